@@ -1,0 +1,57 @@
+"""How much to order from which supplier: exact, differentiable inventory optimisation in JAX."""
+
+import importlib as _importlib
+import typing as _typing
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `jaxinv --help` does not wait for JAX. Each public name has a
+# line here, for type checkers and editors, and one in _HOMES.
+if _typing.TYPE_CHECKING:
+    from jaxinv import demand as demand
+    from jaxinv._errors import ConvergenceError as ConvergenceError
+    from jaxinv._errors import InputError as InputError
+    from jaxinv._errors import JaxinvError as JaxinvError
+    from jaxinv._errors import TooLargeError as TooLargeError
+    from jaxinv._exact.grid import Grid as Grid
+    from jaxinv._exact.solution import Solution as Solution
+    from jaxinv._exact.solve import solve as solve
+    from jaxinv._io.problems import load_problem as load_problem
+    from jaxinv._model.problem import Initial as Initial
+    from jaxinv._model.problem import Problem as Problem
+    from jaxinv._model.problem import Salvage as Salvage
+    from jaxinv._model.problem import Supplier as Supplier
+    from jaxinv._model.problem import Terminal as Terminal
+    from jaxinv._model.state import State as State
+
+# The module that defines each name. A public module is its own home.
+_HOMES = {
+    "ConvergenceError": "_errors",
+    "Grid": "_exact.grid",
+    "Initial": "_model.problem",
+    "InputError": "_errors",
+    "JaxinvError": "_errors",
+    "Problem": "_model.problem",
+    "Salvage": "_model.problem",
+    "Solution": "_exact.solution",
+    "State": "_model.state",
+    "Supplier": "_model.problem",
+    "Terminal": "_model.problem",
+    "TooLargeError": "_errors",
+    "demand": "demand",
+    "load_problem": "_io.problems",
+    "solve": "_exact.solve",
+}
+
+if not _typing.TYPE_CHECKING:  # A visible __getattr__ would let misspelt names pass type checks.
+    __all__ = sorted(_HOMES)
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = _importlib.import_module(f"{__name__}.{_HOMES[name]}")
+        globals()[name] = module if _HOMES[name] == name else getattr(module, name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

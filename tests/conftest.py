@@ -1,0 +1,18 @@
+import os
+import shutil
+import tempfile
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+_CACHE = "JAX_COMPILATION_CACHE_DIR"
+
+
+def pytest_configure(config):
+    """Compile each program once per run: xdist workers inherit the cache's location."""
+    if _CACHE not in os.environ:
+        directory = os.environ[_CACHE] = tempfile.mkdtemp(prefix="jaxinv-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(directory, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ[_CACHE])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
