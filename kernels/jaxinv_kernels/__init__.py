@@ -1,0 +1,17 @@
+"""The array operations behind a Bellman step. They know nothing of inventory."""
+
+from jaxinv_kernels._expectation import expect, expectation_matrix, spread
+from jaxinv_kernels._shift import fold
+from jaxinv_kernels._window import Jump, first_argmin, first_min, window_argmin, window_min
+
+__all__ = [
+    "Jump",
+    "expect",
+    "expectation_matrix",
+    "first_argmin",
+    "first_min",
+    "fold",
+    "spread",
+    "window_argmin",
+    "window_min",
+]

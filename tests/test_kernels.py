@@ -1,0 +1,103 @@
+"""Each kernel against a naive NumPy version. Shapes are fixed so that examples share a program."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxinv_kernels as kernels
+
+quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)
+seeds = st.integers(0, 2**32 - 1)
+prices = dict(slope=st.integers(-3, 3), toll=st.integers(0, 6))
+
+window_min = jax.jit(kernels.window_min, static_argnames="axis")
+window_argmin = jax.jit(kernels.window_argmin, static_argnames="axis")
+first_min, first_argmin = jax.jit(kernels.first_min), jax.jit(kernels.first_argmin)
+
+
+def small_integers(seed, shape):
+    """Whole numbers make ties common and exact."""
+    return np.random.default_rng(seed).integers(0, 12, shape).astype(float)
+
+
+def naive_jump(values, reach, slope, toll, axis):
+    values = np.moveaxis(values, axis, 0)
+    value, length = np.empty_like(values), np.empty(values.shape, int)
+    for i in range(len(values)):
+        window = values[i:] if reach is None else values[i : i + reach + 1]
+        priced = np.stack([row + slope * q for q, row in enumerate(window)])
+        value[i], length[i] = np.minimum(values[i], toll + priced.min(0)), priced.argmin(0)
+    return [np.moveaxis(a, 0, axis) for a in (value, length, value < values)]
+
+
+# Long rows take the CPU's scan; everything else takes the doubling that accelerators use.
+@pytest.mark.parametrize(
+    ("shape", "axis"), [((1,), 0), ((23,), 0), ((130,), 0), ((4, 9, 3), 1), ((13, 16, 17), 0)]
+)
+@quick
+@given(seed=seeds, reach=st.none() | st.integers(0, 25), **prices)
+def test_window_minimum(shape, axis, seed, reach, slope, toll):
+    values = small_integers(seed, shape)
+    expected = naive_jump(values, reach, slope, toll, axis)
+    options = dict(slope=slope, toll=toll, axis=axis)
+    np.testing.assert_array_equal(window_min(values, reach, **options), expected[0])
+    for got, want in zip(window_argmin(values, reach, **options), expected, strict=True):
+        np.testing.assert_array_equal(got, want)
+
+
+@pytest.mark.parametrize("shape", [(5, 1), (3, 4, 7), (3, 60)])
+@quick
+@given(seed=seeds, reach=st.none() | st.integers(0, 70), **prices)
+def test_first_minimum(shape, seed, reach, slope, toll):
+    values = small_integers(seed, shape)
+    expected = [a[..., 0] for a in naive_jump(values, reach, slope, toll, -1)]
+    np.testing.assert_array_equal(first_min(values, reach, slope=slope, toll=toll), expected[0])
+    for got, want in zip(first_argmin(values, reach, slope=slope, toll=toll), expected, strict=True):
+        np.testing.assert_array_equal(got, want)
+
+
+@pytest.mark.parametrize("shape", [(23,), (13, 16, 17)])
+@quick
+@given(seed=seeds, reach=st.none() | st.integers(0, 25), **prices)
+def test_noise_below_the_tolerance_changes_no_choice(shape, seed, reach, slope, toll):
+    values = small_integers(seed, shape)
+    noisy = values + np.random.default_rng(seed).uniform(-1e-9, 1e-9, shape)
+    jump = window_argmin(noisy, reach, slope=slope, toll=toll, tolerance=1e-8)
+    _, length, taken = naive_jump(values, reach, slope, toll, 0)
+    np.testing.assert_array_equal(jump.length, length)
+    np.testing.assert_array_equal(jump.taken, taken)
+
+
+@jax.jit
+def expect_and_spread(weights, values):
+    matrix = kernels.expectation_matrix(weights, values.shape)
+    return kernels.expect(matrix, values), kernels.spread(matrix, values)
+
+
+@pytest.mark.parametrize(
+    ("shape", "width"),
+    [((1,), 3), ((9, 2, 3), 4), ((6,), 11), ((301,), 1), ((301,), 40), ((150, 3), 170)],
+)
+@quick
+@given(seed=seeds)
+def test_expectation_and_its_transpose(shape, width, seed):
+    rng = np.random.default_rng(seed)
+    weights, values = rng.dirichlet(np.ones(width)), rng.normal(size=shape)
+    expected, moved = np.zeros(shape), np.zeros(shape)
+    for drop, weight in enumerate(weights):
+        landing = np.maximum(np.arange(shape[0]) - drop, 0)
+        expected += weight * values[landing]
+        np.add.at(moved, landing, weight * values)
+    np.testing.assert_allclose(expect_and_spread(weights, values), [expected, moved], atol=1e-12)
+
+
+@pytest.mark.parametrize(("shape", "size"), [((5,), 1), ((5,), 8), ((7, 3, 2), 4)])
+@quick
+@given(seed=seeds)
+def test_fold(shape, size, seed):
+    values = small_integers(seed, shape)
+    last = shape[0] - 1
+    expected = [[values[min(i + j, last)] for j in range(size)] for i in range(shape[0])]
+    np.testing.assert_array_equal(kernels.fold(jax.numpy.asarray(values), size), expected)
