@@ -1,0 +1,82 @@
+"""Write a formula once and run it in NumPy on concrete numbers, in JAX on traced ones.
+
+Concrete numbers are kept as float64 NumPy arrays. They are leaves to `filter_jit`, so changing
+one never recompiles, and work on the host neither compiles nor depends on JAX's precision.
+"""
+
+import math
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy.special
+
+Numeric: TypeAlias = np.ndarray | jax.Array
+Tree = TypeVar("Tree")
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced by a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(tree: Any) -> Any:
+    """`jax.numpy` if any leaf is traced, otherwise `numpy`."""
+    return jnp if is_traced(tree) else np
+
+
+def special(tree: Any) -> Any:
+    """`jax.scipy.special` if any leaf is traced, otherwise `scipy.special`."""
+    return jax.scipy.special if is_traced(tree) else scipy.special
+
+
+def as_floats(tree: Tree) -> Tree:
+    """Move every leaf into the tree's namespace, as floats of its widest precision."""
+    xp = namespace(tree)
+    return jax.tree.map(lambda leaf: xp.asarray(leaf, dtype=float), tree)
+
+
+def at_period(value: Any, period: Any) -> Any:
+    """The entries for `period` of a value of shape () or (horizon,), clipped to the horizon.
+
+    A value of shape () is returned as it is, since it broadcasts against any period.
+    """
+    if np.ndim(value) == 0:
+        return value
+    xp = namespace((value, period))
+    return xp.asarray(value)[xp.clip(period, 0, len(value) - 1)]
+
+
+def common_divisor(values: Any) -> float:
+    """The greatest number of which all values are whole multiples: 0.05 for 0.1 and 0.25.
+
+    Zeros and infinities are ignored; with nothing else the answer is 0. Values are read to
+    twelve significant digits, so those with no common measure give a very small divisor.
+    """
+    sizes = np.abs(np.asarray(values, dtype=float)).ravel()
+    sizes = np.unique(sizes[np.isfinite(sizes) & (sizes > 0)])
+    if sizes.size == 0:
+        return 0.0
+    if sizes[-1] < 2**53 and np.all(sizes == np.round(sizes)):
+        return float(np.gcd.reduce(sizes.astype(np.int64)))
+    denominator = 1
+    while sizes[-1] * denominator < 1e12:
+        scaled = sizes * denominator
+        fractional = np.abs(scaled - np.round(scaled)) > 1e-13 * scaled
+        if not fractional.any():
+            return int(np.gcd.reduce(np.round(scaled).astype(np.int64))) / denominator
+        if scaled[0] < 1e-12:
+            break
+        denominator *= _denominator(float(scaled[fractional][0]))
+    return float(min(sizes[0], 1e-12 * sizes[-1]))
+
+
+def _denominator(value: float) -> int:
+    """The least whole number that makes `value` whole, by continued fractions."""
+    previous, current, rest = 0, 1, value % 1
+    while rest and abs(value * current - round(value * current)) > 1e-13 * value * current:
+        rest, whole = math.modf(1 / rest)
+        previous, current = current, int(whole) * current + previous
+    return max(current, 2)

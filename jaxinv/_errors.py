@@ -1,0 +1,17 @@
+"""The exceptions that jaxinv raises."""
+
+
+class JaxinvError(ValueError):
+    """The base of every error that jaxinv raises on purpose."""
+
+
+class InputError(JaxinvError):
+    """An input is malformed, out of range, or describes a problem with no optimum."""
+
+
+class TooLargeError(JaxinvError):
+    """An input is past a stated limit, or would not fit in memory."""
+
+
+class ConvergenceError(JaxinvError):
+    """An iteration stopped before it reached its tolerance."""

@@ -1,0 +1,1 @@
+"""The inventory model: problems, suppliers, states and their validation."""

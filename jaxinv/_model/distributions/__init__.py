@@ -1,0 +1,1 @@
+"""Demand distributions. `jaxinv.demand` holds their public constructors."""

@@ -1,0 +1,157 @@
+"""What every demand distribution offers."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxinv._arrays import Numeric, as_floats, is_traced, namespace
+from jaxinv._errors import InputError
+from jaxinv._model import checks, schema
+from jaxinv._model.parts import short_repr
+
+
+class Demand(eqx.Module):
+    """The distribution of one period's demand.
+
+    Its parameters are fields under their constructor's names, so the gradient of a cost in the
+    mean is `gradient.demand.mean`. Below, P is (horizon,) if any parameter is given per period,
+    and () otherwise.
+    """
+
+    kind: ClassVar[str]
+    discrete: ClassVar[bool]
+    # The number of axes that a parameter has within one period.
+    _rank: ClassVar[int] = 0
+
+    def expected(self) -> Numeric:
+        """The mean of the demand that occurs, with shape P."""
+        return self._per_period(as_floats(self)._expected())
+
+    def deviation(self) -> Numeric:
+        """The standard deviation of the demand that occurs, with shape P."""
+        return self._per_period(as_floats(self)._deviation())
+
+    @abc.abstractmethod
+    def lattice(self) -> float | None:
+        """The greatest common divisor of the possible values.
+
+        It is 0 if demand is always zero, and None if demand is continuous or its values are traced.
+        """
+
+    def quantile(self, q: ArrayLike) -> np.ndarray:
+        """The smallest d with P(D <= d) >= q, with shape P + q.shape. Not traceable."""
+        levels = np.asarray(q, dtype=float)
+        checks.require("q", levels, (levels >= 0) & (levels <= 1), "from 0 to 1")
+        values = self._concrete()._invert(levels.ravel(), 1 - levels.ravel())
+        return values.reshape(self.period_shape + levels.shape)
+
+    def upper_quantile(self, tail: float) -> np.ndarray:
+        """The smallest d with P(D > d) <= tail, with shape P. Not traceable."""
+        return self._concrete()._invert(np.array([1.0 - tail]), np.array([float(tail)]))[..., 0]
+
+    def on_grid(self, step: float, count: int) -> Numeric:
+        """The probabilities of 0, step, ..., (count - 1) * step, with shape P + (count,).
+
+        A value between two points is split between them so as to keep its mean. Whatever lies
+        beyond the last point is put on it.
+        """
+        checks.require("step", step, 0 < step < math.inf, "above zero and finite")
+        checks.require("count", count, count >= 1, "at least 1")
+        size = count * math.prod(self.period_shape)
+        checks.limit_size("demand on the grid", size, checks.MAX_GRID_SIZE, "Use a larger step.")
+        xp = namespace(self)
+        if count == 1:
+            return xp.ones((*self.period_shape, 1))
+        masses = self._columns()._on_grid(float(step), int(count))
+        masses = xp.where(masses < 0, 0, masses)
+        return masses / masses.sum(axis=-1, keepdims=True)
+
+    def sample(
+        self, key: PRNGKeyArray, shape: tuple[int, ...] = (), period: ArrayLike = 0
+    ) -> Float[Array, "..."]:
+        """Draw demands of the given shape. `period` broadcasts against it."""
+        return self._at(period)._sample(key, tuple(shape)).astype(float)
+
+    def log_probability(self, values: ArrayLike, period: ArrayLike = 0) -> Float[Array, "..."]:
+        """The log probability of each value, for discrete demand."""
+        return self._at(period)._log_probability(jnp.asarray(values, dtype=float))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The `[demand]` table of a problem file."""
+        return {"kind": self.kind, **schema.to_plain(self)}
+
+    def parameter_periods(self) -> dict[str, tuple[int, ...]]:
+        """For each parameter, (horizon,) if it is given per period and () otherwise."""
+        shapes = {f.name: np.shape(getattr(self, f.name)) for f in dataclasses.fields(self)}
+        return {name: shape[: len(shape) - self._rank] for name, shape in shapes.items()}
+
+    @property
+    def period_shape(self) -> tuple[int, ...]:
+        """The shape P."""
+        return max(self.parameter_periods().values())
+
+    def __repr__(self) -> str:
+        return short_repr(self)
+
+    def _per_period(self, value: Any) -> Numeric:
+        return namespace(self).asarray(value + np.zeros(self.period_shape))
+
+    def _columns(self) -> Self:
+        """A copy whose parameters all have shape P + (n,), to broadcast against a last axis."""
+        xp, periods = namespace(self), self.period_shape
+
+        def widen(leaf: Any) -> Any:
+            leaf = leaf if self._rank else leaf[..., None]
+            return xp.broadcast_to(leaf, periods + leaf.shape[-1:])
+
+        return jax.tree.map(widen, as_floats(self))
+
+    def _concrete(self) -> Self:
+        if is_traced(self):
+            raise InputError("demand is traced, so it has no quantiles. Take them outside jit.")
+        return self._columns()
+
+    def _at(self, period: ArrayLike) -> Self:
+        """A copy with the parameters of the given period or periods, as JAX arrays."""
+
+        def select(leaf: Any) -> Array:
+            leaf = jnp.asarray(leaf, dtype=float)
+            return leaf[jnp.clip(period, 0, len(leaf) - 1)] if leaf.ndim > self._rank else leaf
+
+        return jax.tree.map(select, self)
+
+    @abc.abstractmethod
+    def _expected(self) -> Any: ...
+
+    @abc.abstractmethod
+    def _deviation(self) -> Any: ...
+
+    @abc.abstractmethod
+    def _invert(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+        """Quantiles, given both tail probabilities so that the smaller one keeps its digits."""
+
+    @abc.abstractmethod
+    def _on_grid(self, step: float, count: int) -> Any: ...
+
+    @abc.abstractmethod
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array: ...
+
+    def _log_probability(self, values: Array) -> Array:
+        raise InputError(f"demand of kind {self.kind!r} is continuous: no value has a probability.")
+
+
+def check_same_periods(demand: Demand) -> None:
+    """Refuse two parameters that are given for different numbers of periods."""
+    (first, shape), (second, other) = demand.parameter_periods().items()
+    if shape and other and shape != other:
+        raise InputError(
+            f"{second} has {other[0]} entries, but {first} has {shape[0]}. "
+            "Give each one entry per period."
+        )

@@ -1,0 +1,261 @@
+"""Demand in whole units, given by a formula."""
+
+import abc
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxinv._arrays import Numeric, common_divisor, is_traced, namespace
+from jaxinv._model import checks
+from jaxinv._model.distributions.base import Demand, check_same_periods
+from jaxinv._model.distributions.rounding import round_atoms, round_by_loss
+from jaxinv._model.distributions.saddlepoint import log_gap, log_poisson, stirling_error
+from jaxinv._model.parts import Numbers
+
+
+class Uniform(Demand):
+    """Each whole number from `low` to `high` is equally likely."""
+
+    kind: ClassVar[str] = "uniform"
+    discrete: ClassVar[bool] = True
+    low: Numeric
+    high: Numeric
+
+    def __init__(self, low: Numbers, high: Numbers) -> None:
+        self.low = checks.per_period("low", low)
+        self.high = checks.per_period("high", high)
+        check_same_periods(self)
+        checks.require("low", self.low, self.low % 1 == 0, "a whole number")
+        checks.require("high", self.high, self.high % 1 == 0, "a whole number")
+        checks.require("high", self.high, self.high >= self.low, "at least as large as low")
+
+    def lattice(self) -> float | None:
+        """1, unless demand is constant in every period."""
+        return 1.0 if is_traced(self) or np.any(self.high > self.low) else common_divisor(self.low)
+
+    def _size(self) -> Any:
+        return self.high - self.low + 1
+
+    def _expected(self) -> Any:
+        return (self.low + self.high) / 2
+
+    def _deviation(self) -> Any:
+        return ((self._size() ** 2 - 1) / 12) ** 0.5
+
+    def _invert(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+        skipped = np.floor(self._size() * (above + np.minimum(1e-15, 1e-9 * above)))
+        return np.maximum(self.high - skipped, self.low)
+
+    def _on_grid(self, step: float, count: int) -> Any:
+        xp = namespace(self)
+        if step == 1:
+            points = xp.arange(count)
+            inside = (points[:-1] >= self.low) & (points[:-1] <= self.high)
+            rest = xp.clip(self.high - (count - 2), 0, self._size())
+            return xp.concatenate([inside, rest], axis=-1) / self._size()
+
+        def tail_loss(x: Any, below: Any) -> Any:
+            depth = xp.maximum(xp.where(below, x - self.low, self.high - x), 0)
+            whole = xp.floor(depth)
+            return (whole + 1) * (depth - whole / 2) / self._size()
+
+        return _without_dust(round_by_loss(tail_loss, self._expected(), step, count), step)
+
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        size = self._size()
+        return self.low + jnp.minimum(jnp.floor(size * jax.random.uniform(key, shape)), size - 1)
+
+    def _log_probability(self, values: Array) -> Array:
+        possible = (values >= self.low) & (values <= self.high) & (values % 1 == 0)
+        return jnp.where(possible, -jnp.log(self._size()), -jnp.inf)
+
+
+def _without_dust(masses: Any, step: float) -> Any:
+    """Clear the rounding error from points that no whole number is near."""
+    points = np.arange(masses.shape[-1]) * step
+    reached = np.abs(points - np.round(points)) < step * (1 - 1e-9)
+    reached[-1] = True
+    return masses * reached
+
+
+class Count(Demand):
+    """A distribution on 0, 1, 2, ... whose member with mean zero is always zero."""
+
+    discrete: ClassVar[bool] = True
+    mean: Numeric
+
+    def lattice(self) -> float | None:
+        """1, unless demand is always zero."""
+        return 1.0 if is_traced(self) or np.any(self.mean) else 0.0
+
+    def _expected(self) -> Any:
+        return self.mean
+
+    def _positive_mean(self) -> Any:
+        return namespace(self).where(self.mean > 0, self.mean, 1)
+
+    def _log_mass(self, n: Any) -> Any:
+        xp = namespace((self, n))
+        at_zero, elsewhere = self._log_masses(xp.maximum(n, 1))
+        random = self.mean > 0
+        return xp.where(n > 0, xp.where(random, elsewhere, -np.inf), xp.where(random, at_zero, 0))
+
+    def _log_probability(self, values: Array) -> Array:
+        return jnp.where((values >= 0) & (values % 1 == 0), self._log_mass(values), -jnp.inf)
+
+    def _invert(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+        def suffices(n: np.ndarray) -> np.ndarray:
+            return (self.mean == 0) | (self._tail(n, lower=False) <= above)
+
+        high = np.ceil(self.mean + 8 * self._deviation()) + np.ones_like(above)
+        while not (enough := suffices(high) | (high > 2**52)).all():
+            high = np.where(enough, high, 2 * high)
+        low = np.full_like(high, -1)
+        for _ in range(int(high.max(initial=0) + 1).bit_length()):
+            middle = np.ceil((low + high) / 2)
+            enough = suffices(middle)
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        return high
+
+    def _on_grid(self, step: float, count: int) -> Any:
+        xp = namespace(self)
+        if xp is np and step > 1:
+            # Takes the same time however wide demand is, but JAX cannot differentiate the tails.
+            return round_by_loss(self._tail_loss, self.mean, step, count)
+        last = math.ceil(step * (count - 1))
+        size = last * math.prod(self.period_shape)
+        checks.limit_size("traced demand", size, checks.MAX_GRID_SIZE, "Use normal demand.")
+        values = xp.arange(last + 2, dtype=float)
+        masses = xp.exp(self._log_mass(values))
+        body, edge, after = masses[..., :-2], masses[..., -2:-1], masses[..., -1:]
+        rest = 1 - body.sum(axis=-1, keepdims=True)
+        # A remainder that is all rounding error is replaced by a geometric tail.
+        negligible = rest < 200 * xp.finfo(masses.dtype).eps
+        decays = negligible & (after < edge) & (edge > 1e-18)
+        tail = edge / (1 - xp.where(decays, after, 0) / xp.where(decays, edge, 1))
+        masses = xp.concatenate([body, xp.where(negligible, tail, rest)], axis=-1)
+        return masses if step == 1 else round_atoms(values[:-1], masses, step, count)
+
+    def _tail_loss(self, x: np.ndarray, below: np.ndarray) -> np.ndarray:
+        n = np.floor(x)
+        tail = np.where(below, self._tail(n, lower=True), self._tail(n, lower=False))
+        peak = (self.mean + n * self._overdispersion()) * np.exp(self._log_mass(n))
+        return np.where(self.mean > 0, peak - np.abs(x - self.mean) * tail, 0)
+
+    def _deviation(self) -> Any:
+        return (self.mean * (1 + self._overdispersion())) ** 0.5
+
+    @abc.abstractmethod
+    def _overdispersion(self) -> Any:
+        """The variance over the mean, less 1."""
+
+    @abc.abstractmethod
+    def _log_masses(self, n: Any) -> tuple[Any, Any]:
+        """log P(D = 0), and log P(D = n) for n >= 1."""
+
+    @abc.abstractmethod
+    def _tail(self, n: np.ndarray, *, lower: bool) -> np.ndarray:
+        """P(D <= n) if `lower`, otherwise P(D > n)."""
+
+
+class Poisson(Count):
+    """Poisson demand."""
+
+    kind: ClassVar[str] = "poisson"
+
+    def __init__(self, mean: Numbers) -> None:
+        self.mean = checks.per_period("mean", mean)
+
+    def _overdispersion(self) -> Any:
+        return 0
+
+    def _log_masses(self, n: Any) -> tuple[Any, Any]:
+        return -self.mean, log_poisson(n, self._positive_mean())
+
+    def _tail(self, n: np.ndarray, *, lower: bool) -> np.ndarray:
+        return (scipy.special.gammaincc if lower else scipy.special.gammainc)(n + 1, self.mean)
+
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return _draw_poisson(key, self.mean, shape)
+
+
+def _draw_poisson(key: PRNGKeyArray, mean: Any, shape: tuple[int, ...]) -> Array:
+    # JAX's rejection test works in float32 and distorts the variance of large means. There the
+    # Cornish-Fisher expansion is the more accurate: its distribution function is within 1e-5.
+    mean = jax.lax.stop_gradient(mean)
+    large = mean > 2000
+    z = jax.random.normal(key, shape)
+    expansion = jnp.round(mean + jnp.sqrt(mean) * z + (z * z - 1) / 6)
+    return jnp.where(large, expansion, jax.random.poisson(key, jnp.where(large, 0, mean), shape))
+
+
+class Geometric(Count):
+    """Geometric demand on 0, 1, 2, ..."""
+
+    kind: ClassVar[str] = "geometric"
+
+    def __init__(self, mean: Numbers) -> None:
+        self.mean = checks.per_period("mean", mean)
+
+    def _overdispersion(self) -> Any:
+        return self.mean
+
+    def _decay(self) -> Any:
+        return namespace(self).log1p(1 / self._positive_mean())
+
+    def _log_masses(self, n: Any) -> tuple[Any, Any]:
+        at_zero = -namespace(self).log1p(self.mean)
+        return at_zero, at_zero - n * self._decay()
+
+    def _tail(self, n: np.ndarray, *, lower: bool) -> np.ndarray:
+        log_upper = -(n + 1) * self._decay()
+        return -np.expm1(log_upper) if lower else np.exp(log_upper)
+
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return jnp.floor(jax.random.exponential(key, shape) / self._decay()) * (self.mean > 0)
+
+
+class NegativeBinomial(Count):
+    """Negative binomial demand: a Poisson count whose mean is itself gamma distributed."""
+
+    kind: ClassVar[str] = "negative_binomial"
+    std: Numeric
+
+    def __init__(self, mean: Numbers, std: Numbers) -> None:
+        self.mean = checks.per_period("mean", mean)
+        self.std = checks.per_period("std", std)
+        check_same_periods(self)
+        possible = (self.mean > 0) | (self.std == 0)
+        checks.require("std", self.std, possible, "zero where the mean is zero")
+        wide = self.std**2 >= self.mean * (1 - 1e-12)
+        expectation = "at least the square root of the mean (use a table for steadier demand)"
+        checks.require("std", self.std, wide, expectation)
+
+    def _overdispersion(self) -> Any:
+        return namespace(self).maximum(self.std**2 / self._positive_mean() - 1, 1e-12)
+
+    def _successes(self) -> Any:
+        return self._positive_mean() / self._overdispersion()
+
+    def _log_masses(self, n: Any) -> tuple[Any, Any]:
+        xp, mean, r = namespace((self, n)), self._positive_mean(), self._successes()
+        ratio, excess = (r + n) / (r + mean), (n - mean) / (r + mean)
+        deviance = r * log_gap(ratio, excess) + n * log_gap(ratio * mean / n, -excess * r / n)
+        scale = stirling_error(r + n) - stirling_error(r) - stirling_error(n)
+        scale = scale - 0.5 * xp.log(2 * math.pi * n * (1 + n / r))
+        return -r * xp.log1p(self._overdispersion()), scale - deviance
+
+    def _tail(self, n: np.ndarray, *, lower: bool) -> np.ndarray:
+        failure = self._overdispersion() / (1 + self._overdispersion())
+        function = scipy.special.betaincc if lower else scipy.special.betainc
+        return function(n + 1, self._successes(), failure)
+
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        rate_key, count_key = jax.random.split(key)
+        rate = jax.random.gamma(rate_key, self._successes(), shape) * self._overdispersion()
+        return _draw_poisson(count_key, rate * (self.mean > 0), shape)

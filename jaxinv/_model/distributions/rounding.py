@@ -1,0 +1,59 @@
+"""Mean-preserving rounding of a distribution to the points 0, step, 2 * step, ..."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxinv._arrays import namespace
+
+
+def round_atoms(values: Any, masses: Any, step: float, count: int) -> Any:
+    """Split the mass at each value between the points around it. Atoms lie along the last axis."""
+    xp = namespace((values, masses))
+    position = xp.minimum(values / step, count)
+    # 0.3 / 0.1 falls just short of 3, and must not leave dust on the point below.
+    slack = 4 * xp.finfo(position.dtype).eps * position
+    lower = xp.minimum(xp.floor(position + slack), count - 1)
+    share = position - lower
+    dust = xp.where(share <= slack, share, 0)
+    share = xp.where(
+        lower < count - 1, share - (dust if xp is np else jax.lax.stop_gradient(dust)), 0
+    )
+
+    periods = masses.shape[:-1]
+    size = math.prod(periods) * count
+    index = lower.astype(int) + xp.arange(0, size, count).reshape(*periods, 1)
+
+    def scatter(index: Any, weights: Any) -> Any:
+        if xp is np:
+            return np.bincount(index.ravel(), weights.ravel(), size + 1)
+        return jnp.zeros(size + 1, weights.dtype).at[index].add(weights)
+
+    total = scatter(index, masses * (1 - share)) + scatter(index + 1, masses * share)
+    return total[:size].reshape(*periods, count)
+
+
+def round_by_loss(
+    tail_loss: Callable[[Any, Any], Any], centre: Any, step: float, count: int
+) -> Any:
+    """Round a distribution through the second difference of its loss function.
+
+    `tail_loss(x, below)` is E(x - D)+ where `below` and E(D - x)+ elsewhere. The two differ by
+    x - E(D), so taking the small one on each side of the mean, `centre`, keeps both tails accurate
+    and leaves out exactly one unit of mass at the mean.
+    """
+    xp = namespace(centre)
+    points = xp.arange(count) * step
+    below = points < centre
+    loss = tail_loss(points, below)
+    slope = (loss[..., 1:] - loss[..., :-1]) / step
+    centre_beyond = xp.where(
+        below[..., 1:], 1, xp.where(below[..., :-1], (centre - points[:-1]) / step, 0)
+    )
+    zero = xp.zeros_like(centre)
+    spread = xp.diff(xp.concatenate([zero, slope, zero], axis=-1))
+    return spread - xp.diff(xp.concatenate([zero + 1, centre_beyond, zero], axis=-1))

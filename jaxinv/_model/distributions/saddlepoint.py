@@ -1,0 +1,72 @@
+"""Gamma-family functions that stay accurate for large arguments, even in float32.
+
+The textbook forms subtract log-gammas of nearly equal size. These follow Loader (2000) for
+densities and Temme (1979) for the incomplete gamma function.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxinv._arrays import namespace, special
+
+
+def stirling_error(n: Any) -> Any:
+    """log(n!) minus Stirling's approximation to it, for n > 0."""
+    xp = namespace(n)
+    large = n > (15 if n.dtype == np.float64 else 3)
+    small, inverse = xp.where(large, 1, n), 1 / xp.where(large, n, 1)
+    direct = special(n).gammaln(small + 1) - (small + 0.5) * xp.log(small) + small
+    s = inverse * inverse
+    series = inverse * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s / 1188))))
+    return xp.where(large, series, direct - 0.5 * math.log(2 * math.pi))
+
+
+def log_gap(ratio: Any, excess: Any) -> Any:
+    """excess - log(ratio), where excess = ratio - 1 is given without cancellation."""
+    xp = namespace((ratio, excess))
+    v = excess / (2 + excess)
+    s = v * v
+    series = v * (excess - 2 * s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s * (1 / 9 + s / 11)))))
+    return xp.where(s < 0.003, series, excess - xp.log(ratio))
+
+
+def log_poisson(n: Any, mean: Any) -> Any:
+    """log(mean**n * exp(-mean) / n!) for positive n and mean."""
+    scale = stirling_error(n) + 0.5 * namespace(n).log(2 * math.pi * n)
+    return -n * log_gap(mean / n, (mean - n) / n) - scale
+
+
+def gamma_tail(shape: Any, ratio: Any, below: Any) -> Any:
+    """P(G < ratio) where `below` and P(G > ratio) elsewhere, for a gamma variable of mean 1."""
+    xp, functions = namespace((shape, ratio)), special((shape, ratio))
+    if xp is np:
+        tail = np.empty(ratio.shape)
+        shape = np.broadcast_to(shape, ratio.shape)
+        for side, function in ((below, functions.gammainc), (~below, functions.gammaincc)):
+            tail[side] = function(shape[side], shape[side] * ratio[side])
+        return tail
+    large = shape > (1e4 if ratio.dtype == np.float64 else 30)
+    small = xp.where(large, 1, shape)
+    direct = xp.where(
+        below, functions.gammainc(small, small * ratio), functions.gammaincc(small, small * ratio)
+    )
+    return xp.where(large, _temme_tail(xp.where(large, shape, 1), ratio, below), direct)
+
+
+def _temme_tail(shape: Any, ratio: Any, below: Any) -> Any:
+    xp, u = namespace((shape, ratio)), ratio - 1
+    near = xp.abs(u) < (0.01 if ratio.dtype == np.float64 else 0.1)
+    # Near the mean the closed forms below are 0/0, so their Taylor series stand in.
+    t, far = xp.where(near, u, 0), xp.where(near, 1, u)
+    root = xp.sign(far) * xp.sqrt(2 * log_gap(xp.where(near, 2, ratio), far))
+    taylor = t * (1 - t * (1 / 3 - t * (7 / 36 - t * (73 / 540 - t * 1331 / 12960))))
+    eta = xp.where(near, taylor, root)
+    first = xp.where(
+        near, -1 / 3 + taylor * (1 / 12 - taylor * (2 / 135 - taylor / 864)), 1 / far - 1 / root
+    )
+    second = xp.where(near, -1 / 540 - taylor / 288, root**-3 - far**-3 - far**-2 - 1 / (12 * far))
+    correction = (first + second / shape) * xp.exp(-shape * eta**2 / 2) / xp.sqrt(2 * np.pi * shape)
+    sign = xp.where(below, -1, 1)
+    return special(eta).erfc(sign * eta * xp.sqrt(shape / 2)) / 2 + sign * correction

@@ -1,0 +1,222 @@
+"""Demand given by a table of values, or of intervals."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxinv._arrays import Numeric, common_divisor, is_traced, namespace
+from jaxinv._errors import InputError
+from jaxinv._model import checks
+from jaxinv._model.distributions.base import Demand, check_same_periods
+from jaxinv._model.distributions.rounding import round_atoms, round_by_loss
+
+# Loose enough for probabilities that were computed in float32.
+_SUM_TOLERANCE = 1e-5
+
+
+def read_rows(field: str, data: Any) -> tuple[list[Numeric], bool]:
+    """A list of numbers or one list per period, as rows, and whether they are per period."""
+    if not checks.is_sequence(data) or len(data) == 0:
+        raise InputError(f"{field} must be a list of numbers, but is {checks.show(data)}.")
+    if not checks.is_sequence(next(iter(data))):
+        return [checks.number_array(field, data, max_size=checks.MAX_TABLE_SIZE)], False
+    checks.limit_size(field, len(data), checks.MAX_HORIZON, "Give one list per period.")
+    widest = max(len(row) for row in data if checks.is_sequence(row))
+    checks.limit_size(field, widest * len(data), checks.MAX_TABLE_SIZE, "Merge nearby values.")
+    rows = []
+    for i, row in enumerate(data):
+        if not checks.is_sequence(row) or len(row) == 0:
+            raise InputError(f"{field}[{i}] must be a list of numbers, but is {checks.show(row)}.")
+        rows.append(checks.number_array(f"{field}[{i}]", row, max_size=checks.MAX_TABLE_SIZE))
+    return rows, True
+
+
+def _stack(rows: list[Numeric], per_period: bool, padding: str) -> Numeric:
+    if not per_period:
+        return rows[0]
+    xp, width = namespace(rows), max(map(len, rows))
+    return xp.stack(
+        [row if len(row) == width else xp.pad(row, (0, width - len(row)), padding) for row in rows]
+    )
+
+
+def _read_table(field: str, points: Any, probabilities: Any, extra: int) -> tuple[Numeric, Numeric]:
+    """Points and probabilities as arrays; each row has `extra` more points than probabilities."""
+    weights, weights_vary = read_rows("probabilities", probabilities)
+    rows, rows_vary = read_rows(field, points)
+    for i in range(max(len(rows), len(weights))):
+        row, masses = rows[i % len(rows)], weights[i % len(weights)]
+        name = f"probabilities[{i}]" if weights_vary else "probabilities"
+        if len(row) != len(masses) + extra:
+            raise InputError(
+                f"{name} has {len(masses)} entries, but {field}{f'[{i}]' * rows_vary} "
+                f"calls for {len(row) - extra}. Make the two lists match."
+            )
+        if not is_traced(masses) and abs(masses.sum() - 1) > _SUM_TOLERANCE:
+            raise InputError(
+                f"{name} must sum to 1, but sum to {checks.show(masses.sum())}. "
+                "Divide them by their sum."
+            )
+    return _stack(rows, rows_vary, "edge"), _stack(weights, weights_vary, "constant")
+
+
+def _by_row(function: Callable[..., Any], tables: tuple[Any, ...], points: Any) -> Any:
+    """`function(*rows, points)` for each period's rows, on the host or traced."""
+    if tables[0].ndim == 1:
+        return function(*tables, points)
+    if is_traced((tables, points)):
+        return jax.vmap(lambda *rows: function(*rows, points))(*tables)
+    return np.stack([function(*rows, points) for rows in zip(*tables, strict=True)])
+
+
+def _draw_index(key: PRNGKeyArray, masses: Any, shape: tuple[int, ...]) -> Array:
+    cumulative = jnp.cumsum(masses, axis=-1)
+    # A level in (0, total] never selects an entry without probability.
+    level = (1 - jax.random.uniform(key, shape)) * cumulative[..., -1]
+    method = "compare_all" if masses.shape[-1] <= 16 else "scan"
+    return jnp.vectorize(
+        lambda row, level: jnp.searchsorted(row, level, method=method), signature="(n),()->()"
+    )(cumulative, level)
+
+
+def _take(rows: Any, index: Array) -> Array:
+    return jnp.vectorize(lambda row, i: row[i], signature="(n),()->()")(rows, index)
+
+
+def _normalised(probabilities: Any) -> Any:
+    """Dividing on every use projects gradients onto the changes that keep the sum at 1."""
+    return probabilities / probabilities.sum(axis=-1, keepdims=True)
+
+
+class Table(Demand):
+    """Finitely many values, each with its probability."""
+
+    kind: ClassVar[str] = "table"
+    discrete: ClassVar[bool] = True
+    _rank: ClassVar[int] = 1
+    values: Numeric
+    probabilities: Numeric
+
+    def __init__(self, values: Any, probabilities: Any) -> None:
+        self.values, self.probabilities = _read_table("values", values, probabilities, extra=0)
+        check_same_periods(self)
+
+    def lattice(self) -> float | None:
+        """The greatest common divisor of the values that can occur."""
+        if is_traced(self.values):
+            return None
+        possible = is_traced(self.probabilities) or np.asarray(self.probabilities) > 0
+        return common_divisor(np.asarray(self.values) * possible)
+
+    def _expected(self) -> Any:
+        return (self.values * _normalised(self.probabilities)).sum(axis=-1)
+
+    def _deviation(self) -> Any:
+        squares = (self.values - self._expected()[..., None]) ** 2
+        return (squares * _normalised(self.probabilities)).sum(axis=-1) ** 0.5
+
+    def _invert(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+        def invert(values: np.ndarray, masses: np.ndarray, above: np.ndarray) -> np.ndarray:
+            values, masses = values[masses > 0], masses[masses > 0]
+            order = np.argsort(-values)
+            skipped = np.searchsorted(masses[order].cumsum(), above * (1 + 1e-12), side="right")
+            return values[order[np.minimum(skipped, len(order) - 1)]]
+
+        return _by_row(invert, (self.values, _normalised(self.probabilities)), above)
+
+    def _on_grid(self, step: float, count: int) -> Any:
+        return round_atoms(self.values, self.probabilities, step, count)
+
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return _take(self.values, _draw_index(key, self.probabilities, shape))
+
+    def _log_probability(self, values: Array) -> Array:
+        def mass_at(table: Array, masses: Array, value: Array) -> Array:
+            ordered = jnp.sort(table)
+            merged = jnp.zeros_like(masses).at[jnp.searchsorted(ordered, table)].add(masses)
+            index = jnp.minimum(jnp.searchsorted(ordered, value), len(table) - 1)
+            return jnp.where(ordered[index] == value, merged[index], 0)
+
+        mass = jnp.vectorize(mass_at, signature="(n),(n),()->()")(
+            self.values, _normalised(self.probabilities), values
+        )
+        return jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1)), -jnp.inf)
+
+
+def from_history(values: Any) -> Table:
+    """The table in which each observation is equally likely."""
+    rows, per_period = read_rows("values", values)
+    tallies = [
+        (row, np.ones(len(row))) if is_traced(row) else np.unique(row, return_counts=True)
+        for row in rows
+    ]
+    points, masses = [row for row, _ in tallies], [n / n.sum() for _, n in tallies]
+    return Table(points, masses) if per_period else Table(points[0], masses[0])
+
+
+class Histogram(Demand):
+    """Demand spread evenly between consecutive edges. Two equal edges hold a single value."""
+
+    kind: ClassVar[str] = "histogram"
+    discrete: ClassVar[bool] = False
+    _rank: ClassVar[int] = 1
+    edges: Numeric
+    probabilities: Numeric
+
+    def __init__(self, edges: Any, probabilities: Any) -> None:
+        self.edges, self.probabilities = _read_table("edges", edges, probabilities, extra=1)
+        check_same_periods(self)
+        rising = self.edges[..., 1:] >= self.edges[..., :-1]
+        checks.require("edges", self.edges, rising, "no larger than the next edge")
+
+    def lattice(self) -> float | None:
+        """None, since demand is continuous."""
+        return None
+
+    def _midpoints(self) -> Any:
+        return (self.edges[..., 1:] + self.edges[..., :-1]) / 2
+
+    def _expected(self) -> Any:
+        return (self._midpoints() * _normalised(self.probabilities)).sum(axis=-1)
+
+    def _deviation(self) -> Any:
+        within = namespace(self).diff(self.edges) ** 2 / 12
+        between = (self._midpoints() - self._expected()[..., None]) ** 2
+        return ((within + between) * _normalised(self.probabilities)).sum(axis=-1) ** 0.5
+
+    def _invert(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
+        def invert(edges: np.ndarray, masses: np.ndarray, above: np.ndarray) -> np.ndarray:
+            return np.interp(above, np.append(0, masses[::-1].cumsum()), edges[::-1])
+
+        return _by_row(invert, (self.edges, _normalised(self.probabilities)), above)
+
+    def _on_grid(self, step: float, count: int) -> Any:
+        xp, masses = namespace(self), _normalised(self.probabilities)
+
+        def tail_loss(x: Any, below: Any) -> Any:
+            # The upper tail is the lower tail of the mirrored histogram.
+            upper = _by_row(_lower_loss, (-self.edges[..., ::-1], masses[..., ::-1]), -x)
+            return xp.where(below, _by_row(_lower_loss, (self.edges, masses), x), upper)
+
+        return round_by_loss(tail_loss, self._expected()[..., None], step, count)
+
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        bin_key, place_key = jax.random.split(key)
+        index = _draw_index(bin_key, self.probabilities, shape)
+        low, high = _take(self.edges, index), _take(self.edges, index + 1)
+        return low + (high - low) * jax.random.uniform(place_key, shape)
+
+
+def _lower_loss(edges: Any, masses: Any, x: Any) -> Any:
+    """E(x - D)+, the integral of the distribution function up to x."""
+    xp = namespace((edges, masses, x))
+    widths, after = xp.diff(edges), masses.cumsum()
+    areas = widths * (after - masses / 2)
+    i = xp.clip(xp.searchsorted(edges, x, side="right") - 1, 0, len(masses) - 1)
+    depth = xp.clip(x - edges[i], 0, widths[i])
+    height = after[i] - masses[i] * (1 - depth / xp.where(widths[i] > 0, 2 * widths[i], 1))
+    return (areas.cumsum() - areas)[i] + depth * height + xp.maximum(x - edges[-1], 0)

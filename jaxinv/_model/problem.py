@@ -1,0 +1,240 @@
+"""The inventory problem."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxinv._arrays import Numeric, at_period, is_traced, namespace
+from jaxinv._errors import InputError
+from jaxinv._model import checks, schema
+from jaxinv._model.distributions.base import Demand
+from jaxinv._model.distributions.convert import KINDS, as_demand
+from jaxinv._model.parts import Initial, Numbers, Salvage, Supplier, Terminal, short_repr
+
+CostFunction: TypeAlias = Callable[[Any], Any]
+
+_OPTIONAL_PARTS = {"salvage": Salvage, "terminal": Terminal, "initial": Initial}
+
+
+class Problem(eqx.Module):
+    """One item, reviewed once a period and bought from one or more suppliers.
+
+    With a horizon, any cost, capacity or demand parameter may have one entry per period.
+
+    Args:
+        demand: A distribution from `jaxinv.demand`, an array of the probabilities of 0, 1, 2,
+            ..., or a frozen SciPy distribution.
+        suppliers: One or more, in any order.
+        holding_cost: Per unit left at the end of a period, or a function of the units left.
+        shortage_cost: Per unit backlogged or lost, or a function of the units short.
+        unmet_demand: "backlog" or "lost".
+        discount: The weight of next period's costs, in (0, 1].
+        horizon: The number of periods. Without one, the cost is the long-run average if
+            `discount` is 1 and the discounted total otherwise.
+        step: The exact solver works on multiples of this quantity. By default it chooses one.
+        salvage: A way to sell surplus stock.
+        terminal: Costs at the end of the horizon.
+        initial: The state in period 0; by default nothing on hand or on order.
+    """
+
+    demand: Demand
+    suppliers: tuple[Supplier, ...]
+    holding_cost: Numeric | CostFunction
+    shortage_cost: Numeric | CostFunction
+    unmet_demand: str = eqx.field(static=True)
+    discount: Numeric
+    horizon: int | None = eqx.field(static=True)
+    step: float | None = eqx.field(static=True)
+    salvage: Salvage | None
+    terminal: Terminal
+    initial: Initial
+
+    def __init__(
+        self,
+        *,
+        demand: Any,
+        suppliers: Sequence[Supplier],
+        holding_cost: Numbers | CostFunction,
+        shortage_cost: Numbers | CostFunction,
+        unmet_demand: str = "backlog",
+        discount: ArrayLike = 1.0,
+        horizon: int | None = None,
+        step: float | None = None,
+        salvage: Salvage | None = None,
+        terminal: Terminal | None = None,
+        initial: Initial | None = None,
+    ) -> None:
+        self.demand = as_demand(demand)
+        self.suppliers = _named_suppliers(suppliers)
+        self.holding_cost = _rate_or_function("holding_cost", holding_cost)
+        self.shortage_cost = _rate_or_function("shortage_cost", shortage_cost)
+        self.unmet_demand = checks.choice("unmet_demand", unmet_demand, ("backlog", "lost"))
+        self.discount = checks.scalar("discount", discount)
+        if horizon is not None:
+            horizon = checks.whole_number("horizon", horizon, low=1, high=checks.MAX_HORIZON)
+        self.horizon = horizon
+        self.step = None if step is None else checks.static_number("step", step)
+        self.salvage = salvage
+        self.terminal = Terminal() if terminal is None else terminal
+        self.initial = Initial() if initial is None else initial
+        _check_consistency(self)
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Problem":
+        """Build a problem from the structure of a problem file."""
+        schema.check_keys("", data, *schema.keys_of(cls))
+        fields = dict(data)
+        fields["demand"] = schema.build_kind("demand", data["demand"], KINDS)
+        fields["suppliers"] = schema.build_each("suppliers", data["suppliers"], Supplier)
+        for name, part in _OPTIONAL_PARTS.items():
+            if data.get(name) is not None:
+                fields[name] = schema.build(name, data[name], part)
+        return cls(**fields)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The structure of a problem file, which `from_dict` reads back."""
+        data: dict[str, Any] = {}
+        for name, value in _fields(self).items():
+            if callable(value):
+                raise InputError(
+                    f"{name} is a function, which a problem file cannot hold. "
+                    "Replace it with a cost per unit before writing the problem out."
+                )
+            if name == "demand":
+                data[name] = value.to_dict()
+            elif name == "suppliers":
+                data[name] = [schema.to_plain(supplier) for supplier in value]
+            elif value is not None and not (name in ("terminal", "initial") and _is_zero(value)):
+                data[name] = schema.to_plain(value)
+        return data
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some fields changed, checked like a new problem."""
+        return schema.build("", _fields(self) | changes, type(self))
+
+    @property
+    def lost_sales(self) -> bool:
+        """Whether unmet demand is lost rather than backlogged."""
+        return self.unmet_demand == "lost"
+
+    @property
+    def lead_times(self) -> tuple[int, ...]:
+        """The lead time of each supplier, in order."""
+        return tuple(supplier.lead_time for supplier in self.suppliers)
+
+    @property
+    def pipeline_length(self) -> int:
+        """How many periods of arrivals a state has to remember."""
+        return max(*self.lead_times, self.initial.pipeline.shape[-1])
+
+    def period_costs(self, left: Any, short: Any, period: Any = 0) -> tuple[Any, Any]:
+        """The holding cost of `left` units and the shortage cost of `short` units.
+
+        `period` broadcasts against both and is clipped to the horizon.
+        """
+        return _charge(self.holding_cost, left, period), _charge(self.shortage_cost, short, period)
+
+    def __repr__(self) -> str:
+        return short_repr(
+            self,
+            unmet_demand="'backlog'",
+            discount="1",
+            horizon="None",
+            step="None",
+            salvage="None",
+            terminal="Terminal()",
+            initial="Initial()",
+        )
+
+
+def _fields(module: Any) -> dict[str, Any]:
+    return {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+
+
+def _is_zero(part: Terminal | Initial) -> bool:
+    return not is_traced(part) and not any(np.any(leaf) for leaf in jax.tree.leaves(part))
+
+
+def _charge(cost: Numeric | CostFunction, units: Any, period: Any) -> Any:
+    if not callable(cost):
+        xp = namespace((cost, units, period))
+        return xp.asarray(at_period(cost, period)) * xp.asarray(units)
+    charge = cost(namespace((cost, units)).asarray(units, dtype=float))
+    # A function may close over a tracer, which only its result reveals.
+    xp = namespace(charge)
+    return xp.broadcast_to(xp.asarray(charge, dtype=float), np.shape(units))
+
+
+def _rate_or_function(field: str, cost: Any) -> Numeric | CostFunction:
+    return cost if callable(cost) else checks.per_period(field, cost)
+
+
+def _named_suppliers(suppliers: Any) -> tuple[Supplier, ...]:
+    if not isinstance(suppliers, list | tuple) or not suppliers:
+        raise InputError(
+            f"suppliers must be a list of at least one supplier, but is {checks.show(suppliers)}."
+        )
+    checks.limit_size("suppliers", len(suppliers), checks.MAX_SUPPLIERS, "Leave some out.")
+    named: dict[str, Supplier] = {}
+    for i, supplier in enumerate(suppliers):
+        _check_type(f"suppliers[{i}]", supplier, Supplier)
+        if not supplier.name:
+            supplier = dataclasses.replace(supplier, name=f"supplier {i + 1}")
+        if supplier.name in named:
+            raise InputError(
+                f"suppliers[{i}].name is {checks.show(supplier.name)}, like an earlier one. "
+                "Give each supplier its own name."
+            )
+        named[supplier.name] = supplier
+    return tuple(named.values())
+
+
+def _check_type(field: str, value: Any, expected: type) -> None:
+    if not isinstance(value, expected):
+        raise InputError(
+            f"{field} must be a jaxinv.{expected.__name__}, but is {checks.show(value)}. "
+            "To build a problem from dictionaries, use Problem.from_dict."
+        )
+
+
+def _period_shapes(problem: Problem) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """The path and shape of everything that may differ by period."""
+    for name, shape in problem.demand.parameter_periods().items():
+        yield f"demand.{name}", shape
+    owners: dict[str, Any] = {f"suppliers[{i}].": s for i, s in enumerate(problem.suppliers)}
+    for prefix, owner in (owners | {"salvage.": problem.salvage, "": problem}).items():
+        if owner is not None:
+            for name, value in _fields(owner).items():
+                if isinstance(value, Numeric):
+                    yield prefix + name, value.shape
+
+
+def _check_consistency(problem: Problem) -> None:
+    """The checks that involve more than one value."""
+    for name, part in _OPTIONAL_PARTS.items():
+        if getattr(problem, name) is not None:
+            _check_type(name, getattr(problem, name), part)
+    discount, horizon = problem.discount, problem.horizon
+    checks.require("discount", discount, (discount > 0) & (discount <= 1), "above 0 and at most 1")
+    checks.require("step", problem.step, problem.step != 0, "above zero")
+    for path, shape in _period_shapes(problem):
+        if shape and horizon is None:
+            raise InputError(
+                f"{path} has {shape[0]} entries, one per period, but there is no horizon. "
+                f"Set horizon = {shape[0]}, or give one value for all periods."
+            )
+        if shape and shape != (horizon,):
+            raise InputError(
+                f"{path} has {shape[0]} entries, but the horizon is {horizon}. "
+                "Give one entry per period, or one value for all periods."
+            )
+    if horizon is None and not is_traced(problem.terminal) and not _is_zero(problem.terminal):
+        raise InputError("terminal costs need a horizon. Set horizon, or remove terminal.")
+    if problem.lost_sales:
+        stock = problem.initial.inventory
+        checks.require("initial.inventory", stock, stock >= 0, "zero or more when sales are lost")

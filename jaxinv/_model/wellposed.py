@@ -1,0 +1,208 @@
+"""Refuse problems that have no finite optimum, before any time is spent on them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxinv._arrays import is_traced
+from jaxinv._errors import InputError
+from jaxinv._model.problem import Problem
+
+# Relative to the prices involved, a smaller profit is rounding error.
+_TOLERANCE = 1e-9
+# A cost function's slope is read at these many periods' worth of demand.
+_FAR = np.array([1e6, 2e6, 1e9, 2e9])
+
+
+def check_finite_optimum(problem: Problem) -> None:
+    """Raise `InputError` if no policy has a finite cost, or every policy can be improved on.
+
+    A problem with traced numbers passes unchecked.
+    """
+    if is_traced(problem):
+        return
+    rates = _far_rates(problem)
+    if rates is None:
+        return
+    holding, shortage = rates
+    if problem.horizon is None:
+        _check_capacity(problem, shortage)
+        _check_stationary_trades(problem, holding, shortage)
+        _check_free_holding(problem, holding, shortage)
+    else:
+        _check_dated_trades(problem, problem.horizon, holding, shortage)
+
+
+def _far_rates(problem: Problem) -> tuple[Any, Any] | None:
+    """The cost of one more unit held, and of one more short, when there are already very many."""
+    units = _FAR * max(1.0, float(np.max(problem.demand.expected())))
+    rates = []
+    for cost in (problem.holding_cost, problem.shortage_cost):
+        if not callable(cost):
+            rates.append(np.asarray(cost, dtype=float))
+            continue
+        with np.errstate(all="ignore"):
+            charges = cost(units)
+            if is_traced(charges):
+                return None
+            charges = np.broadcast_to(np.asarray(charges, dtype=float), units.shape)
+            near, far = np.diff(charges)[::2] / np.diff(units)[::2]
+        # A slope that still rises overtakes any price. The margin covers float32 functions.
+        rates.append(
+            np.asarray(max(far, 0) * (1 + 1e-6) if far <= near + 1e-3 * abs(near) else np.inf)
+        )
+    return rates[0], rates[1]
+
+
+def _check_capacity(problem: Problem, shortage: float) -> None:
+    if problem.lost_sales or problem.discount < 1 or shortage == 0:
+        return
+    capacity = sum(float(supplier.capacity) for supplier in problem.suppliers)
+    mean = float(problem.demand.expected())
+    constant = problem.demand.deviation() <= 1e-12 * mean
+    if capacity < mean * (1 - 1e-12 if constant else 1 + 1e-12):
+        raise InputError(
+            f"The suppliers' total capacity, {capacity:g}, is not above the mean demand, {mean:g}, "
+            "so the backlog grows without limit and there is no finite average cost. Raise a "
+            'capacity, or set a horizon, a discount below 1 or unmet_demand = "lost".'
+        )
+
+
+def _exceeds(revenue: Any, cost: Any) -> Any:
+    return revenue > cost + _TOLERANCE * np.abs(revenue)
+
+
+def _unlimited_profit(trade: str, remedy: str) -> InputError:
+    return InputError(f"There is no finite optimum: {trade} earns without limit. {remedy}.")
+
+
+def _resale_error(supplier: int, when: str = "") -> InputError:
+    return _unlimited_profit(
+        f"buying at suppliers[{supplier}].unit_cost and selling at salvage.unit_revenue{when}",
+        "Lower salvage.unit_revenue, or give the supplier or the salvage a capacity",
+    )
+
+
+def _short_sale_error(when: str = "") -> InputError:
+    return _unlimited_profit(
+        f"selling stock that is not there at salvage.unit_revenue{when} and leaving it backlogged",
+        "Give the salvage a capacity, lower salvage.unit_revenue, or raise shortage_cost "
+        "or (with a horizon) terminal.backlog_cost",
+    )
+
+
+def _check_stationary_trades(problem: Problem, holding: float, shortage: float) -> None:
+    """Without a horizon, the best trade is matched at once, placed at once, or never covered."""
+    salvage, discount = problem.salvage, float(problem.discount)
+    if salvage is None or salvage.unit_revenue <= 0:
+        return
+    revenue, shortest = float(salvage.unit_revenue), min(problem.lead_times)
+    if np.isfinite(salvage.capacity):
+        return
+    delay = 0 if problem.lost_sales else shortest
+    for i, supplier in enumerate(problem.suppliers):
+        if np.isfinite(supplier.capacity):
+            continue
+        # Sell so that the unit leaves as it arrives or, with backlog, any time before.
+        sold = np.arange(supplier.lead_time - delay + 1)
+        owed = np.append(np.cumsum(discount ** (sold[:-1] + delay)[::-1])[::-1], 0)
+        penalty = _charged(np.inf if problem.lost_sales else shortage, owed)
+        if _exceeds(revenue * discount**sold, float(supplier.unit_cost) + penalty).any():
+            raise _resale_error(i)
+    if not problem.lost_sales:
+        for_ever = discount**delay / (1 - discount) if discount < 1 else np.inf
+        if _exceeds(revenue, _charged(shortage, for_ever)):
+            raise _short_sale_error()
+
+
+def _charged(rate: Any, weight: Any) -> Any:
+    """rate * weight, where nothing times infinity is nothing."""
+    return np.where(weight == 0, 0, rate) * np.where(rate == 0, 0, weight)
+
+
+def _check_dated_trades(problem: Problem, horizon: int, holding: Any, shortage: Any) -> None:
+    """Look for a unit that can be obtained for less than it can be sold for.
+
+    Date t is when period t's arrivals and departures happen, and date `horizon` is the terminal
+    position. A unit moves to a later date by being held and to an earlier one by being owed.
+    Money is in present value; dates discounted beyond the range of a float are ignored.
+    """
+    salvage, terminal = problem.salvage, problem.terminal
+    if salvage is None and terminal.leftover_cost >= 0:
+        return
+    weights = float(problem.discount) ** np.arange(horizon + 1)
+    periods, now = np.arange(horizon), weights[:-1]
+    held = _charged(holding, now)
+    owed = np.full(horizon, np.inf) if problem.lost_sales else _charged(shortage, now)
+
+    def by_date(prices: Any, capacity: Any, delay: int) -> np.ndarray:
+        cheapest = np.full(horizon + 1, np.inf)
+        offers = np.where(np.isinf(capacity) & (now > 1e-250), prices * now, np.inf)
+        np.minimum.at(cheapest, np.minimum(periods + delay, horizon), offers)
+        return cheapest
+
+    sales = np.full(horizon + 1, -np.inf)
+    if salvage is not None:
+        delay = 0 if problem.lost_sales else min(problem.lead_times)
+        sales = -by_date(-np.asarray(salvage.unit_revenue), salvage.capacity, delay)
+    leftover = -float(terminal.leftover_cost) * weights[-1]
+
+    for i, supplier in enumerate(problem.suppliers):
+        offers = by_date(np.asarray(supplier.unit_cost), supplier.capacity, supplier.lead_time)
+        cost = np.minimum(_carry(offers, held), _carry(offers[::-1], owed[::-1])[::-1])
+        if (profitable := _exceeds(np.maximum(sales, 0), cost)).any():
+            raise _resale_error(i, f" (stock leaving in period {profitable.argmax()})")
+        if _exceeds(leftover, cost[-1]):
+            raise _unlimited_profit(
+                f"buying at suppliers[{i}].unit_cost and keeping the stock for the revenue of "
+                f"terminal.leftover_cost = {float(terminal.leftover_cost):g}",
+                "Lower that revenue, or give the supplier a capacity",
+            )
+    uncovered = (
+        np.append(np.cumsum(owed[::-1])[::-1], 0) + float(terminal.backlog_cost) * weights[-1]
+    )
+    if (profitable := _exceeds(np.maximum(sales, 0), uncovered)).any() and not problem.lost_sales:
+        raise _short_sale_error(f" (stock leaving in period {profitable.argmax()})")
+
+
+def _carry(offers: np.ndarray, tolls: np.ndarray) -> np.ndarray:
+    """The least of offers[s] + tolls[s:t].sum() over s <= t, for each t.
+
+    A doubling scan, since subtracting cumulative tolls would lose heavily discounted periods to
+    rounding and cannot take infinite tolls.
+    """
+    best, toll = offers.copy(), np.append(np.inf, tolls)
+    for power in range(math.ceil(math.log2(len(offers)))):
+        gap = 2**power
+        best[gap:] = np.minimum(best[gap:], best[:-gap] + toll[gap:])
+        toll[gap:] = toll[gap:] + toll[:-gap]
+    return best
+
+
+def _check_free_holding(problem: Problem, holding: float, shortage: float) -> None:
+    """With free holding, spreading a fixed cost over a larger order always saves a little more."""
+    if holding > 0 or shortage == 0 or problem.demand.expected() == 0:
+        return
+    if callable(problem.holding_cost) and np.any(problem.holding_cost(_FAR)):
+        return
+    suppliers = [s for s in problem.suppliers if s.capacity > 0]
+    for i, supplier in enumerate(problem.suppliers):
+        price = float(supplier.unit_cost)
+        if supplier.fixed_cost == 0 or np.isfinite(supplier.capacity):
+            continue
+        if (problem.discount < 1 and price > 0) or (problem.lost_sales and price >= shortage):
+            continue
+        # Suppliers that are no dearer even with their fixed cost may make this one needless.
+        rival_capacity = sum(
+            float(rival.capacity)
+            for rival in suppliers
+            if rival.unit_cost + rival.fixed_cost / rival.capacity <= price
+            and (rival.fixed_cost == 0 or np.isfinite(rival.capacity))
+        )
+        if rival_capacity < problem.demand.expected():
+            raise InputError(
+                f"There is no finite optimum: holding_cost is 0 and suppliers[{i}].fixed_cost is "
+                f"{float(supplier.fixed_cost):g}, so a larger order is always better. "
+                "Set a positive holding_cost, a capacity or a horizon."
+            )
