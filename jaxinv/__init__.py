@@ -17,26 +17,26 @@ if _typing.TYPE_CHECKING:
     from jaxinv._exact.solution import Solution as Solution
     from jaxinv._exact.solve import solve as solve
     from jaxinv._io.problems import load_problem as load_problem
-    from jaxinv._model.problem import Initial as Initial
+    from jaxinv._model.parts import Initial as Initial
+    from jaxinv._model.parts import Salvage as Salvage
+    from jaxinv._model.parts import Supplier as Supplier
+    from jaxinv._model.parts import Terminal as Terminal
     from jaxinv._model.problem import Problem as Problem
-    from jaxinv._model.problem import Salvage as Salvage
-    from jaxinv._model.problem import Supplier as Supplier
-    from jaxinv._model.problem import Terminal as Terminal
     from jaxinv._model.state import State as State
 
 # The module that defines each name. A public module is its own home.
 _HOMES = {
     "ConvergenceError": "_errors",
     "Grid": "_exact.grid",
-    "Initial": "_model.problem",
+    "Initial": "_model.parts",
     "InputError": "_errors",
     "JaxinvError": "_errors",
     "Problem": "_model.problem",
-    "Salvage": "_model.problem",
+    "Salvage": "_model.parts",
     "Solution": "_exact.solution",
     "State": "_model.state",
-    "Supplier": "_model.problem",
-    "Terminal": "_model.problem",
+    "Supplier": "_model.parts",
+    "Terminal": "_model.parts",
     "TooLargeError": "_errors",
     "demand": "demand",
     "load_problem": "_io.problems",
