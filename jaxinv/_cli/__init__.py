@@ -1,0 +1,5 @@
+"""The command line: one module per command, and the pieces they share.
+
+No module here imports JAX at the top, so that `jaxinv --help` answers at once. Commands reach the
+library through the lazy names of `jaxinv`, or import inside their function.
+"""

@@ -1,0 +1,25 @@
+"""The start of every command that computes: choose the precision, then read the problem."""
+
+import os
+
+import jaxinv
+from jaxinv._io.documents import read_document
+
+_WITHOUT_FLOAT64 = ("tpu", "metal")
+
+
+def use_best_precision() -> None:
+    """Turn float64 on where the device has it, unless JAX_ENABLE_X64 says otherwise."""
+    import jax
+
+    if "JAX_ENABLE_X64" not in os.environ:
+        jax.config.update("jax_enable_x64", jax.default_backend().lower() not in _WITHOUT_FLOAT64)
+
+
+def open_problem(file: str, *, step: float | None = None) -> "jaxinv.Problem":
+    """The problem in `file`, in the device's best precision, with `step` in place of its own."""
+    document = read_document(file)
+    if step is not None:
+        document["step"] = step
+    use_best_precision()
+    return jaxinv.Problem.from_dict(document)

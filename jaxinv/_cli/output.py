@@ -1,0 +1,59 @@
+"""What commands print: tables for people, JSON for programs."""
+
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from rich.console import Console, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+# Control characters other than the line feed, and the marks that reorder text.
+_UNSAFE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def plain(text: str) -> Text:
+    """Text that is shown as it is: neither Rich's markup nor the terminal's escapes act on it."""
+    return Text(_UNSAFE.sub(lambda match: ascii(match[0])[1:-1], text))
+
+
+def number(value: Any, digits: int = 7) -> str:
+    """A number to `digits` significant digits, with large amounts written in full."""
+    value = float(value) + 0.0  # Adding zero turns -0.0 into 0.0.
+    return f"{value:,.0f}" if 10**digits - 1 <= abs(value) < 1e15 else f"{value:,.{digits}g}"
+
+
+def fields(rows: Iterable[tuple[str, str]]) -> Table:
+    """Labels beside their values."""
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", overflow="fold")
+    table.add_column(overflow="fold")
+    for label, value in rows:
+        table.add_row(plain(label), plain(value))
+    return table
+
+
+def show(*parts: RenderableType) -> None:
+    """Print on standard output. Strings are plain text."""
+    console = Console()
+    for part in parts:
+        console.print(plain(part) if isinstance(part, str) else part)
+
+
+def print_json(report: Mapping[str, Any]) -> None:
+    """Print strict JSON: arrays become lists, and NaN and infinities become null."""
+    print(json.dumps(_jsonable(report), indent=2, allow_nan=False))
+
+
+def _jsonable(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

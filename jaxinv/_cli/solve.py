@@ -1,0 +1,82 @@
+"""`jaxinv solve`: the optimal cost, and what to order now."""
+
+from typing import Any
+
+import jaxinv
+from jaxinv._cli import options
+from jaxinv._cli.inputs import open_problem
+from jaxinv._cli.output import fields, number, print_json, show
+from jaxinv._cli.progress import progress_bar
+
+_CRITERIA = {
+    "average": "long-run average cost per period",
+    "discounted": "expected total cost",
+    "finite_horizon": "expected total cost to the end of period {horizon}",
+}
+
+
+def solve(
+    file: options.ProblemFile,
+    json: options.Json = False,
+    step: options.Step = None,
+    tolerance: options.Tolerance = None,
+    memory_limit: options.MemoryLimit = None,
+) -> None:
+    """Find the optimal policy, its cost, and what to order now."""
+    problem = open_problem(file, step=step)
+    with progress_bar() as progress:
+        solution = jaxinv.solve(
+            problem, tolerance=tolerance, memory_limit=memory_limit, progress=progress
+        )
+    report = _report(solution)
+    if json:
+        print_json(report)
+    else:
+        _show_summary(problem, report)
+
+
+def _report(solution: "jaxinv.Solution") -> dict[str, Any]:
+    problem, grid = solution.problem, solution.grid
+    decisions = solution.policy(jaxinv.State.of(problem)).tolist()
+    names = [supplier.name for supplier in problem.suppliers]
+    return {
+        "criterion": _criterion(problem),
+        "cost": solution.cost,
+        "bounds": solution.bounds,
+        "converged": solution.converged,
+        "sweeps": solution.sweeps,
+        "step": solution.step,
+        "exact": solution.exact,
+        "grid": {"shape": grid.shape, "states": grid.states, "low": grid.low, "high": grid.high},
+        "orders": dict(zip(names, decisions, strict=False)),
+        "salvage": None if problem.salvage is None else decisions[-1],
+        "notes": solution.notes,
+    }
+
+
+def _criterion(problem: "jaxinv.Problem") -> str:
+    if problem.horizon is not None:
+        return "finite_horizon"
+    return "average" if problem.discount == 1 else "discounted"
+
+
+def _show_summary(problem: "jaxinv.Problem", report: dict[str, Any]) -> None:
+    criterion = _CRITERIA[report["criterion"]].format(horizon=problem.horizon)
+    if problem.discount != 1:
+        criterion += f", discounted by {number(problem.discount)} a period"
+    lower, upper = report["bounds"]
+    grid = report["grid"]
+    shape = f" ({' x '.join(map(str, grid['shape']))})" if len(grid["shape"]) > 1 else ""
+    extent = f"inventory from {number(grid['low'])} to {number(grid['high'])}"
+    orders = [f"{number(quantity)} from {name}" for name, quantity in report["orders"].items()]
+    rows = [
+        ("Criterion", criterion),
+        ("Optimal cost", number(report["cost"])),
+        ("Bounds", f"{number(lower, 9)} to {number(upper, 9)}"),
+        ("Step", f"{number(report['step'])} ({'exact' if report['exact'] else 'approximate'})"),
+        ("Grid", f"{grid['states']:,} states{shape}, {extent}"),
+        ("Order now", "\n".join(orders)),
+    ]
+    if report["salvage"] is not None:
+        rows.append(("Salvage now", number(report["salvage"])))
+    show(fields([*rows, *(("Note", note) for note in report["notes"])]))
