@@ -81,6 +81,8 @@ def test_a_byte_order_mark_outranks_a_named_encoding():
         (TOML.replace("1.5", "1,5"), "(?s)not valid TOML.*line 2.*decimal point"),
         (TOML.replace('"poisson"', "“poisson”"), "(?s)line 5.*Retype '“'"),
         (JSON[:-5], "not valid JSON"),
+        ("// exported\n" + JSON, "not valid JSON.*line 1"),
+        (TOML.replace("Müller", "表x").encode("cp932", "ignore"), "Save the file as UTF-8"),
         ('{"step": 1, "step": 2}', "'step' appears twice"),
         (f"[{JSON}]", "holds a list"),
         ("x = " + "[" * 5000, "nested too deeply|not valid TOML"),

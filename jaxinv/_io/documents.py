@@ -11,8 +11,8 @@ from jaxinv._io.text import PathLike, decode, is_decoded, read_bytes, source_nam
 
 SIZE_LIMIT = 16_000_000  # Bytes: room for a demand history of a million periods.
 
-# No TOML file starts with a brace, or with a bracket and then a brace.
-_JSON_START = re.compile(r"[\s\[]*\{")
+# No TOML file starts with a brace, a bracket and then a brace, or a JavaScript comment.
+_JSON_START = re.compile(r"[\s\[]*\{|\s*/[/*]")
 
 
 def read_document(path: PathLike) -> dict[str, Any]:
@@ -71,7 +71,7 @@ def _quote_line(text: str, error: ValueError) -> str:
     line, column = text.split("\n")[int(position[1]) - 1], int(position[2]) - 1
     quote = f"\n    {_readable(line[max(column - 60, 0) : column + 40]).strip()}"
     culprit = line[column : column + 1]
-    if not is_decoded(culprit):
+    if not is_decoded(line):
         return f"{quote}\nSave the file as UTF-8."
     if not culprit.isascii():
         return f"{quote}\nRetype {culprit!r} as a plain quote, space, sign or digit."
