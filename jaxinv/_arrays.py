@@ -62,13 +62,11 @@ def common_divisor(values: Any) -> float:
     if sizes[-1] < 2**53 and np.all(sizes == np.round(sizes)):
         return float(np.gcd.reduce(sizes.astype(np.int64)))
     denominator = 1
-    while sizes[-1] * denominator < 1e12:
+    while sizes[0] > 1e-100 and sizes[-1] * denominator < 1e12:
         scaled = sizes * denominator
         fractional = np.abs(scaled - np.round(scaled)) > 1e-13 * scaled
         if not fractional.any():
             return int(np.gcd.reduce(np.round(scaled).astype(np.int64))) / denominator
-        if scaled[0] < 1e-12:
-            break
         denominator *= _denominator(float(scaled[fractional][0]))
     return float(min(sizes[0], 1e-12 * sizes[-1]))
 

@@ -100,8 +100,8 @@ def _convert(field: str, value: Any, unlimited: bool) -> Numeric:
         if value.dtype != bool and not jnp.iscomplexobj(value):
             return jnp.asarray(value, dtype=float)
     elif isinstance(value, numbers.Real) and not isinstance(value, bool):
-        overflows = isinstance(value, int) and abs(value) > 1e300
-        return np.array((1e300 if value > 0 else -1e300) if overflows else float(value))
+        # A larger Python integer would overflow before the range check could name it.
+        return np.array(float(max(-1e300, min(value, 1e300)) if isinstance(value, int) else value))
     elif hasattr(value, "__array__"):
         array = np.asarray(value)
         if array.dtype.kind in "iuf" or jnp.issubdtype(array.dtype, jnp.floating):

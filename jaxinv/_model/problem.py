@@ -128,6 +128,11 @@ class Problem(eqx.Module):
         return tuple(supplier.lead_time for supplier in self.suppliers)
 
     @property
+    def trades(self) -> tuple[Supplier | Salvage, ...]:
+        """What a policy's orders refer to: the suppliers, then salvage if there is any."""
+        return self.suppliers if self.salvage is None else (*self.suppliers, self.salvage)
+
+    @property
     def pipeline_length(self) -> int:
         """How many periods of arrivals a state has to remember."""
         return max(*self.lead_times, self.initial.pipeline.shape[-1])

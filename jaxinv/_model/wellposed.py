@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxinv._arrays import is_traced
 from jaxinv._errors import InputError
+from jaxinv._model.parts import Supplier
 from jaxinv._model.problem import Problem
 
 # Relative to the prices involved, a smaller profit is rounding error.
@@ -28,7 +29,7 @@ def check_finite_optimum(problem: Problem) -> None:
     holding, shortage = rates
     if problem.horizon is None:
         _check_capacity(problem, shortage)
-        _check_stationary_trades(problem, holding, shortage)
+        _check_stationary_trades(problem, shortage)
         _check_free_holding(problem, holding, shortage)
     else:
         _check_dated_trades(problem, problem.horizon, holding, shortage)
@@ -69,6 +70,10 @@ def _check_capacity(problem: Problem, shortage: float) -> None:
         )
 
 
+def _salvage_delay(problem: Problem) -> int:
+    return 0 if problem.lost_sales else min(problem.lead_times)
+
+
 def _exceeds(revenue: Any, cost: Any) -> Any:
     return revenue > cost + _TOLERANCE * np.abs(revenue)
 
@@ -92,15 +97,12 @@ def _short_sale_error(when: str = "") -> InputError:
     )
 
 
-def _check_stationary_trades(problem: Problem, holding: float, shortage: float) -> None:
-    """Without a horizon, the best trade is matched at once, placed at once, or never covered."""
+def _check_stationary_trades(problem: Problem, shortage: float) -> None:
+    """Without a horizon, the best trade buys now and sells within the lead time, or never buys."""
     salvage, discount = problem.salvage, float(problem.discount)
-    if salvage is None or salvage.unit_revenue <= 0:
+    if salvage is None or np.isfinite(salvage.capacity):
         return
-    revenue, shortest = float(salvage.unit_revenue), min(problem.lead_times)
-    if np.isfinite(salvage.capacity):
-        return
-    delay = 0 if problem.lost_sales else shortest
+    revenue, delay = float(salvage.unit_revenue), _salvage_delay(problem)
     for i, supplier in enumerate(problem.suppliers):
         if np.isfinite(supplier.capacity):
             continue
@@ -144,8 +146,9 @@ def _check_dated_trades(problem: Problem, horizon: int, holding: Any, shortage: 
 
     sales = np.full(horizon + 1, -np.inf)
     if salvage is not None:
-        delay = 0 if problem.lost_sales else min(problem.lead_times)
-        sales = -by_date(-np.asarray(salvage.unit_revenue), salvage.capacity, delay)
+        sales = -by_date(
+            -np.asarray(salvage.unit_revenue), salvage.capacity, _salvage_delay(problem)
+        )
     leftover = -float(terminal.leftover_cost) * weights[-1]
 
     for i, supplier in enumerate(problem.suppliers):
@@ -186,23 +189,34 @@ def _check_free_holding(problem: Problem, holding: float, shortage: float) -> No
         return
     if callable(problem.holding_cost) and np.any(problem.holding_cost(_FAR)):
         return
-    suppliers = [s for s in problem.suppliers if s.capacity > 0]
-    for i, supplier in enumerate(problem.suppliers):
-        price = float(supplier.unit_cost)
-        if supplier.fixed_cost == 0 or np.isfinite(supplier.capacity):
-            continue
-        if (problem.discount < 1 and price > 0) or (problem.lost_sales and price >= shortage):
-            continue
-        # Suppliers that are no dearer even with their fixed cost may make this one needless.
-        rival_capacity = sum(
-            float(rival.capacity)
-            for rival in suppliers
-            if rival.unit_cost + rival.fixed_cost / rival.capacity <= price
-            and (rival.fixed_cost == 0 or np.isfinite(rival.capacity))
-        )
-        if rival_capacity < problem.demand.expected():
+    for i, supplier in sorted(enumerate(problem.suppliers), key=lambda s: float(s[1].unit_cost)):
+        in_bulk = supplier.fixed_cost > 0 and np.isinf(supplier.capacity)
+        if in_bulk and _is_worth_an_endless_order(problem, supplier, shortage):
             raise InputError(
                 f"There is no finite optimum: holding_cost is 0 and suppliers[{i}].fixed_cost is "
                 f"{float(supplier.fixed_cost):g}, so a larger order is always better. "
                 "Set a positive holding_cost, a capacity or a horizon."
             )
+
+
+def _is_worth_an_endless_order(problem: Problem, supplier: Supplier, shortage: float) -> bool:
+    """True only if neither the other suppliers nor going short can make this one needless."""
+    price, discount = float(supplier.unit_cost), float(problem.discount)
+    mean = float(problem.demand.expected())
+    rivals = [rival for rival in problem.suppliers if rival is not supplier and rival.capacity > 0]
+    if problem.lost_sales and callable(problem.shortage_cost):
+        return False  # Small shortages may cost far less than the slope far out suggests.
+    if discount < 1:
+        if not rivals and not problem.lost_sales:
+            return price == 0
+        least_rate = 0 if callable(problem.shortage_cost) else shortage
+        otherwise = min([least_rate, *(float(rival.unit_cost) for rival in rivals)])
+        saving = otherwise * mean * discount**supplier.lead_time / (1 - discount)
+        return price == 0 and bool(supplier.fixed_cost < saving)
+    rival_capacity = sum(
+        float(rival.capacity)
+        for rival in rivals
+        if rival.unit_cost + rival.fixed_cost / rival.capacity <= price
+        and (rival.fixed_cost == 0 or np.isfinite(rival.capacity))
+    )
+    return rival_capacity < mean and (price < shortage or not problem.lost_sales)

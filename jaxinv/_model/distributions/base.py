@@ -155,3 +155,8 @@ def check_same_periods(demand: Demand) -> None:
             f"{second} has {other[0]} entries, but {first} has {shape[0]}. "
             "Give each one entry per period."
         )
+
+
+def check_zero_is_constant(mean: Numeric, std: Numeric) -> None:
+    """Demand that is never negative cannot vary around a mean of zero."""
+    checks.require("std", std, (mean > 0) | (std == 0), "zero where the mean is zero")

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxinv._arrays import Numeric, common_divisor, is_traced, namespace, special
 from jaxinv._model import checks
-from jaxinv._model.distributions.base import Demand, check_same_periods
+from jaxinv._model.distributions.base import Demand, check_same_periods, check_zero_is_constant
 from jaxinv._model.distributions.rounding import round_by_loss
 from jaxinv._model.distributions.saddlepoint import gamma_tail, log_poisson
 from jaxinv._model.parts import Numbers
@@ -91,9 +91,6 @@ class _MeanAndStd(Continuous):
         self.mean = checks.per_period("mean", mean)
         self.std = checks.per_period("std", std)
         check_same_periods(self)
-        if not isinstance(self, Normal) and not is_traced((self.mean, self.std)):
-            possible = (self.mean > 0) | (self.std == 0)
-            checks.require("std", self.std, possible, "zero where the mean is zero")
 
     def _spread(self) -> Any:
         return self.std
@@ -103,6 +100,9 @@ class Normal(_MeanAndStd):
     """Normal demand; values below zero count as zero."""
 
     kind: ClassVar[str] = "normal"
+
+    def __init__(self, mean: Numbers, std: Numbers) -> None:
+        super().__init__(mean, std)
 
     def _expected(self) -> Any:
         random, mean, std = self._parameters()
@@ -131,6 +131,10 @@ class Gamma(_MeanAndStd):
 
     kind: ClassVar[str] = "gamma"
 
+    def __init__(self, mean: Numbers, std: Numbers) -> None:
+        super().__init__(mean, std)
+        check_zero_is_constant(self.mean, self.std)
+
     def _quantile(self, mean: Any, std: Any, below: Any, above: Any) -> Any:
         shape = (mean / std) ** 2
         lower = scipy.special.gammaincinv(shape, below)
@@ -153,6 +157,10 @@ class Lognormal(_MeanAndStd):
     """Lognormal demand, given by its own mean and deviation rather than its logarithm's."""
 
     kind: ClassVar[str] = "lognormal"
+
+    def __init__(self, mean: Numbers, std: Numbers) -> None:
+        super().__init__(mean, std)
+        check_zero_is_constant(self.mean, self.std)
 
     def _log_std(self, mean: Any, std: Any) -> Any:
         return namespace(self).log1p((std / mean) ** 2) ** 0.5

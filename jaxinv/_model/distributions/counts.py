@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxinv._arrays import Numeric, common_divisor, is_traced, namespace
 from jaxinv._model import checks
-from jaxinv._model.distributions.base import Demand, check_same_periods
+from jaxinv._model.distributions.base import Demand, check_same_periods, check_zero_is_constant
 from jaxinv._model.distributions.rounding import round_atoms, round_by_loss
 from jaxinv._model.distributions.saddlepoint import log_gap, log_poisson, stirling_error
 from jaxinv._model.parts import Numbers
@@ -68,7 +68,7 @@ class Uniform(Demand):
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         size = self._size()
-        return self.low + jnp.minimum(jnp.floor(size * jax.random.uniform(key, shape)), size - 1)
+        return jnp.minimum(self.low + jnp.floor(size * jax.random.uniform(key, shape)), self.high)
 
     def _log_probability(self, values: Array) -> Array:
         possible = (values >= self.low) & (values <= self.high) & (values % 1 == 0)
@@ -110,14 +110,14 @@ class Count(Demand):
 
     def _invert(self, below: np.ndarray, above: np.ndarray) -> np.ndarray:
         def suffices(n: np.ndarray) -> np.ndarray:
-            return (self.mean == 0) | (self._tail(n, lower=False) <= above)
+            return np.logical_or(self.mean == 0, self._tail(n, lower=False) <= above)
 
         high = np.ceil(self.mean + 8 * self._deviation()) + np.ones_like(above)
         while not (enough := suffices(high) | (high > 2**52)).all():
             high = np.where(enough, high, 2 * high)
         low = np.full_like(high, -1)
         for _ in range(int(high.max(initial=0) + 1).bit_length()):
-            middle = np.ceil((low + high) / 2)
+            middle = (low + high + 1) // 2
             enough = suffices(middle)
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
         return high
@@ -230,8 +230,7 @@ class NegativeBinomial(Count):
         self.mean = checks.per_period("mean", mean)
         self.std = checks.per_period("std", std)
         check_same_periods(self)
-        possible = (self.mean > 0) | (self.std == 0)
-        checks.require("std", self.std, possible, "zero where the mean is zero")
+        check_zero_is_constant(self.mean, self.std)
         wide = self.std**2 >= self.mean * (1 - 1e-12)
         expectation = "at least the square root of the mean (use a table for steadier demand)"
         checks.require("std", self.std, wide, expectation)
