@@ -211,7 +211,7 @@ def test_sampling_follows_the_period_and_clips_it():
 
 def test_continuous_samples_are_reparameterised():
     def average(mean):
-        return demand.lognormal(mean, 1.0).sample(jax.random.key(0), (20_000,), 0).mean()
+        return demand.gamma(mean, 1.0).sample(jax.random.key(0), (20_000,), 0).mean()
 
     assert jit(jax.grad(average))(5.0) == pytest.approx(1, abs=0.01)
 

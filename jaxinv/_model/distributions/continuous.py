@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxinv._arrays import Numeric, common_divisor, is_traced, namespace, special
 from jaxinv._model import checks
 from jaxinv._model.distributions.base import Demand, check_same_periods, check_zero_is_constant
+from jaxinv._model.distributions.draws import draw_gamma
 from jaxinv._model.distributions.rounding import round_by_loss
 from jaxinv._model.distributions.saddlepoint import gamma_tail, log_poisson
 from jaxinv._model.parts import Numbers
@@ -150,7 +151,7 @@ class Gamma(_MeanAndStd):
         return xp.where(x > 0, peak - distance * gamma_tail(shape, ratio, below), 0)
 
     def _draw(self, mean: Any, std: Any, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        return jax.random.gamma(key, (mean / std) ** 2, shape) * (std**2 / mean)
+        return draw_gamma(key, (mean / std) ** 2, shape) * (std**2 / mean)
 
 
 class Lognormal(_MeanAndStd):

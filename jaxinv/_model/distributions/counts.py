@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxinv._arrays import Numeric, common_divisor, is_traced, namespace
 from jaxinv._model import checks
 from jaxinv._model.distributions.base import Demand, check_same_periods, check_zero_is_constant
+from jaxinv._model.distributions.draws import draw_gamma, draw_poisson
 from jaxinv._model.distributions.rounding import round_atoms, round_by_loss
 from jaxinv._model.distributions.saddlepoint import log_gap, log_poisson, stirling_error
 from jaxinv._model.parts import Numbers
@@ -181,17 +182,7 @@ class Poisson(Count):
         return (scipy.special.gammaincc if lower else scipy.special.gammainc)(n + 1, self.mean)
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        return _draw_poisson(key, self.mean, shape)
-
-
-def _draw_poisson(key: PRNGKeyArray, mean: Any, shape: tuple[int, ...]) -> Array:
-    # JAX's rejection test works in float32 and distorts the variance of large means. There the
-    # Cornish-Fisher expansion is the more accurate: its distribution function is within 1e-5.
-    mean = jax.lax.stop_gradient(mean)
-    large = mean > 2000
-    z = jax.random.normal(key, shape)
-    expansion = jnp.round(mean + jnp.sqrt(mean) * z + (z * z - 1) / 6)
-    return jnp.where(large, expansion, jax.random.poisson(key, jnp.where(large, 0, mean), shape))
+        return draw_poisson(key, self.mean, shape)
 
 
 class Geometric(Count):
@@ -256,5 +247,5 @@ class NegativeBinomial(Count):
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         rate_key, count_key = jax.random.split(key)
-        rate = jax.random.gamma(rate_key, self._successes(), shape) * self._overdispersion()
-        return _draw_poisson(count_key, rate * (self.mean > 0), shape)
+        rate = draw_gamma(rate_key, self._successes(), shape) * self._overdispersion()
+        return draw_poisson(count_key, rate * (self.mean > 0), shape)
