@@ -54,7 +54,9 @@ def test_first_minimum(shape, seed, reach, slope, toll):
     values = small_integers(seed, shape)
     expected = [a[..., 0] for a in naive_jump(values, reach, slope, toll, -1)]
     np.testing.assert_array_equal(first_min(values, reach, slope=slope, toll=toll), expected[0])
-    for got, want in zip(first_argmin(values, reach, slope=slope, toll=toll), expected, strict=True):
+    for got, want in zip(
+        first_argmin(values, reach, slope=slope, toll=toll), expected, strict=True
+    ):
         np.testing.assert_array_equal(got, want)
 
 

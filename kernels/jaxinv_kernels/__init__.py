@@ -2,7 +2,14 @@
 
 from jaxinv_kernels._expectation import expect, expectation_matrix, spread
 from jaxinv_kernels._shift import fold
-from jaxinv_kernels._window import Jump, first_argmin, first_min, window_argmin, window_min
+from jaxinv_kernels._window import (
+    Jump,
+    first_argmin,
+    first_min,
+    index_type,
+    window_argmin,
+    window_min,
+)
 
 __all__ = [
     "Jump",
@@ -11,6 +18,7 @@ __all__ = [
     "first_argmin",
     "first_min",
     "fold",
+    "index_type",
     "spread",
     "window_argmin",
     "window_min",

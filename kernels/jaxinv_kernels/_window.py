@@ -90,7 +90,7 @@ def first_argmin(
     priced = values + _prices(values, reach, slope)
     best = jnp.min(priced, axis=-1)
     tied = _no_worse(priced, best[..., None], tolerance)
-    length = jnp.min(jnp.where(tied, jnp.arange(n, dtype=_index_type(n)), n - 1), axis=-1)
+    length = jnp.min(jnp.where(tied, jnp.arange(n, dtype=index_type(n)), n - 1), axis=-1)
     stay = values[..., 0]
     taken = (length > 0) & ~_no_worse(stay, toll + best, tolerance)
     return Jump(jnp.minimum(stay, toll + best), length, taken)
@@ -101,7 +101,8 @@ def _prices(values: Array, reach: ArrayLike | None, slope: ArrayLike) -> Float[A
     return q * slope if reach is None else jnp.where(q <= reach, q * slope, jnp.inf)
 
 
-def _index_type(n: int) -> np.dtype:
+def index_type(n: int) -> np.dtype:
+    """Return the narrowest type that holds a jump along an axis of length `n`."""
     return np.min_scalar_type(-n - 1)
 
 
@@ -122,7 +123,7 @@ def _rules(n: int, slope: ArrayLike, toll: ArrayLike, tolerance: ArrayLike | Non
         tilted = values + slope * index.astype(values.dtype)
         if tolerance is None:
             return (tilted,)
-        return tilted, jnp.broadcast_to(index.astype(_index_type(n)), values.shape)
+        return tilted, jnp.broadcast_to(index.astype(index_type(n)), values.shape)
 
     def merge(near: Cells, far: Cells) -> Cells:
         least = jnp.minimum(near[0], far[0])
@@ -197,7 +198,9 @@ def _by_scanning(rules: _Rules, width: Array | None, values: Array) -> Cells:
             block = choose(i % width == 0, here, rules.merge(block, here))
             return block, block
 
-        _, starts = lax.scan(extend, rules.start(values[0], jnp.int32(0)), jnp.arange(n, dtype="int32"))
+        _, starts = lax.scan(
+            extend, rules.start(values[0], jnp.int32(0)), jnp.arange(n, dtype="int32")
+        )
 
     def retreat(count: Array, carry: tuple[Cells, Cells]) -> tuple[Cells, Cells]:
         out, ending = carry

@@ -1,0 +1,1 @@
+"""Dynamic programming on a grid: the Bellman step, iteration, and exact evaluation."""

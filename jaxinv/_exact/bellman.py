@@ -1,0 +1,190 @@
+"""One Bellman step, in two halves that meet where the array is smallest.
+
+With backlog, x the position within the shortest lead time and p the later arrivals,
+
+    V(x, p1, p2, …) = min over prompt orders to y of  cost + L(y) + C(y + p1, p2, …)
+    C(z, p2, …)     = min over late orders q of       cost + discount * E V'(z - D, p2 + q2, …, qm)
+
+`state_values` is the first line and `continuation` the second. Each supplier is one windowed
+minimum, applied after the previous one, so joint actions are never listed. With lost sales the
+only difference is that what arrives now joins axis 0 before L rather than after it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int8, Integer
+
+import jaxinv_kernels as kernels
+from jaxinv._exact.grid import Layout
+from jaxinv._exact.tables import Stage
+
+# Which edge of the grid constrains a state's decision. The end of axis a is HIGH + a.
+INSIDE, LOW, HIGH = 0, 1, 2
+
+
+class Trail(NamedTuple):
+    """The decisions that attain an array of values, entry by entry."""
+
+    orders: dict[int, Integer[Array, "*shape"]]
+    edge: Int8[Array, "*shape"]
+
+
+class Values(NamedTuple):
+    """Values, and the decisions behind them when those are asked for."""
+
+    value: Float[Array, "*shape"]
+    trail: Trail | None = None
+
+    def map(self, rearrange: Callable[[Array], Array]) -> "Values":
+        """Rearrange the values and their decisions alike."""
+        return jax.tree.map(rearrange, self)
+
+
+class Step(NamedTuple):
+    """A period's Bellman step. With a `tie` tolerance it records its decisions too."""
+
+    layout: Layout
+    stage: Stage
+    discount: Float[Array, ""]
+    matrix: Float[Array, "rows columns"]
+    tie: Float[Array, ""] | None
+
+    @classmethod
+    def of(cls, layout: Layout, stage: Stage, discount: Array, tie: Array | None = None) -> "Step":
+        """Prepare the step of one stage."""
+        return cls(
+            layout, stage, discount, kernels.expectation_matrix(stage.demand, layout.shape), tie
+        )
+
+    def continuation(self, following: Float[Array, "*shape"]) -> Values:
+        """Take the expectation of next period's values, then place the late orders."""
+        shape, stage = self.layout.shape, self.stage
+        beneath = along(stage.shortfall_cost * stage.shortfall, 0, len(shape))
+        values = Values(self.discount * (kernels.expect(self.matrix, following) + beneath))
+        if self.tie is not None:
+            at_top = lax.broadcasted_iota("int32", shape, 0) == shape[0] - 1
+            values = values._replace(trail=Trail({}, at_top * jnp.int8(HIGH)))
+        last = len(shape) - 1
+        if last > 0:
+            *others, final = self._suppliers(last) or [None]
+            for supplier in others:
+                values = self._order(values, supplier, last)
+            values = self._order_from_nothing(values, final)
+        for axis in reversed(range(values.value.ndim)):
+            for supplier in self._suppliers(axis):
+                values = self._order(values, supplier, axis)
+        return values.map(lambda a: a[tuple(slice(n) for n in continuation_shape(shape))])
+
+    def state_values(self, values: Values) -> Values:
+        """Add the period's inventory cost, then place the prompt orders and salvage."""
+        layout = self.layout
+        if not layout.split:
+            values = self._fold(values)
+        cost = along(self.stage.inventory_cost, 0, values.value.ndim)
+        values = values._replace(value=values.value + cost)
+        for supplier in self._suppliers(None):
+            values = self._order(values, supplier, 0)
+        if layout.split:
+            values = self._fold(values)
+        if layout.salvage is not None:
+            values = self._order(values.map(lambda a: a[::-1]), layout.salvage, 0).map(
+                lambda a: a[::-1]
+            )
+        if values.trail is None or layout.lost_sales:
+            return values
+        assert self.tie is not None
+        bent = low_edge(values.value, self.stage.linear_slope, self.tie)
+        return values._replace(
+            trail=values.trail._replace(edge=jnp.where(bent, LOW, values.trail.edge))
+        )
+
+    def _suppliers(self, axis: int | None) -> list[int]:
+        """List an axis's suppliers from last to first: the one minimised last decides first."""
+        return [k for k, a in enumerate(self.layout.axes) if a == axis][::-1]
+
+    def _fold(self, values: Values) -> Values:
+        shape = self.layout.shape
+        return values if len(shape) == 1 else values.map(lambda a: kernels.fold(a, shape[1]))
+
+    def _terms(self, order: int) -> dict[str, Array | None]:
+        stage = self.stage
+        reach = stage.capacity[order] if self.layout.limited[order] else None
+        return {"reach": reach, "slope": stage.unit_cost[order], "toll": stage.fixed_cost[order]}
+
+    def _order(self, values: Values, order: int, axis: int) -> Values:
+        terms, shape = self._terms(order), values.value.shape
+        if values.trail is None:
+            return Values(kernels.window_min(values.value, **terms, axis=axis))  # type: ignore[arg-type]
+        jump = kernels.window_argmin(values.value, **terms, tolerance=self.tie, axis=axis)  # type: ignore[arg-type]
+        here = lax.broadcasted_iota("int32", shape, axis)
+        return self._follow(values.trail, order, axis, here, jump)
+
+    def _order_from_nothing(self, values: Values, order: int | None) -> Values:
+        """Order along the last axis, on which nothing is due yet, and so remove that axis."""
+        if order is None:
+            return values.map(lambda a: a[..., 0])
+        terms = self._terms(order)
+        if values.trail is None:
+            return Values(kernels.first_min(values.value, **terms))  # type: ignore[arg-type]
+        jump = kernels.first_argmin(values.value, **terms, tolerance=self.tie)  # type: ignore[arg-type]
+        jump = jax.tree.map(lambda a: a[..., None], jump)
+        ordered = self._follow(values.trail, order, values.value.ndim - 1, jnp.int32(0), jump)
+        return ordered.map(lambda a: a[..., 0])
+
+    def _follow(
+        self, trail: Trail, order: int, axis: int, here: Array, jump: kernels.Jump
+    ) -> Values:
+        """Put an order in front of the decisions made at the place it leads to."""
+        quantity = jump.length * jump.taken
+        end = trail.edge.shape[axis] - 1
+        trail = jax.tree.map(
+            lambda a: jnp.take_along_axis(
+                a, here + quantity, axis, mode="promise_in_bounds", wrap_negative_indices=False
+            ),
+            trail,
+        )
+        # An order that is not placed counts too: a larger one might have repaid its fixed cost.
+        cut_short = (here + jump.length == end) & (jump.length < self.stage.capacity[order])
+        code = HIGH + axis
+        if order == self.layout.salvage:
+            code, cut_short = LOW, cut_short & (jump.length > 0) & (not self.layout.lost_sales)
+        edge = jnp.where(cut_short, jnp.int8(code), trail.edge)
+        return Values(jump.value, Trail({**trail.orders, order: quantity}, edge))
+
+
+def continuation_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the shape of the continuation: that of the values, less the first pipeline axis."""
+    return shape[:1] + shape[2:]
+
+
+def along(vector: Float[Array, " n"], axis: int, ndim: int) -> Array:
+    """Return `vector` shaped to broadcast along `axis` of an array with `ndim` axes."""
+    return jnp.expand_dims(vector, [a for a in range(ndim) if a != axis])
+
+
+def low_edge(value: Float[Array, "*shape"], linear_slope: Array, tie: Array) -> Array:
+    """Mark the states on the low edge below which the value cannot be continued as a line."""
+    rounding = 8 * jnp.finfo(value.dtype).eps * jnp.abs(value[0])
+    bent = jnp.abs(value[0] - value[1] - linear_slope) > 4 * tie + rounding
+    return bent & (lax.broadcasted_iota("int32", value.shape, 0) == 0)
+
+
+def stacked_orders(trail: Trail) -> Integer[Array, "orders *shape"]:
+    """Return a trail's orders as one array, in the problem's order."""
+    return jnp.stack([trail.orders[k] for k in sorted(trail.orders)])
+
+
+def rounding_scale(stage: Stage) -> Float[Array, ""]:
+    """Return the size of the terms that a step adds and subtracts besides the values themselves."""
+    cost = stage.inventory_cost
+    slope = jnp.abs(cost[-1] - cost[-2])
+    return (jnp.abs(stage.unit_cost) * len(cost) + stage.fixed_cost).sum() + slope
+
+
+def tie_floor(stage: Stage) -> Float[Array, ""]:
+    """Return the difference in cost below which two orders tie, however exact the values are."""
+    return max(2 * jnp.finfo(stage.unit_cost.dtype).eps, 1e-11) * rounding_scale(stage)

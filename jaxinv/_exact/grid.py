@@ -1,0 +1,128 @@
+"""The states that the exact solver works on, and where each order acts among them."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxinv._arrays import is_traced
+from jaxinv._errors import InputError
+from jaxinv._model.problem import Problem
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, repr=False)
+class Grid:
+    """A box of states in multiples of `step`. Take one from a result; it is static under `jit`.
+
+    Attributes:
+        step: The distance between neighbouring states, in the problem's units.
+        first: The lowest point of axis 0, in steps. The other axes start at 0.
+        shape: The number of points on each axis.
+        within: Axis 0 is the inventory plus all that is due in at most this many periods, or the
+            stock on hand alone if None. Each later axis is the amount due one period later.
+        demand_points: How many multiples of `step` a period's demand is rounded to.
+    """
+
+    step: float
+    first: int
+    shape: tuple[int, ...]
+    within: int | None
+    demand_points: int
+
+    @property
+    def states(self) -> int:
+        """The number of states."""
+        return math.prod(self.shape)
+
+    @property
+    def low(self) -> float:
+        """The lowest point of axis 0, in the problem's units."""
+        return self.first * self.step
+
+    @property
+    def high(self) -> float:
+        """The highest point of axis 0, in the problem's units."""
+        return (self.first + self.shape[0] - 1) * self.step
+
+    @property
+    def due(self) -> tuple[int, ...]:
+        """For each axis after the first, the number of periods until its amount arrives."""
+        start = 0 if self.within is None else self.within + 1
+        return tuple(range(start, start + len(self.shape) - 1))
+
+    @property
+    def coordinates(self) -> tuple[Float[np.ndarray, " _"], ...]:
+        """The points of each axis, in the problem's units."""
+        starts = (self.first,) + (0,) * len(self.due)
+        return tuple(
+            (a + np.arange(n)) * self.step for a, n in zip(starts, self.shape, strict=True)
+        )
+
+    def __repr__(self) -> str:
+        return f"Grid(step={self.step:g}, low={self.low:g}, high={self.high:g}, shape={self.shape})"
+
+
+class Layout(NamedTuple):
+    """All that a compiled sweep depends on. Problems with equal layouts share one program.
+
+    Attributes:
+        split: Whether what arrives in this period has an axis of its own.
+        axes: For each supplier, the axis of the next state that its order adds to, or None if the
+            order arrives in time for the demand whose cost this period bears.
+        limited: For each order, salvage last, whether it has a capacity.
+    """
+
+    shape: tuple[int, ...]
+    split: bool
+    lost_sales: bool
+    axes: tuple[int | None, ...]
+    limited: tuple[bool, ...]
+
+    @property
+    def salvage(self) -> int | None:
+        """The index of salvage among the orders, if the problem has it."""
+        return len(self.axes) if len(self.limited) > len(self.axes) else None
+
+
+def collapsed_lead(problem: Problem) -> int | None:
+    """Return the `within` of the smallest grid that loses nothing about `problem`."""
+    return None if problem.lost_sales else min(problem.lead_times)
+
+
+def supplier_axes(problem: Problem, within: int | None) -> tuple[int | None, ...]:
+    """Return `Layout.axes`."""
+    prompt, shift = (0, 0) if within is None else (within, within + 1)
+    return tuple(None if lead == prompt else lead - shift for lead in problem.lead_times)
+
+
+def dimensions(problem: Problem, within: int | None) -> int:
+    """Return the number of axes of a grid for `problem`."""
+    return (
+        problem.pipeline_length + 1 if within is None else max(problem.pipeline_length - within, 1)
+    )
+
+
+def layout_of(problem: Problem, grid: Grid) -> Layout:
+    """Return the layout of `problem` on `grid`, or raise if the grid belongs to another model."""
+    if not isinstance(grid, Grid):
+        raise InputError(f"grid is {grid!r}. Pass the `.grid` of an earlier result.")
+    fits = (
+        grid.within in (None, collapsed_lead(problem))
+        and len(grid.shape) == dimensions(problem, grid.within)
+        and not (problem.lost_sales and grid.first)
+    )
+    if not fits:
+        raise InputError(
+            f"grid is {grid!r}, which was made for other lead times than {problem.lead_times} or "
+            "for another unmet_demand. Take the grid from a problem with the same ones."
+        )
+    limited = tuple(
+        is_traced(trade.capacity) or bool(np.isfinite(trade.capacity).any())
+        for trade in problem.trades
+    )
+    axes = supplier_axes(problem, grid.within)
+    return Layout(grid.shape, grid.within is None, problem.lost_sales, axes, limited)

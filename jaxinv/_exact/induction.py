@@ -1,0 +1,135 @@
+"""Backward induction, for problems with a horizon."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Int8, Integer
+
+from jaxinv._compile import program
+from jaxinv._exact import chain
+from jaxinv._exact.bellman import LOW, Step, low_edge, rounding_scale, stacked_orders, tie_floor
+from jaxinv._exact.grid import Layout
+from jaxinv._exact.outcome import ROUNDING, Accuracy, Outcome
+from jaxinv._exact.tables import Stage, Tables
+from jaxinv_kernels import index_type
+
+
+class Iterate(NamedTuple):
+    """The periods solved so far, from the last one back."""
+
+    value: Float[Array, "periods+1 *shape"]
+    """Values less `offset`, so that long horizons cost single precision no digits."""
+    offset: Float[Array, " periods+1"]
+    orders: Integer[Array, "periods orders *shape"]
+    edge: Int8[Array, "periods *shape"]
+    sweeps: Int[Array, ""]
+
+    def done(self, accuracy: Accuracy) -> Bool[Array, ""]:
+        """Whether every period is solved."""
+        return self.sweeps >= len(self.edge)
+
+
+def terminal_values(layout: Layout, tables: Tables) -> Float[Array, "*shape"]:
+    """Return the terminal cost of each state."""
+    assert tables.terminal is not None
+    shape = layout.shape
+    return tables.terminal[sum(lax.broadcasted_iota("int32", shape, a) for a in range(len(shape)))]
+
+
+def stage_at(tables: Tables, period: Array) -> Stage:
+    """Return one period's stage."""
+    return jax.tree.map(lambda a: a[period], tables.stage)
+
+
+@functools.partial(program, static_argnums=0)
+def begin(layout: Layout, tables: Tables) -> Iterate:
+    """Return the iterate that knows only the terminal cost."""
+    periods, orders = tables.stage.unit_cost.shape
+    terminal = terminal_values(layout, tables)
+    return Iterate(
+        value=jnp.broadcast_to(terminal, (periods + 1, *layout.shape)),
+        offset=jnp.zeros(periods + 1, terminal.dtype),
+        orders=jnp.zeros((periods, orders, *layout.shape), index_type(max(layout.shape))),
+        edge=jnp.zeros((periods, *layout.shape), "int8"),
+        sweeps=jnp.int32(0),
+    )
+
+
+@functools.partial(program, static_argnums=0, donate_argnums=3)
+def advance(
+    layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate, until: Array
+) -> Iterate:
+    """Solve earlier periods until all, or `until` of them, are done."""
+
+    def sweep(iterate: Iterate) -> Iterate:
+        period = len(iterate.edge) - 1 - iterate.sweeps
+        stage = stage_at(tables, period)
+        step = Step.of(layout, stage, tables.discount, tie_floor(stage))
+        value, trail = step.state_values(step.continuation(iterate.value[period + 1]))
+        assert trail is not None
+        floor = value.min()
+        return Iterate(
+            iterate.value.at[period].set(value - floor),
+            iterate.offset.at[period].set(floor + tables.discount * iterate.offset[period + 1]),
+            iterate.orders.at[period].set(stacked_orders(trail).astype(iterate.orders.dtype)),
+            iterate.edge.at[period].set(trail.edge),
+            iterate.sweeps + 1,
+        )
+
+    return lax.while_loop(lambda i: ~i.done(accuracy) & (i.sweeps < until), sweep, iterate)
+
+
+def conclude(layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate) -> Outcome:
+    """Return the outcome of a finished induction."""
+    return _certify(layout, tables, accuracy, *iterate)
+
+
+@functools.partial(program, static_argnums=0, donate_argnums=(3, 5))
+def _certify(layout: Layout, tables: Tables, accuracy: Accuracy, *solved: Array) -> Outcome:
+    """Follow the policy forward to see how much it feels the edges, and total the cost."""
+    iterate = Iterate(*solved)
+    periods, epsilon = len(iterate.edge), jnp.finfo(iterate.offset.dtype).eps
+    start = chain.start_mass(layout.shape, tables)
+    axes = tuple(range(1, len(layout.shape) + 1))
+
+    def forward(mass: Array, period: Array) -> tuple[Array, tuple[Array, ...]]:
+        stage, value, orders = (
+            stage_at(tables, period),
+            iterate.value[period],
+            iterate.orders[period],
+        )
+        magnitude = (mass * value).sum() + rounding_scale(stage) * mass.sum()
+        seen = chain.edge_mass(mass, iterate.edge[period]), magnitude
+        return tables.discount * chain.period_map(layout, stage.demand, orders)(mass), seen
+
+    mass, (edge_mass, magnitude) = lax.scan(forward, start, jnp.arange(periods))
+    last = stage_at(tables, jnp.int32(periods - 1))
+    bent = low_edge(iterate.value[-1], last.shortfall_cost, tie_floor(last)) & (
+        not layout.lost_sales
+    )
+    edge_mass = edge_mass.sum(0).at[LOW].add(jnp.where(bent, mass, 0).sum())
+    spread = iterate.value.max() - iterate.value.min()
+    cost = (start * iterate.value[0]).sum() + iterate.offset[0] + tables.unavoidable
+    offsets = (tables.discount ** jnp.arange(periods + 1) * jnp.abs(iterate.offset)).sum()
+    rounding = epsilon * (ROUNDING * (magnitude.sum() + jnp.abs(cost)) + 2 * offsets)
+    return Outcome.allowing_for_edges(
+        chain.starts_inside(layout.shape, tables),
+        cost=cost,
+        lower=cost - rounding,
+        upper=cost + rounding,
+        iterated=jnp.isfinite(cost),
+        sweeps=iterate.sweeps,
+        value=iterate.value + jnp.expand_dims(iterate.offset, axes),
+        orders=iterate.orders,
+        edge_errors=edge_mass.at[0].set(tables.unseen_demand * periods) * spread,
+        allowed_error=accuracy.truncation * jnp.abs(cost) + tie_floor(last),
+    )
+
+
+def standing(iterate: Iterate, accuracy: Accuracy) -> tuple[int, float]:
+    """Return the number and the fraction of the periods that are solved."""
+    sweeps = int(iterate.sweeps)
+    return sweeps, sweeps / len(iterate.edge)

@@ -1,0 +1,169 @@
+"""Relative value iteration, for the average and the discounted cost alike.
+
+The iterate is the continuation C. For any C, the change d = TC - C brackets the optimum: the
+average cost lies between min d and max d (Odoni, 1969), and the discounted C* between
+C + min d / (1 - discount) and C + max d / (1 - discount) (MacQueen, 1966).
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Integer
+
+from jaxinv._compile import program
+from jaxinv._exact import chain
+from jaxinv._exact.bellman import (
+    Step,
+    Values,
+    continuation_shape,
+    rounding_scale,
+    stacked_orders,
+    tie_floor,
+)
+from jaxinv._exact.grid import Layout
+from jaxinv._exact.outcome import ROUNDING, Accuracy, Outcome
+from jaxinv._exact.tables import Tables
+
+
+class Iterate(NamedTuple):
+    """The state of the iteration. Costs are per period: (1 - discount) times a discounted total."""
+
+    continuation: Float[Array, "*reduced"]
+    sweeps: Int[Array, ""]
+    rate: Float[Array, ""]
+    lower: Float[Array, ""]
+    upper: Float[Array, ""]
+    gap: Float[Array, ""]
+    """The relative distance between the bounds that rounding does not explain."""
+
+    def done(self, accuracy: Accuracy) -> Bool[Array, ""]:
+        """Whether to stop, for success or not."""
+        return ~(self.gap > accuracy.tolerance) | (self.sweeps >= accuracy.max_sweeps)
+
+
+def begin(layout: Layout, tables: Tables) -> Iterate:
+    """Return the iterate that knows nothing yet."""
+    dtype = tables.discount.dtype
+    zero, far = np.zeros((), dtype), np.full((), np.inf, dtype)
+    blank = np.zeros(continuation_shape(layout.shape), dtype)
+    return Iterate(blank, np.int32(0), zero, -far, far, far)  # type: ignore[arg-type]
+
+
+@functools.partial(program, static_argnums=0)
+def advance(
+    layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate, until: Array
+) -> Iterate:
+    """Sweep until done, or until `until` sweeps have been made in all."""
+    step = Step.of(layout, tables.stage, tables.discount)
+    epsilon = ROUNDING * jnp.finfo(tables.discount.dtype).eps
+    scale = rounding_scale(tables.stage)
+
+    def sweep(iterate: Iterate) -> Iterate:
+        old = iterate.continuation
+        new = step.continuation(step.state_values(Values(old)).value).value
+        change, error = new - old, epsilon * (jnp.abs(new) + scale)
+        share = chain.damping(iterate.sweeps).astype(old.dtype)
+        damped = old + share * change
+        # One reduction for all five extremes.
+        extremes = damped, change - error, -change - error, change + error, error - change
+        if tables.lasting is not None:
+            extremes = jax.tree.map(lambda a: jnp.where(tables.lasting, a, jnp.inf), extremes)
+        floor, lower, upper, inner_lower, inner_upper = _minima(extremes)
+        upper, inner_upper = -upper, -inner_upper
+        patience = 1 - tables.discount
+
+        def of_damped(rate: Array) -> Array:
+            return patience * floor + (1 - share * patience) * rate
+
+        rate = of_damped((inner_lower + inner_upper) / 2)
+        gap = (inner_upper - inner_lower) / jnp.maximum(jnp.abs(rate), epsilon * scale + 1e-30)
+        return Iterate(
+            damped - floor, iterate.sweeps + 1, rate, of_damped(lower), of_damped(upper), gap
+        )
+
+    return lax.while_loop(lambda i: ~i.done(accuracy) & (i.sweeps < until), sweep, iterate)
+
+
+def _minima(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+    start = tuple(jnp.array(jnp.inf, array.dtype) for array in arrays)
+    return lax.reduce(
+        arrays, start, functools.partial(jax.tree.map, jnp.minimum), range(arrays[0].ndim)
+    )
+
+
+@functools.partial(program, static_argnums=0)
+def _decide(
+    layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate
+) -> tuple[Float[Array, "*shape"], Integer[Array, "orders *shape"], Integer[Array, "*shape"]]:
+    """Return the relative values, the orders that attain them, and the edges that bind."""
+    step = Step.of(layout, tables.stage, tables.discount)
+    following = step.state_values(Values(iterate.continuation)).value
+    # Differences below the tolerance of the iteration are not known to be differences.
+    tie = tie_floor(tables.stage) + accuracy.tolerance * jnp.abs(iterate.rate)
+    step = step._replace(tie=tie)
+    value, trail = step.state_values(step.continuation(following))
+    assert trail is not None
+    return value - iterate.rate, stacked_orders(trail), trail.edge
+
+
+@functools.partial(program, static_argnums=0, donate_argnums=(4, 5))
+def _certify(
+    layout: Layout,
+    tables: Tables,
+    accuracy: Accuracy,
+    iterate: Iterate,
+    value: Array,
+    orders: Array,
+    edge: Array,
+) -> Outcome:
+    """Follow the policy forward to see how much it feels the edges, and total the cost."""
+    start = functools.partial(chain.start_mass, layout.shape, tables)
+    average, epsilon = tables.discount == 1, jnp.finfo(value.dtype).eps
+    periods = 1 / jnp.where(average, 1, 1 - tables.discount)
+    relative = jnp.where(average, 0, (start() * value).sum() + tables.unavoidable)
+    cost = relative + periods * iterate.rate
+    # The discount factor itself is rounded, which matters when it is close to 1.
+    slack = epsilon * (ROUNDING * jnp.abs(relative) + periods * periods * jnp.abs(iterate.rate))
+    least = value.min()
+    spread = periods * (value.max() - least)
+    allowed = accuracy.truncation * jnp.abs(cost) + tie_floor(tables.stage)
+    settled = chain.settle(
+        chain.period_map(layout, tables.stage.demand, orders),
+        start,
+        tables.discount,
+        jnp.maximum(accuracy.truncation, 64 * epsilon),
+        jnp.maximum(accuracy.max_sweeps, 10 * iterate.sweeps),
+        edge > 0,
+        allowed / spread / 8,
+    )
+    edge_errors = chain.edge_mass(settled.mass, edge) * spread
+    return Outcome.allowing_for_edges(
+        average | chain.starts_inside(layout.shape, tables),
+        cost=cost,
+        lower=relative + periods * iterate.lower - slack,
+        upper=relative + periods * iterate.upper + slack,
+        iterated=(iterate.gap <= accuracy.tolerance) & settled.converged,
+        sweeps=iterate.sweeps,
+        value=value + jnp.where(average, -least, periods * iterate.rate),
+        orders=orders,
+        edge_errors=edge_errors.at[0].set(tables.unseen_demand * spread),
+        allowed_error=allowed,
+    )
+
+
+def conclude(layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate) -> Outcome:
+    """Return the outcome of a finished iteration."""
+    return _certify(layout, tables, accuracy, iterate, *_decide(layout, tables, accuracy, iterate))
+
+
+def standing(iterate: Iterate, accuracy: Accuracy) -> tuple[int, float]:
+    """Return the sweeps made and the fraction done, judged by the geometrically shrinking gap."""
+    sweeps, gap = int(iterate.sweeps), float(iterate.gap)
+    if not gap > accuracy.tolerance or sweeps >= accuracy.max_sweeps:
+        return sweeps, 1.0
+    return sweeps, min(abs(math.log(min(gap, 1)) / math.log(accuracy.tolerance)), 0.999)

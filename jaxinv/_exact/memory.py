@@ -1,0 +1,92 @@
+"""How much memory a solve takes, and how much it may."""
+
+import contextlib
+import math
+from pathlib import Path
+
+import jax
+import numpy as np
+import psutil
+
+from jaxinv._errors import InputError, TooLargeError
+from jaxinv._exact.grid import Grid
+from jaxinv._model.problem import Problem
+from jaxinv_kernels import index_type
+
+# States are addressed by 32-bit integers.
+MAX_STATES = 2**31 - 1
+# The expectation takes this many multiplications a sweep at most; more would run for days.
+_MAX_WORK = 1e13
+# The share of the device's memory that a solve may use unless told otherwise.
+_DEFAULT_SHARE = 0.7
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def resolve_limit(memory_limit: float | None) -> float:
+    """Return the limit in bytes: the caller's, or most of the device's memory."""
+    if memory_limit is None:
+        return _DEFAULT_SHARE * _device_memory()
+    if (
+        isinstance(memory_limit, bool)
+        or not isinstance(memory_limit, int | float | np.number)
+        or not memory_limit > 0
+    ):
+        raise InputError(f"memory_limit is {memory_limit!r}. Give a positive number of bytes.")
+    return float(memory_limit)
+
+
+def _device_memory() -> int:
+    statistics = jax.local_devices()[0].memory_stats()
+    if statistics and "bytes_limit" in statistics:
+        return int(statistics["bytes_limit"])
+    total = psutil.virtual_memory().total
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            total = min(total, int(Path(path).read_text()))
+    return int(total)
+
+
+def peak_bytes(problem: Problem, grid: Grid) -> float:
+    """Estimate the most memory that solving `problem` on `grid` holds at once."""
+    number = jax.dtypes.canonicalize_dtype(float).itemsize
+    decisions = len(problem.trades) * index_type(max(grid.shape)).itemsize + 1
+    # The values and three arrays of probability, with the index of each state's successor.
+    per_state = 4 * number + 4 + decisions
+    periods = problem.horizon or 0
+    per_state += periods * (number + decisions)
+    # The host builds the tables in double precision, with a few temporaries.
+    lead_time_demand = grid.demand_points * ((grid.within or 0) + 1)
+    tables = 8 * 8 * (grid.shape[0] + lead_time_demand) * max(periods, 1)
+    return float(min(grid.states, 10**300)) * per_state + tables
+
+
+def fits(problem: Problem, grid: Grid, limit: float) -> bool:
+    """Whether a solve on `grid` stays within `limit` bytes and the solver's own limits."""
+    if grid.states > MAX_STATES:
+        return False
+    work = grid.states * min(grid.shape[0], grid.demand_points)
+    return peak_bytes(problem, grid) <= limit and work <= _MAX_WORK
+
+
+def refuse_if_too_large(problem: Problem, grid: Grid, limit: float) -> None:
+    """Raise unless a solve on `grid` fits."""
+    if fits(problem, grid, limit):
+        return
+    need = peak_bytes(problem, grid)
+    states = f"{grid.states:,}" if grid.states < 1e15 else f"about 10^{math.log10(grid.states):.0f}"
+    if need > limit:
+        reason = f"and {_size(need)} of memory, but memory_limit is {_size(limit)}"
+    else:
+        reason = "which is more than one solve can sweep"
+    raise TooLargeError(
+        f"At step {grid.step:g} this problem needs {states} states {reason}. Try a coarser step "
+        f"(step = {2 * grid.step:g} divides the states by {2 ** min(len(grid.shape), 60):,}), or a "
+        "heuristic: `tune` and `compare` work at any size."
+    )
+
+
+def _size(count: float) -> str:
+    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= size:
+            return f"{count / size:.3g} {unit}"
+    return f"{count:.0f} bytes"

@@ -1,0 +1,85 @@
+"""What a policy sees at the start of a period."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxinv._arrays import at_period, is_traced, namespace
+from jaxinv._errors import InputError
+from jaxinv._model.problem import Problem
+
+
+class State(eqx.Module):
+    """The stock and open orders at the start of a period, before ordering and before arrivals.
+
+    A policy is any callable from a `State` to an array of orders: one quantity per supplier, in
+    the problem's order, then the quantity to salvage if the problem allows it.
+
+    Attributes:
+        inventory: Stock on hand; negative is backlog.
+        pipeline: Units due in 0, 1, … periods, less any salvage due to leave then.
+        period: The period, from 0.
+        capacities: This period's limit on each of the orders.
+        lead_times: Each supplier's lead time.
+    """
+
+    inventory: Float[Array, ""]
+    pipeline: Float[Array, " due"]
+    period: Int[Array, ""]
+    capacities: Float[Array, " orders"]
+    lead_times: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        inventory: ArrayLike | None = None,
+        pipeline: ArrayLike | Sequence[float] | None = None,
+        period: ArrayLike = 0,
+    ) -> Self:
+        """Return a state of `problem`. What is not given is taken from its initial state."""
+        inventory = problem.initial.inventory if inventory is None else inventory
+        pipeline = problem.initial.pipeline if pipeline is None else pipeline
+        xp = namespace((problem, inventory, pipeline, period))
+        stock, due = _numbers("inventory", inventory, 0), _numbers("pipeline", pipeline, 1)
+        spare = problem.pipeline_length - len(due)
+        if spare < 0:
+            raise InputError(
+                f"pipeline has {len(due)} entries, but nothing is due more than "
+                f"{problem.pipeline_length} periods ahead in this problem. List the units due "
+                "in 0, 1, … periods, or put later deliveries in the problem's initial pipeline."
+            )
+        if not is_traced((stock, period)):
+            _check(problem, stock, period)
+        capacities = xp.stack([at_period(trade.capacity, period) for trade in problem.trades])
+        due = xp.concatenate([due, xp.zeros(spare, due.dtype)])
+        return cls(stock, due, xp.asarray(period), capacities, problem.lead_times)
+
+    def position(self, within: int | None = None) -> Float[Array, ""]:
+        """Return the inventory plus what is due in at most `within` periods, or at any time."""
+        return self.inventory + self.pipeline[: None if within is None else within + 1].sum()
+
+
+def _numbers(field: str, value: Any, ndim: int) -> Any:
+    remedy = "Give a list of finite numbers." if ndim else "Give one finite number."
+    try:
+        array = namespace(value).asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{field} is {value!r}. {remedy}") from None
+    if array.ndim != ndim or not (is_traced(array) or np.isfinite(array).all()):
+        raise InputError(f"{field} is {value!r}. {remedy}")
+    return array
+
+
+def _check(problem: Problem, inventory: Any, period: Any) -> None:
+    if problem.lost_sales and inventory < 0:
+        raise InputError(
+            f"inventory is {inventory:g}, but lost sales leave no backlog. Give 0 or more."
+        )
+    whole = np.ndim(period) == 0 and np.issubdtype(np.asarray(period).dtype, np.integer)
+    if not whole or not 0 <= period < (problem.horizon or np.inf):
+        last = "" if problem.horizon is None else f" to {problem.horizon - 1}"
+        raise InputError(f"period is {period!r}. Give a whole number from 0{last}.")
