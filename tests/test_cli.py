@@ -107,9 +107,16 @@ def test_a_loose_tolerance_stops_sooner_with_true_bounds():
     assert report["bounds"][0] <= S_S_COST <= report["bounds"][1]
 
 
-def test_progress_goes_to_the_terminal_and_leaves_json_alone():
+def test_progress_goes_to_the_terminal_and_leaves_json_alone(monkeypatch):
+    def long_solve(problem, *, progress, **options):
+        progress("Sweeping [/grid]", 0.5)
+        return solve(problem, **options)
+
+    solve = ji.solve
+    monkeypatch.setattr(ji, "solve", long_solve)
     result = run("solve", "-", "--json", stdin=S_S, env={"FORCE_COLOR": "1", "TERM": "xterm"})
-    assert "%" in result.stderr
+    assert "Sweeping [/grid]" in result.stderr
+    assert "50%" in result.stderr
     assert json.loads(result.stdout)["converged"]
 
 

@@ -11,7 +11,7 @@ from jaxinv._cli.progress import progress_bar
 _CRITERIA = {
     "average": "long-run average cost per period",
     "discounted": "expected total cost",
-    "finite_horizon": "expected total cost to the end of period {horizon}",
+    "finite_horizon": "expected total cost over a horizon of {horizon}",
 }
 
 
