@@ -13,6 +13,7 @@ if _typing.TYPE_CHECKING:
     from jaxinv._errors import InputError as InputError
     from jaxinv._errors import JaxinvError as JaxinvError
     from jaxinv._errors import TooLargeError as TooLargeError
+    from jaxinv._errors import UnstablePolicyError as UnstablePolicyError
     from jaxinv._exact.grid import Grid as Grid
     from jaxinv._exact.solution import Solution as Solution
     from jaxinv._exact.solve import solve as solve
@@ -21,6 +22,7 @@ if _typing.TYPE_CHECKING:
     from jaxinv._model.parts import Salvage as Salvage
     from jaxinv._model.parts import Supplier as Supplier
     from jaxinv._model.parts import Terminal as Terminal
+    from jaxinv._model.performance import Performance as Performance
     from jaxinv._model.problem import Problem as Problem
     from jaxinv._model.state import State as State
 
@@ -31,6 +33,7 @@ _HOMES = {
     "Initial": "_model.parts",
     "InputError": "_errors",
     "JaxinvError": "_errors",
+    "Performance": "_model.performance",
     "Problem": "_model.problem",
     "Salvage": "_model.parts",
     "Solution": "_exact.solution",
@@ -38,6 +41,7 @@ _HOMES = {
     "Supplier": "_model.parts",
     "Terminal": "_model.parts",
     "TooLargeError": "_errors",
+    "UnstablePolicyError": "_errors",
     "demand": "demand",
     "load_problem": "_io.problems",
     "solve": "_exact.solve",

@@ -15,3 +15,7 @@ class TooLargeError(JaxinvError):
 
 class ConvergenceError(JaxinvError):
     """An iteration stopped before it reached its tolerance."""
+
+
+class UnstablePolicyError(ConvergenceError):
+    """Under this policy stock or backlog grows without bound, so it has no long-run cost."""

@@ -234,3 +234,26 @@ def test_price_rise_at_the_slow_supplier():
     suppliers = {"unit_cost": 25}, {"lead_time": 1, "unit_cost": prices}
     demand = {"kind": "poisson", "mean": 5}
     assert_optimal(solve(demand, *suppliers, holding=0.1, shortage=30, horizon=30), cost)
+
+
+@pytest.mark.parametrize(("inventory", "lasting_backlog"), [(0, 0), (-3, 3), (12, 0)])
+def test_constant_demand_that_takes_all_capacity(inventory, lasting_backlog):
+    problem = ji.Problem(
+        demand=ji.demand.table([5], [1]),
+        suppliers=[ji.Supplier(unit_cost=2, fixed_cost=3, capacity=5)],
+        holding_cost=1,
+        shortage_cost=9,
+        initial=ji.Initial(inventory),
+    )
+    assert ji.solve(problem).cost == pytest.approx(2 * 5 + 3 + 9 * lasting_backlog)
+
+
+def test_no_demand_leaves_the_initial_stock_for_ever():
+    problem = ji.Problem(
+        demand=ji.demand.table([0], [1]),
+        suppliers=[ji.Supplier(unit_cost=2)],
+        holding_cost=5,
+        shortage_cost=9,
+        initial=ji.Initial(3),
+    )
+    assert ji.solve(problem).cost == pytest.approx(5 * 3)

@@ -10,7 +10,7 @@ import jaxinv_kernels as kernels
 
 quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32 - 1)
-prices = dict(slope=st.integers(-3, 3), toll=st.integers(0, 6))
+prices = {"slope": st.integers(-3, 3), "toll": st.integers(0, 6)}
 
 window_min = jax.jit(kernels.window_min, static_argnames="axis")
 window_argmin = jax.jit(kernels.window_argmin, static_argnames="axis")
@@ -41,7 +41,7 @@ def naive_jump(values, reach, slope, toll, axis):
 def test_window_minimum(shape, axis, seed, reach, slope, toll):
     values = small_integers(seed, shape)
     expected = naive_jump(values, reach, slope, toll, axis)
-    options = dict(slope=slope, toll=toll, axis=axis)
+    options = {"slope": slope, "toll": toll, "axis": axis}
     np.testing.assert_array_equal(window_min(values, reach, **options), expected[0])
     for got, want in zip(window_argmin(values, reach, **options), expected, strict=True):
         np.testing.assert_array_equal(got, want)

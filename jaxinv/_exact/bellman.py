@@ -70,10 +70,10 @@ class Step(NamedTuple):
             values = values._replace(trail=Trail({}, at_top * jnp.int8(HIGH)))
         last = len(shape) - 1
         if last > 0:
-            *others, final = self._suppliers(last) or [None]
-            for supplier in others:
+            slowest = self._suppliers(last)
+            for supplier in slowest[:-1]:
                 values = self._order(values, supplier, last)
-            values = self._order_from_nothing(values, final)
+            values = self._order_from_nothing(values, slowest[-1] if slowest else None)
         for axis in reversed(range(values.value.ndim)):
             for supplier in self._suppliers(axis):
                 values = self._order(values, supplier, axis)

@@ -38,7 +38,7 @@ def destination(layout: Layout, orders: Integer[Array, "orders *shape"]) -> Dest
     position = index[0] + ordered(None)
     if layout.salvage is not None:
         position -= orders[layout.salvage]
-    arriving, *later = index[1:] + [jnp.zeros(shape, "int32")]
+    arriving, *later = *index[1:], jnp.zeros(shape, "int32")
     ahead = position + arriving
     indices = [due + ordered(axis) for axis, due in enumerate([ahead, *later])]
     return Destination(ahead if layout.split else position, indices)
@@ -112,7 +112,8 @@ def settle(
         return ((change > tolerance) | draining) & (sweeps < max_sweeps)
 
     one = jnp.ones_like(discount)
-    mass, _, change, _, _ = lax.while_loop(unsettled, sweep, (start(), jnp.int32(0), one, one, one))
+    first: tuple[Array, ...] = start(), jnp.int32(0), one, one, one
+    mass, _, change, _, _ = lax.while_loop(unsettled, sweep, first)
     return Settled(mass / mass.sum(), change <= tolerance)
 
 

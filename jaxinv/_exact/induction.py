@@ -1,7 +1,7 @@
 """Backward induction, for problems with a horizon."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +95,7 @@ def _certify(layout: Layout, tables: Tables, accuracy: Accuracy, *solved: Array)
     start = chain.start_mass(layout.shape, tables)
     axes = tuple(range(1, len(layout.shape) + 1))
 
-    def forward(mass: Array, period: Array) -> tuple[Array, tuple[Array, ...]]:
+    def forward(mass: Array, period: Array) -> tuple[Array, Any]:
         stage, value, orders = (
             stage_at(tables, period),
             iterate.value[period],
@@ -105,7 +105,8 @@ def _certify(layout: Layout, tables: Tables, accuracy: Accuracy, *solved: Array)
         seen = chain.edge_mass(mass, iterate.edge[period]), magnitude
         return tables.discount * chain.period_map(layout, stage.demand, orders)(mass), seen
 
-    mass, (edge_mass, magnitude) = lax.scan(forward, start, jnp.arange(periods))
+    mass, seen = lax.scan(forward, start, jnp.arange(periods))
+    edge_mass, magnitude = seen
     last = stage_at(tables, jnp.int32(periods - 1))
     bent = low_edge(iterate.value[-1], last.shortfall_cost, tie_floor(last)) & (
         not layout.lost_sales

@@ -7,7 +7,7 @@ C + min d / (1 - discount) and C + max d / (1 - discount) (MacQueen, 1966).
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,12 @@ def begin(layout: Layout, tables: Tables) -> Iterate:
     """Return the iterate that knows nothing yet."""
     dtype = tables.discount.dtype
     zero, far = np.zeros((), dtype), np.full((), np.inf, dtype)
-    blank = np.zeros(continuation_shape(layout.shape), dtype)
+    blank: Any = np.zeros(continuation_shape(layout.shape), dtype)
+    if tables.detour is not None:
+        # A detour lasts for ever, so no saving in one period can justify it.
+        blank = (
+            tables.detour * 2 * (rounding_scale(tables.stage) + tables.stage.inventory_cost.max())
+        )
     return Iterate(blank, np.int32(0), zero, -far, far, far)  # type: ignore[arg-type]
 
 
@@ -71,8 +76,8 @@ def advance(
         damped = old + share * change
         # One reduction for all five extremes.
         extremes = damped, change - error, -change - error, change + error, error - change
-        if tables.lasting is not None:
-            extremes = jax.tree.map(lambda a: jnp.where(tables.lasting, a, jnp.inf), extremes)
+        if tables.detour is not None:
+            extremes = jax.tree.map(lambda a: jnp.where(tables.detour == 0, a, jnp.inf), extremes)
         floor, lower, upper, inner_lower, inner_upper = _minima(extremes)
         upper, inner_upper = -upper, -inner_upper
         patience = 1 - tables.discount

@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
 
     @classmethod
     def allowing_for_edges(cls, holds_start: Array, **fields: Array) -> "Outcome":
-        """Return the outcome with its bounds widened by the edge errors, and the verdict on both."""
+        """Return the outcome, with the edge errors counted in its bounds and its verdict."""
         error = jnp.where(holds_start, fields["edge_errors"].sum(), jnp.inf)
         fields |= {"lower": fields["lower"] - error, "upper": fields["upper"] + error}
         return cls(**fields, converged=fields["iterated"] & (error <= fields["allowed_error"]))

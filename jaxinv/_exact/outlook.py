@@ -77,7 +77,7 @@ class Outlook:
         return means
 
     def before_lead(self, measure: Measure, discount: Any, earlier: int = 0) -> Any:
-        """Return each quantity's discounted total over the first periods, which no order reaches."""
+        """Return each quantity's discounted total over the periods that no order reaches."""
         initial, xp = self.problem.initial, self.xp
         result = xp.zeros(len(measure(xp.zeros(1), 0)))
         for period in range(min(self.lead, self.problem.horizon or self.lead)):

@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from jaxinv._exact.bellman import HIGH, LOW
+from jaxinv._exact.frozen import is_frozen
 from jaxinv._exact.grid import Grid, dimensions, supplier_axes
 from jaxinv._exact.tables import initial_steps, whole_steps
 from jaxinv._model.problem import Problem
@@ -87,7 +88,7 @@ class Extent:
 
 def starts_on_grid(problem: Problem) -> bool:
     """Whether the cost depends on the initial state, so that the grid has to hold it."""
-    return problem.horizon is not None or bool(problem.discount < 1)
+    return problem.horizon is not None or bool(problem.discount < 1) or is_frozen(problem)
 
 
 class _Scales:
@@ -98,13 +99,10 @@ class _Scales:
         self.mean = float(np.max(problem.demand.expected())) / step
         self.deviation = float(np.max(problem.demand.deviation())) / step
         self.most = self.quantile(_NEGLIGIBLE_TAIL)
-        reach = np.full(1, step * max(self.mean + self.deviation, 1.0))
-        period = np.arange(problem.horizon or 1)
-        costs = np.subtract(
-            problem.period_costs(reach, reach, period),
-            problem.period_costs(0 * reach, 0 * reach, period),
-        )
-        holding, shortage = np.maximum(costs.mean(-1) * step / reach, 0)
+        units = np.array([0.0, max(self.mean + self.deviation, 1.0)])
+        periods = np.arange(problem.horizon or 1)[:, None]
+        costs = problem.period_costs(units * step, units * step, periods)
+        holding, shortage = (max(float(np.diff(cost).mean()) / units[1], 0.0) for cost in costs)
         self.prices = [float(np.mean(s.unit_cost)) * step for s in problem.suppliers]
         holding += (1 - float(problem.discount)) * min(self.prices)
         floor = 1e-9 * (holding + shortage) or 1.0
@@ -170,7 +168,8 @@ def _guess(scales: _Scales, within: int | None, roomy: bool) -> Extent:
                 # The fractile at which the last unit of a steady order just pays for its stay.
                 stay = scales.holding * math.sqrt(supplier.lead_time - nearest)
                 order = scales.quantile(stay / (stay + premium))
-                order = max(order, scales.mean + 0.25 * scales.deviation - 0.5)
+                order = max(order, scales.mean + 0.25 * scales.deviation)
+                order = math.floor(order + max(0.7 * scales.deviation - 1.5, 0) + 1e-9)
         elif problem.lost_sales and not roomy:
             order = scales.quantile(scales.risk / 2)
         elif transient and not problem.lost_sales:

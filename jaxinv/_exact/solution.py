@@ -47,5 +47,5 @@ class Solution(eqx.Module):
 
     @property
     def exact(self) -> bool:
-        """Whether the step loses nothing, so that the bounds hold for the problem as it was given."""
+        """Whether the step loses nothing, so that the bounds hold for the problem as given."""
         return not self.notes

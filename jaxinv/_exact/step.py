@@ -59,12 +59,10 @@ def choose(problem: Problem, grid_for: Callable[[float], Grid], limit: float) ->
     scale = deviation or float(np.max(problem.demand.expected()))
     # A step far above the bulk of a skewed demand would round most of it away.
     scale = min(scale, 2 * float(np.max(problem.demand.expected())))
-    if (
-        exact is not None
-        and scale <= _WIDEST_EXACT * exact
-        and memory.fits(problem, grid_for(exact), limit)
-    ):
-        return exact
+    if exact is not None and scale <= _WIDEST_EXACT * exact:
+        grid = grid_for(exact)
+        if grid.demand_points <= _LONGEST_AXIS and memory.fits(problem, grid, limit):
+            return exact
     lattice = problem.demand.lattice() or 0.0
     steps = list(_round_steps(_FINEST * scale, _COARSEST * scale)) if scale else []
     if exact is not None:

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxinv._arrays import at_period, namespace
+from jaxinv._exact import frozen
 from jaxinv._exact.grid import Grid, Layout
 from jaxinv._exact.outlook import Outlook
 from jaxinv._model.problem import Problem
@@ -49,8 +50,8 @@ class Tables(NamedTuple):
     """The most demand, in steps, that the grid's demand points miss in a way that matters."""
     terminal: Float[Array, " positions"] | None
     """The terminal cost, by the sum of a state's indices."""
-    lasting: Bool[Array, "*reduced"] | None
-    """The entries of the continuation that decide the average cost, where not all do."""
+    detour: Float[Array, "*reduced"] | None
+    """Nonzero where the continuation has no bearing on the average cost; see `frozen`."""
 
 
 def tabulate(outlook: Outlook, layout: Layout) -> Tables:
@@ -91,7 +92,7 @@ def tabulate(outlook: Outlook, layout: Layout) -> Tables:
         unavoidable=xp.asarray(outlook.before_lead(outlook.costs, problem.discount).sum()),
         unseen_demand=xp.asarray(outlook.demand.excess.max() * (not tail_is_linear)),
         terminal=None if problem.horizon is None else _terminal(problem, grid),
-        lasting=None,
+        detour=xp.asarray(frozen.detour(problem, grid)) if frozen.is_frozen(problem) else None,
     )
 
 

@@ -106,8 +106,8 @@ def index_type(n: int) -> np.dtype:
     return np.min_scalar_type(-n - 1)
 
 
-def _no_worse(a: Array, b: Array, tolerance: ArrayLike) -> Bool[Array, "..."]:
-    return a <= b + (tolerance + 4 * jnp.finfo(b.dtype).eps * jnp.abs(b))
+def _no_worse(a: Array, b: ArrayLike, tolerance: ArrayLike) -> Bool[Array, "..."]:
+    return a <= b + (tolerance + 4 * jnp.finfo(a.dtype).eps * jnp.abs(b))
 
 
 class _Rules(NamedTuple):
