@@ -9,6 +9,8 @@ __version__ = "0.1.0"
 # line here, for type checkers and editors, and one in _HOMES.
 if _typing.TYPE_CHECKING:
     from jaxinv import demand as demand
+    from jaxinv._analysis.bounds import CostBounds as CostBounds
+    from jaxinv._analysis.bounds import cost_bounds as cost_bounds
     from jaxinv._errors import ConvergenceError as ConvergenceError
     from jaxinv._errors import InputError as InputError
     from jaxinv._errors import JaxinvError as JaxinvError
@@ -29,6 +31,7 @@ if _typing.TYPE_CHECKING:
 # The module that defines each name. A public module is its own home.
 _HOMES = {
     "ConvergenceError": "_errors",
+    "CostBounds": "_analysis.bounds",
     "Grid": "_exact.grid",
     "Initial": "_model.parts",
     "InputError": "_errors",
@@ -42,6 +45,7 @@ _HOMES = {
     "Terminal": "_model.parts",
     "TooLargeError": "_errors",
     "UnstablePolicyError": "_errors",
+    "cost_bounds": "_analysis.bounds",
     "demand": "demand",
     "load_problem": "_io.problems",
     "solve": "_exact.solve",

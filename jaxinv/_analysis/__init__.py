@@ -1,0 +1,1 @@
+"""What results mean: bounds on the optimum, and policies side by side."""
