@@ -1,0 +1,49 @@
+"""What counts as a policy, and how its answer becomes feasible orders."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxinv._errors import InputError
+from jaxinv._model import checks
+from jaxinv._model.state import State
+
+Policy: TypeAlias = Callable[[State], Any]
+
+
+def check_policy(policy: Any) -> None:
+    """Refuse what cannot be called with a state."""
+    if isinstance(policy, type):
+        raise InputError(
+            f"policy is the class {policy.__name__}. Give it parameters, or let tune choose them."
+        )
+    if not callable(policy):
+        hint = " Pass its .policy." if hasattr(policy, "policy") else ""
+        raise InputError(
+            f"policy must be a function from a State to orders, but is {checks.show(policy)}.{hint}"
+        )
+
+
+def checked_orders(policy: Policy, state: State) -> Float[Array, " orders"]:
+    """Return the policy's orders in `state`: one per supplier, then salvage, within capacity."""
+    check_policy(policy)
+    answer = policy(state)
+    suppliers, trades = len(state.lead_times), state.capacities.shape[-1]
+    remedy = f"Return one quantity for each of the {suppliers} supplier(s)"
+    remedy += ", then optionally the quantity to salvage." if trades > suppliers else "."
+    try:
+        orders = None if answer is None else jnp.atleast_1d(jnp.asarray(answer, dtype=float))
+    except (TypeError, ValueError):
+        orders = None
+    if orders is None:
+        raise InputError(f"policy returned {checks.show(answer)}. {remedy}")
+    if orders.shape not in ((suppliers,), (trades,)):
+        raise InputError(f"policy returned orders of shape {orders.shape}. {remedy}")
+    return feasible(jnp.pad(orders, (0, trades - len(orders))), state.capacities)
+
+
+def feasible(orders: Array, limits: Any) -> Array:
+    """Clip to [0, limits]. Unlike `clip`, an order already on a bound keeps its whole gradient."""
+    return jnp.where(orders < 0, 0, jnp.where(orders > limits, limits, orders))
