@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 # line here, for type checkers and editors, and one in _HOMES.
 if _typing.TYPE_CHECKING:
     from jaxinv import demand as demand
+    from jaxinv import policies as policies
     from jaxinv._analysis.bounds import CostBounds as CostBounds
     from jaxinv._analysis.bounds import cost_bounds as cost_bounds
     from jaxinv._errors import ConvergenceError as ConvergenceError
@@ -48,6 +49,7 @@ _HOMES = {
     "cost_bounds": "_analysis.bounds",
     "demand": "demand",
     "load_problem": "_io.problems",
+    "policies": "policies",
     "solve": "_exact.solve",
 }
 

@@ -1,0 +1,30 @@
+"""Ordering rules that a buyer can run. Each is a callable from a `State` to orders.
+
+Any level or quantity may be a list with one entry per period, and no order exceeds its capacity.
+`jaxinv.tune` finds the parameters.
+"""
+
+from jaxinv.policies._one_supplier import SS, BaseStock, CappedBaseStock, ConstantOrder
+from jaxinv.policies._two_suppliers import (
+    CappedDualIndex,
+    DualIndex,
+    SingleIndex,
+    SingleIndexSS,
+    TailoredBaseSurge,
+    VectorBaseStock,
+    WeightedDualIndex,
+)
+
+__all__ = [
+    "SS",
+    "BaseStock",
+    "CappedBaseStock",
+    "CappedDualIndex",
+    "ConstantOrder",
+    "DualIndex",
+    "SingleIndex",
+    "SingleIndexSS",
+    "TailoredBaseSurge",
+    "VectorBaseStock",
+    "WeightedDualIndex",
+]

@@ -1,0 +1,73 @@
+"""Rules for one supplier. X is the inventory position: stock, less backlog, plus all on order."""
+
+from typing import Any
+
+from jaxinv._arrays import Numeric
+from jaxinv.policies._rule import (
+    Desk,
+    OneSupplierRule,
+    amount_field,
+    check_order,
+    check_salvage,
+    level_field,
+)
+
+
+class BaseStock(OneSupplierRule):
+    """Order `(level - X)⁺`.
+
+    With a `salvage_level`, also sell down to it when X is at or above `salvage_threshold`, which
+    is by default the same number.
+    """
+
+    level: Numeric = level_field("level")
+    salvage_level: Numeric | None = level_field("salvage_level", optional=True)
+    salvage_threshold: Numeric | None = level_field("salvage_threshold", optional=True)
+
+    def __check_init__(self) -> None:
+        check_salvage(self)
+
+    def _orders(self, desk: Desk) -> dict[int, Any]:
+        supplier = self._supplier(desk.state.lead_times)
+        order = desk.up_to(supplier, desk.state.position(), self.level)
+        return {supplier: order} | desk.salvage(self.salvage_level, self.salvage_threshold, order)
+
+
+class SS(OneSupplierRule):
+    """Order up to `S` when X is at or below `s` (Scarf, 1960). Salvage is as in `BaseStock`."""
+
+    s: Numeric = level_field("s")
+    S: Numeric = level_field("S")
+    salvage_level: Numeric | None = level_field("salvage_level", optional=True)
+    salvage_threshold: Numeric | None = level_field("salvage_threshold", optional=True)
+
+    def __check_init__(self) -> None:
+        check_order(self, "s", "S")
+        check_salvage(self)
+
+    def _orders(self, desk: Desk) -> dict[int, Any]:
+        supplier = self._supplier(desk.state.lead_times)
+        order = desk.up_to(supplier, desk.state.position(), self.S, self.s)
+        return {supplier: order} | desk.salvage(self.salvage_level, self.salvage_threshold, order)
+
+
+class ConstantOrder(OneSupplierRule):
+    """Order `quantity` every period. With backlog and no horizon this is unstable."""
+
+    quantity: Numeric = amount_field("quantity")
+
+    def _orders(self, desk: Desk) -> dict[int, Any]:
+        supplier = self._supplier(desk.state.lead_times)
+        return {supplier: desk.order(supplier, desk.now(self.quantity))}
+
+
+class CappedBaseStock(OneSupplierRule):
+    """Order `min(cap, (level - X)⁺)`, a strong rule for lost sales (Xin, 2021)."""
+
+    level: Numeric = level_field("level")
+    cap: Numeric = amount_field("cap", unlimited=True)
+
+    def _orders(self, desk: Desk) -> dict[int, Any]:
+        supplier = self._supplier(desk.state.lead_times)
+        order = desk.up_to(supplier, desk.state.position(), self.level)
+        return {supplier: desk.xp.minimum(order, desk.now(self.cap))}

@@ -1,0 +1,187 @@
+"""What the ordering rules share: checked parameters, choice of suppliers, and basic steps."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxinv._arrays import at_period, is_traced, namespace
+from jaxinv._errors import InputError
+from jaxinv._model import checks
+from jaxinv._model.parts import short_repr
+from jaxinv._model.state import State
+
+
+def level_field(name: str, *, optional: bool = False) -> Any:
+    """A field for an inventory position, or one per period."""
+    if not optional:
+        return eqx.field(converter=lambda value: checks.per_period(name, value, signed=True))
+    return eqx.field(
+        converter=lambda value: (
+            None if value is None else checks.per_period(name, value, signed=True)
+        ),
+        default=None,
+        kw_only=True,
+    )
+
+
+def amount_field(name: str, *, unlimited: bool = False) -> Any:
+    """A field for a number that is never negative, or one per period."""
+    return eqx.field(converter=lambda value: checks.per_period(name, value, unlimited=unlimited))
+
+
+def _supplier_index(name: str) -> Any:
+    def convert(value: Any) -> int | None:
+        if isinstance(value, str):
+            raise InputError(
+                f"{name} is {checks.show(value)}. Give the supplier's place in the problem's "
+                "list, from 0."
+            )
+        if value is None:
+            return None
+        return checks.whole_number(name, value, low=0, high=checks.MAX_SUPPLIERS)
+
+    return eqx.field(converter=convert, default=None, static=True, kw_only=True)
+
+
+class Rule(eqx.Module):
+    """A policy with a few named parameters."""
+
+    def __call__(self, state: State) -> Float[Array, " orders"]:
+        """Return the quantity to order from each supplier, then the quantity to salvage."""
+        xp = namespace((self, state))
+        orders = self._orders(Desk(state, xp))
+        nothing = xp.zeros_like(state.inventory, dtype=float)
+        return xp.stack([nothing + orders.get(k, 0) for k in range(len(state.capacities))])
+
+    def parameters(self) -> dict[str, Any]:
+        """Return the parameters by name: numbers, or lists where there are several."""
+        values = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        return {
+            name: value if is_traced(value) else np.asarray(value).tolist()
+            for name, value in values.items()
+            if value is not None
+        }
+
+    def __repr__(self) -> str:
+        return short_repr(self, **{field.name: "None" for field in dataclasses.fields(self)})
+
+    @abc.abstractmethod
+    def _orders(self, desk: "Desk") -> dict[int, Any]:
+        """The quantity of each trade that the rule uses, by index."""
+
+
+class OneSupplierRule(Rule):
+    """A rule that orders from `supplier`: by default, the one with the shortest lead time."""
+
+    supplier: int | None = _supplier_index("supplier")
+
+    def _supplier(self, lead_times: tuple[int, ...]) -> int:
+        if self.supplier is None:
+            return lead_times.index(min(lead_times))
+        return _present("supplier", self.supplier, lead_times)
+
+
+class TwoSupplierRule(Rule):
+    """Orders from `fast`, then `slow`: by default, the shortest and longest lead time."""
+
+    fast: int | None = _supplier_index("fast")
+    slow: int | None = _supplier_index("slow")
+
+    def __check_init__(self) -> None:
+        if self.fast is not None and self.fast == self.slow:
+            raise InputError(f"fast and slow are both {self.fast}. Choose two different suppliers.")
+
+    def _suppliers(self, lead_times: tuple[int, ...]) -> tuple[int, int]:
+        if len(lead_times) < 2:
+            raise InputError(
+                f"{type(self).__name__} needs two suppliers, but the problem has one. "
+                "Use BaseStock, SS, CappedBaseStock or ConstantOrder."
+            )
+        by_speed = sorted(range(len(lead_times)), key=lead_times.__getitem__)
+        free = [k for k in by_speed if k not in (self.fast, self.slow)]
+        fast = free[0] if self.fast is None else _present("fast", self.fast, lead_times)
+        slow = free[-1] if self.slow is None else _present("slow", self.slow, lead_times)
+        return fast, slow
+
+
+def _present(name: str, index: int, lead_times: tuple[int, ...]) -> int:
+    if index >= len(lead_times):
+        raise InputError(
+            f"{name} is {index}, but the problem's suppliers are numbered from 0 to "
+            f"{len(lead_times) - 1}. Choose one of them."
+        )
+    return index
+
+
+@dataclasses.dataclass(frozen=True)
+class Desk:
+    """The steps from which rules are composed, for one state."""
+
+    state: State
+    xp: Any
+
+    def now(self, parameter: Any) -> Any:
+        """This period's entry. Later periods repeat the last one."""
+        return at_period(parameter, self.state.period)
+
+    def order(self, trade: int, quantity: Any) -> Any:
+        """As much of `quantity` as the capacity allows."""
+        return self.xp.minimum(quantity, self.state.capacities[trade])
+
+    def excess(self, high: Any, low: Any) -> Any:
+        """`(high - low)⁺`. Rounding noise gives exactly 0, so that it never pays a fixed cost."""
+        return self.xp.where(high - low > self._noise(high, low), high - low, 0)
+
+    def up_to(self, supplier: int, position: Any, level: Any, reorder_point: Any = None) -> Any:
+        """The order that lifts `position` to `level`, if it is at or below `reorder_point`."""
+        wanted = self.excess(self.now(level), position)
+        if reorder_point is not None:
+            wanted = self.xp.where(self.excess(position, self.now(reorder_point)) > 0, 0, wanted)
+        return self.order(supplier, wanted)
+
+    def salvage(self, level: Any, threshold: Any, ordered: Any) -> dict[int, Any]:
+        """The sale that lowers the position to `level`, if it is at or above `threshold`.
+
+        Nothing is sold in a period in which `ordered` is positive.
+        """
+        trade, position = len(self.state.lead_times), self.state.position()
+        if level is None:
+            return {}
+        if trade == len(self.state.capacities):
+            raise InputError(
+                "salvage_level is set, but the problem has no salvage. "
+                "Leave it out, or add salvage to the problem."
+            )
+        wanted = self.xp.where(ordered > 0, 0, self.excess(position, self.now(level)))
+        if threshold is not None:
+            wanted = self.xp.where(self.excess(self.now(threshold), position) > 0, 0, wanted)
+        return {trade: self.order(trade, wanted)}
+
+    def _noise(self, high: Any, low: Any) -> Any:
+        eps = self.xp.finfo(self.xp.result_type(high - low, float)).eps
+        size = self.xp.minimum(abs(high), abs(low)) + abs(self.state.inventory)
+        return 4 * eps * size
+
+
+def check_order(rule: Rule, low: str, high: str) -> None:
+    """Refuse a parameter `low` that is above the parameter `high`, where both are given."""
+    below, above = getattr(rule, low), getattr(rule, high)
+    if below is None or above is None:
+        return
+    if below.shape and above.shape and below.shape != above.shape:
+        raise InputError(
+            f"{low} has {len(below)} entries, but {high} has {len(above)}. "
+            "Give each one entry per period."
+        )
+    checks.require(low, below, below <= above, f"at most {high}")
+
+
+def check_salvage(rule: Any) -> None:
+    """Refuse a salvage threshold without a level, or below it."""
+    if rule.salvage_level is None and rule.salvage_threshold is not None:
+        raise InputError("salvage_threshold needs a salvage_level to sell down to. Give both.")
+    check_order(rule, "salvage_level", "salvage_threshold")

@@ -1,0 +1,179 @@
+"""Rules for a fast and a slow supplier.
+
+X is the full inventory position, x counts only what is due within the fast lead time, and f is
+this period's fast order.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxinv._arrays import Numeric
+from jaxinv._errors import InputError
+from jaxinv._model import checks
+from jaxinv.policies._rule import (
+    Desk,
+    TwoSupplierRule,
+    amount_field,
+    check_order,
+    check_salvage,
+    level_field,
+)
+
+
+class SingleIndex(TwoSupplierRule):
+    """Order `f = (fast_level - X)⁺` fast and `(slow_level - X - f)⁺` slow (Fukuda, 1964).
+
+    With a `salvage_level`, first sell down to it when X is at or above `salvage_threshold`, which
+    is by default the same number. The slow order then starts from the lowered position.
+    """
+
+    fast_level: Numeric = level_field("fast_level")
+    slow_level: Numeric = level_field("slow_level")
+    salvage_level: Numeric | None = level_field("salvage_level", optional=True)
+    salvage_threshold: Numeric | None = level_field("salvage_threshold", optional=True)
+
+    def __check_init__(self) -> None:
+        check_salvage(self)
+
+    def _orders(self, desk: Desk) -> dict[int, Any]:
+        return _single_index(self, desk, (self.fast_level, None), (self.slow_level, None))
+
+
+class SingleIndexSS(TwoSupplierRule):
+    """An (s, S) rule on X for the fast supplier, then one on `X + f` for the slow one.
+
+    From Federgruen, Liu and Lu. Salvage is as in `SingleIndex`.
+    """
+
+    fast_s: Numeric = level_field("fast_s")
+    fast_S: Numeric = level_field("fast_S")
+    slow_s: Numeric = level_field("slow_s")
+    slow_S: Numeric = level_field("slow_S")
+    salvage_level: Numeric | None = level_field("salvage_level", optional=True)
+    salvage_threshold: Numeric | None = level_field("salvage_threshold", optional=True)
+
+    def __check_init__(self) -> None:
+        check_order(self, "fast_s", "fast_S")
+        check_order(self, "slow_s", "slow_S")
+        check_salvage(self)
+
+    def _orders(self, desk: Desk) -> dict[int, Any]:
+        return _single_index(self, desk, (self.fast_S, self.fast_s), (self.slow_S, self.slow_s))
+
+
+class DualIndex(TwoSupplierRule):
+    """Order `f = (fast_level - x)⁺` fast and `(slow_level - X - f)⁺` slow.
+
+    From Veeraraghavan and Scheller-Wolf (2008).
+    """
+
+    fast_level: Numeric = level_field("fast_level")
+    slow_level: Numeric = level_field("slow_level")
+
+    def _orders(self, desk: Desk) -> dict[int, Any]:
+        return _dual_index(self, desk)
+
+
+class CappedDualIndex(TwoSupplierRule):
+    """`DualIndex` with the slow order limited to `cap` (Sun and Van Mieghem, 2019)."""
+
+    fast_level: Numeric = level_field("fast_level")
+    slow_level: Numeric = level_field("slow_level")
+    cap: Numeric = amount_field("cap", unlimited=True)
+
+    def _orders(self, desk: Desk) -> dict[int, Any]:
+        return _dual_index(self, desk, cap=desk.now(self.cap))
+
+
+class TailoredBaseSurge(TwoSupplierRule):
+    """Order `(fast_level - x)⁺` fast and always `quantity` slow (Allon and Van Mieghem, 2010)."""
+
+    fast_level: Numeric = level_field("fast_level")
+    quantity: Numeric = amount_field("quantity")
+
+    def _orders(self, desk: Desk) -> dict[int, Any]:
+        state = desk.state
+        fast, slow = self._suppliers(state.lead_times)
+        return {
+            fast: desk.up_to(fast, state.position(state.lead_times[fast]), self.fast_level),
+            slow: desk.order(slow, desk.now(self.quantity)),
+        }
+
+
+class VectorBaseStock(TwoSupplierRule):
+    """`DualIndex` with each slow order and the k before it limited to `caps[k]` in total.
+
+    After Sheopuri, Janakiraman and Seshadri (2010). With one cap it is `CappedDualIndex`. The caps
+    are the same in every period.
+    """
+
+    fast_level: Numeric = level_field("fast_level")
+    slow_level: Numeric = level_field("slow_level")
+    caps: Numeric = eqx.field(
+        converter=lambda caps: checks.per_period("caps", caps, unlimited=True).reshape(-1)
+    )
+
+    def _orders(self, desk: Desk) -> dict[int, Any]:
+        state = desk.state
+        lead_time = state.lead_times[self._suppliers(state.lead_times)[1]]
+        if len(self.caps) > lead_time + 1:
+            raise InputError(
+                f"caps has {len(self.caps)} entries, but only {lead_time + 1} slow orders are "
+                "ever open together. Give no more than that."
+            )
+        room = [
+            desk.excess(self.caps[k], state.pipeline[lead_time - k : lead_time].sum())
+            for k in range(len(self.caps))
+        ]
+        return _dual_index(self, desk, cap=desk.xp.stack(room).min())
+
+
+class WeightedDualIndex(TwoSupplierRule):
+    """`DualIndex` in which x also counts `weight**j` of what is due j periods after a fast order.
+
+    Weight 0 gives `DualIndex` and weight 1 gives `SingleIndex`. After Sheopuri, Janakiraman and
+    Seshadri (2010).
+    """
+
+    fast_level: Numeric = level_field("fast_level")
+    slow_level: Numeric = level_field("slow_level")
+    weight: Numeric = amount_field("weight")
+
+    def __check_init__(self) -> None:
+        checks.require("weight", self.weight, self.weight <= 1, "at most 1")
+
+    def _orders(self, desk: Desk) -> dict[int, Any]:
+        state, weight = desk.state, desk.now(self.weight)
+        lead_time = state.lead_times[self._suppliers(state.lead_times)[0]]
+        later = state.pipeline[lead_time + 1 :]
+        powers = desk.xp.cumprod(weight * np.ones(len(later)))
+        return _dual_index(self, desk, credit=(powers * later).sum())
+
+
+def _single_index(
+    rule: SingleIndex | SingleIndexSS,
+    desk: Desk,
+    fast_levels: tuple[Any, Any],
+    slow_levels: tuple[Any, Any],
+) -> dict[int, Any]:
+    fast, slow = rule._suppliers(desk.state.lead_times)
+    position = desk.state.position()
+    rushed = desk.up_to(fast, position, *fast_levels)
+    sold = desk.salvage(rule.salvage_level, rule.salvage_threshold, rushed)
+    adjusted = position + rushed - sum(sold.values())
+    return {fast: rushed, slow: desk.up_to(slow, adjusted, *slow_levels)} | sold
+
+
+def _dual_index(
+    rule: DualIndex | CappedDualIndex | VectorBaseStock | WeightedDualIndex,
+    desk: Desk,
+    cap: Any = np.inf,
+    credit: Any = 0,
+) -> dict[int, Any]:
+    state = desk.state
+    fast, slow = rule._suppliers(state.lead_times)
+    rushed = desk.up_to(fast, state.position(state.lead_times[fast]) + credit, rule.fast_level)
+    wanted = desk.up_to(slow, state.position() + rushed, rule.slow_level)
+    return {fast: rushed, slow: desk.xp.minimum(wanted, cap)}
