@@ -1,6 +1,7 @@
 """The start of every command that computes: choose the precision, then read the problem."""
 
 import os
+from typing import Any
 
 import jaxinv
 from jaxinv._io.documents import read_document
@@ -23,3 +24,10 @@ def open_problem(file: str, *, step: float | None = None) -> "jaxinv.Problem":
         document["step"] = step
     use_best_precision()
     return jaxinv.Problem.from_dict(document)
+
+
+def random_key(seed: int) -> Any:
+    """The JAX key for a --seed."""
+    import jax
+
+    return jax.random.key(seed)

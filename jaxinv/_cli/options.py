@@ -23,6 +23,9 @@ ProblemFile = Annotated[
     typer.Argument(metavar="FILE", help="A problem in TOML or JSON, or - for standard input."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
+Seed = Annotated[
+    int, typer.Option(min=0, max=2**32 - 1, help="The same seed gives the same random demand.")
+]
 Step = Annotated[
     float | None,
     typer.Option(help="Work in multiples of this quantity. Overrides the file's step."),

@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,19 +9,13 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-# Control characters other than the line feed, and the marks that reorder text.
-_UNSAFE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+from jaxinv._display import Report, as_text, harmless
+from jaxinv._display import number as number
 
 
 def plain(text: str) -> Text:
     """Text that is shown as it is: neither Rich's markup nor the terminal's escapes act on it."""
-    return Text(_UNSAFE.sub(lambda match: ascii(match[0])[1:-1], text))
-
-
-def number(value: Any, digits: int = 7) -> str:
-    """A number to `digits` significant digits, with large amounts written in full."""
-    value = float(value) + 0.0  # Adding zero turns -0.0 into 0.0.
-    return f"{value:,.0f}" if 10**digits - 1 <= abs(value) < 1e15 else f"{value:,.{digits}g}"
+    return Text(harmless(text))
 
 
 def fields(rows: Iterable[tuple[str, str]]) -> Table:
@@ -40,6 +33,11 @@ def show(*parts: RenderableType) -> None:
     console = Console()
     for part in parts:
         console.print(plain(part) if isinstance(part, str) else part)
+
+
+def show_report(report: Report) -> None:
+    """Print a result as the library shows it."""
+    print(as_text(report))
 
 
 def print_json(report: Mapping[str, Any]) -> None:
