@@ -17,6 +17,7 @@ if _typing.TYPE_CHECKING:
     from jaxinv._errors import JaxinvError as JaxinvError
     from jaxinv._errors import TooLargeError as TooLargeError
     from jaxinv._errors import UnstablePolicyError as UnstablePolicyError
+    from jaxinv._exact.evaluate import evaluate as evaluate
     from jaxinv._exact.grid import Grid as Grid
     from jaxinv._exact.solution import Solution as Solution
     from jaxinv._exact.solve import solve as solve
@@ -48,6 +49,7 @@ _HOMES = {
     "UnstablePolicyError": "_errors",
     "cost_bounds": "_analysis.bounds",
     "demand": "demand",
+    "evaluate": "_exact.evaluate",
     "load_problem": "_io.problems",
     "policies": "policies",
     "solve": "_exact.solve",

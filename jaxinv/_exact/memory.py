@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -12,6 +13,8 @@ from jaxinv._errors import InputError, TooLargeError
 from jaxinv._exact.grid import Grid
 from jaxinv._model.problem import Problem
 from jaxinv_kernels import index_type
+
+Estimate = Callable[[Problem, Grid], float]
 
 # States are addressed by 32-bit integers.
 MAX_STATES = 2**31 - 1
@@ -60,19 +63,29 @@ def peak_bytes(problem: Problem, grid: Grid) -> float:
     return float(min(grid.states, 10**300)) * per_state + tables
 
 
-def fits(problem: Problem, grid: Grid, limit: float) -> bool:
+def evaluation_bytes(problem: Problem, grid: Grid) -> float:
+    """Estimate the most memory that evaluating a policy on `grid` holds at once."""
+    number, orders = jax.dtypes.canonicalize_dtype(float).itemsize, len(problem.trades)
+    # The orders of every period, then each way of rounding them with the places it leads to.
+    per_state = 3 * number * orders * (problem.horizon or 1) + (orders + 1) * (number + 9)
+    return peak_bytes(problem, grid) + float(min(grid.states, 10**300)) * per_state
+
+
+def fits(problem: Problem, grid: Grid, limit: float, estimate: Estimate = peak_bytes) -> bool:
     """Whether a solve on `grid` stays within `limit` bytes and the solver's own limits."""
     if grid.states > MAX_STATES:
         return False
     work = grid.states * min(grid.shape[0], grid.demand_points)
-    return peak_bytes(problem, grid) <= limit and work <= _MAX_WORK
+    return estimate(problem, grid) <= limit and work <= _MAX_WORK
 
 
-def refuse_if_too_large(problem: Problem, grid: Grid, limit: float) -> None:
+def refuse_if_too_large(
+    problem: Problem, grid: Grid, limit: float, estimate: Estimate = peak_bytes
+) -> None:
     """Raise unless a solve on `grid` fits."""
-    if fits(problem, grid, limit):
+    if fits(problem, grid, limit, estimate):
         return
-    need = peak_bytes(problem, grid)
+    need = estimate(problem, grid)
     states = f"{grid.states:,}" if grid.states < 1e15 else f"about 10^{math.log10(grid.states):.0f}"
     if need > limit:
         reason = f"and {_size(need)} of memory, but memory_limit is {_size(limit)}"
@@ -81,7 +94,7 @@ def refuse_if_too_large(problem: Problem, grid: Grid, limit: float) -> None:
     raise TooLargeError(
         f"At step {grid.step:g} this problem needs {states} states {reason}. Try a coarser step "
         f"(step = {2 * grid.step:g} divides the states by {2 ** min(len(grid.shape), 60):,}), or a "
-        "heuristic: `tune` and `compare` work at any size."
+        "heuristic: `tune`, `simulate` and `compare` work at any size."
     )
 
 

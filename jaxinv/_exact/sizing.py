@@ -70,6 +70,17 @@ class Extent:
         points = min(math.ceil(support) + 2, enough)
         return Grid(self.step, first, (n, *reversed(sizes)), self.within, points)
 
+    def matching(self, grid: Grid) -> Self:
+        """Return the extent of `grid`, which must have the same step and axes."""
+        sizes = (*grid.shape, 1)
+        orders = [
+            sizes[axis] - sizes[axis + 1] if axis else order
+            for order, axis in zip(self.orders, self.axes, strict=True)
+        ]
+        return dataclasses.replace(
+            self, low=grid.first, high=grid.first + sizes[0] - 1, orders=tuple(orders)
+        )
+
     def widened(self, binding: list[int]) -> Self:
         """Return an extent with more room at the edges whose codes are in `binding`."""
         grid = self.grid()
@@ -133,19 +144,22 @@ class _Scales:
         return min(quantity, self.cover(horizon, 1e-6) if horizon else _ENDLESS)
 
 
-def first_guess(problem: Problem, step: float, within: int | None) -> Extent:
-    """Return a roomy extent if that is cheap, and otherwise a tight one."""
+def first_guess(problem: Problem, step: float, within: int | None, optimal: bool = True) -> Extent:
+    """Return a roomy extent if that is cheap, and otherwise a tight one.
+
+    `optimal` says that only the optimal policy has to fit, which orders more steadily than most.
+    """
     scales = _Scales(problem, step)
-    roomy = _guess(scales, within, roomy=True)
+    roomy = _guess(scales, within, True, False)
     grid = roomy.grid()
     return (
         roomy
         if grid.states <= ROOMY_STATES or len(grid.shape) == 1
-        else _guess(scales, within, roomy=False)
+        else _guess(scales, within, False, optimal)
     )
 
 
-def _guess(scales: _Scales, within: int | None, roomy: bool) -> Extent:
+def _guess(scales: _Scales, within: int | None, roomy: bool, optimal: bool) -> Extent:
     problem, suppliers = scales.problem, scales.problem.suppliers
     nearest, furthest = min(problem.lead_times), max(problem.lead_times)
     batches = [scales.batch(np.asarray(s.fixed_cost)) for s in suppliers]
@@ -162,7 +176,7 @@ def _guess(scales: _Scales, within: int | None, roomy: bool) -> Extent:
     orders = []
     for supplier, price, batch in zip(suppliers, scales.prices, batches, strict=True):
         order = far
-        if surge_prices and supplier.lead_time > nearest and not roomy:
+        if surge_prices and supplier.lead_time > nearest and optimal:
             premium = max(min(surge_prices) - price, 0)
             if premium < scales.shortage * (supplier.lead_time - nearest):
                 # The fractile at which the last unit of a steady order just pays for its stay.
@@ -170,7 +184,7 @@ def _guess(scales: _Scales, within: int | None, roomy: bool) -> Extent:
                 order = scales.quantile(stay / (stay + premium))
                 order = max(order, scales.mean + 0.25 * scales.deviation)
                 order = math.floor(order + max(0.7 * scales.deviation - 1.5, 0) + 1e-9)
-        elif problem.lost_sales and not roomy:
+        elif problem.lost_sales and optimal:
             order = scales.quantile(scales.risk / 2)
         elif transient and not problem.lost_sales:
             opening = scales.cover(supplier.lead_time + 1, scales.risk) - min(position, 0)

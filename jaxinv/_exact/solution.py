@@ -3,13 +3,15 @@
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxinv._arrays import Numeric, is_traced
+from jaxinv._display import Displayed, Report, Table, figure
 from jaxinv._exact import step as steps
 from jaxinv._exact.grid import Grid
 from jaxinv._exact.table_policy import TablePolicy
 from jaxinv._model.problem import Problem
 
 
-class Solution(eqx.Module):
+class Solution(Displayed, eqx.Module):
     """The optimal policy of a problem, with its cost.
 
     Attributes:
@@ -49,3 +51,16 @@ class Solution(eqx.Module):
     def exact(self) -> bool:
         """Whether the step loses nothing, so that the bounds hold for the problem as given."""
         return not self.notes
+
+    def _report(self) -> Report:
+        lower, upper = self.bounds
+        rows = [
+            ("Optimal cost", figure(self.cost, 7)),
+            ("Bounds", f"{figure(lower, 9)} to {figure(upper, 9)}"),
+            ("Grid", f"{self.grid.states:,} states, step {self.step:g}"),
+        ]
+        if (converged := figure(self.converged)) != "1":
+            rows.append(("Converged", converged))
+        # Notes are worked out from the problem's numbers, so they need one concrete problem.
+        single = isinstance(self.cost, Numeric) and self.cost.ndim == 0 and not is_traced(self)
+        return [Table(rows), *(self.notes if single else ())]

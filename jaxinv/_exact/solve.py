@@ -63,11 +63,7 @@ def solve(
         >>> print(f"{ji.solve(problem).cost:.2f}")
         23.07
     """
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"problem must be a jaxinv.Problem, but is {checks.show(problem)}. "
-            "Build one with Problem(...), Problem.from_dict or load_problem."
-        )
+    check_problem(problem)
     limit = memory.resolve_limit(memory_limit)
     check_finite_optimum(problem)
     if grid is not None:
@@ -75,10 +71,7 @@ def solve(
         outcome = run(*prepare(problem, grid, limit), accuracy, progress)
         return solution_of(problem, grid, outcome)
     if traces(problem):
-        raise InputError(
-            "grid is needed under jit, vmap or grad, because shapes cannot depend on traced "
-            "numbers. Solve a typical problem first and pass `grid=solution.grid`."
-        )
+        raise missing_grid()
     # A concrete problem is solved at once, even inside a function that is being traced.
     with jax.core.eval_context():
         extent = automatic_extent(problem, limit)
@@ -101,19 +94,36 @@ def solve(
         return solution_of(problem, grid, outcome)
 
 
-def automatic_extent(problem: Problem, limit: float) -> sizing.Extent:
+def check_problem(problem: object) -> None:
+    """Raise unless `problem` is one."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"problem must be a jaxinv.Problem, but is {checks.show(problem)}. "
+            "Build one with Problem(...), Problem.from_dict or load_problem."
+        )
+
+
+def missing_grid() -> InputError:
+    """Return the error for traced numbers without a grid."""
+    return InputError(
+        "grid is needed under jit, vmap or grad, because shapes cannot depend on traced "
+        "numbers. Solve a typical problem first and pass `grid=solution.grid`."
+    )
+
+
+def automatic_extent(problem: Problem, limit: float, optimal: bool = True) -> sizing.Extent:
     """Return the first guess at a grid, at the step that suits the problem and the memory."""
     within = collapsed_lead(problem)
     guesses: dict[float, sizing.Extent] = {}
 
     def grid_for(step: float) -> Grid:
         if step not in guesses:
-            guesses[step] = sizing.first_guess(problem, step, within)
+            guesses[step] = sizing.first_guess(problem, step, within, optimal)
         return guesses[step].grid()
 
     step = steps.choose(problem, grid_for, limit)
     steps.check_capacity(problem, step)
-    return guesses.get(step) or sizing.first_guess(problem, step, within)
+    return guesses.get(step) or sizing.first_guess(problem, step, within, optimal)
 
 
 def prepare(problem: Problem, grid: Grid, limit: float) -> tuple[Layout, Tables]:

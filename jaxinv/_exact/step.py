@@ -107,7 +107,7 @@ def check_capacity(problem: Problem, step: float) -> None:
         )
 
 
-def notes(problem: Problem, step: float) -> tuple[str, ...]:
+def notes(problem: Problem, step: float, bounded: bool = True) -> tuple[str, ...]:
     """Say what working on multiples of `step` approximates, if anything."""
     if is_exact(problem, step):
         return ()
@@ -118,5 +118,5 @@ def notes(problem: Problem, step: float) -> tuple[str, ...]:
         rounded.append("capacities are rounded down and the initial state is interpolated")
     return (
         f"This is an approximation on multiples of {step:g}: {'; '.join(rounded)}. "
-        "The bounds hold for the rounded problem; a finer step comes closer.",
+        f"{'The bounds hold for the rounded problem. ' * bounded}A finer step comes closer.",
     )
