@@ -4,8 +4,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxinv._arrays import Numeric
+from jaxinv._display import Displayed, Report, Table, figure
 
-class Performance(eqx.Module):
+_PARTS = "purchase", "fixed", "holding", "shortage", "salvage", "terminal"
+
+
+class Performance(Displayed, eqx.Module):
     """The result of `evaluate` or `simulate`.
 
     The cost and its parts follow the problem's criterion: per period for the long-run average,
@@ -56,3 +61,30 @@ class Performance(eqx.Module):
         """Each supplier's share of the units ordered."""
         total = self.mean_orders.sum(-1, keepdims=True)
         return self.mean_orders / jnp.where(total > 0, total, 1)
+
+    def _report(self) -> Report:
+        error = figure(self.standard_error, 2)
+        parts = {name: figure(getattr(self, f"{name}_cost")) for name in _PARTS}
+        summary = [
+            ("Cost", figure(self.cost) + ("" if error == "0" else f" (standard error {error})")),
+            *((f"  {name}", cost) for name, cost in parts.items() if cost != "0"),
+            ("Fill rate", figure(self.fill_rate, 2, percent=True)),
+            ("Periods short", figure(self.stockout_probability, 2, percent=True)),
+            ("Mean stock", figure(self.mean_stock, 4)),
+        ]
+        if (converged := figure(self.converged)) != "1":
+            summary.append(("Converged", converged))
+        # Leaves may have been mapped to anything, such as None or a shape.
+        if not isinstance(self.mean_orders, Numeric) or self.mean_orders.ndim == 0:
+            return [Table(summary), *self.notes]
+        suppliers = [
+            (
+                name,
+                figure(self.mean_orders[..., i], 4),
+                figure(self.shares[..., i], 1, percent=True),
+                figure(self.order_frequency[..., i], 1, percent=True),
+            )
+            for i, name in enumerate(self.suppliers)
+        ]
+        headings = "Supplier", "Mean order", "Share", "Periods ordering"
+        return [Table(summary), Table(suppliers, headings, "<>>>"), *self.notes]
