@@ -19,7 +19,7 @@ def figures_of(outlook: Outlook, tables: Tables, found: Survey, flows: Flows) ->
     xp, discount, suppliers = namespace((flows, tables)), problem.discount, len(problem.suppliers)
     # `scale` turns flows into totals, and `length` is the total weight of all periods.
     if problem.horizon is None:
-        opening = discount < 1
+        opening: Any = discount < 1
         scale = length = 1 / xp.where(opening, 1 - discount, 1)
         demand = length * problem.demand.expected()
     else:
@@ -52,7 +52,7 @@ def figures_of(outlook: Outlook, tables: Tables, found: Survey, flows: Flows) ->
     orders = scale * (flows.orders + refilled)
     variable = (orders * stage.unit_cost).sum(0)
     fixed = (scale * flows.frequency * stage.fixed_cost).sum(0)
-    terminal = 0.0
+    terminal: Any = 0.0
     if flows.terminal_cost is not None:
         terminal = (
             flows.terminal_cost + flows.fallen[-1].sum() * step * problem.terminal.backlog_cost

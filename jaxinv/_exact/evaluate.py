@@ -86,7 +86,7 @@ def evaluate(
 def _on_automatic_grid(problem: Problem, policy: Policy, limit: float) -> Evaluation:
     own = policy.grid if isinstance(policy, TablePolicy) else None
     if own is not None and problem.step is None and not steps.is_exact(problem, own.step):
-        problem = problem.replace(step=own.step if steps.exact_step(problem) is None else None)
+        problem = problem.replace(step=own.step)
     extent = automatic_extent(problem, limit, optimal=False)
     if own is not None and (own.step, own.within, len(own.shape)) == (
         extent.step,
@@ -136,12 +136,12 @@ def _in_full_detail(problem: Problem, step: float) -> sizing.Extent:
     return sizing.first_guess(problem, step, None, optimal=False)
 
 
-def _on_lattice(orders: np.ndarray) -> bool:
+def _on_lattice(orders: Any) -> bool:
     return bool(np.all(np.abs(orders - np.round(orders)) < SAME))
 
 
 def _refinement(found: Survey, grid: Grid) -> int:
-    """Return into how many parts to cut the step so that all orders fall on the grid, if few do."""
+    """Return into how many parts to cut the step to put all orders on the grid; else 1."""
     orders = np.asarray(found.orders)
     affordable = [n for n in _REFINEMENTS if grid.states * n ** len(grid.shape) <= _REFINED_STATES]
     return next((n for n in (1, *affordable) if _on_lattice(n * orders)), 1)
@@ -151,8 +151,10 @@ def _attempt(
     problem: Problem, policy: Policy, grid: Grid, found: Survey, ignored: float
 ) -> _Attempt:
     layout, outlook = layout_of(problem, grid), Outlook(problem, grid)
-    tables, orders = tabulate(outlook, layout), found.orders
-    traced, notes = is_traced((tables, found)), ()
+    tables = tabulate(outlook, layout)
+    traced = is_traced((tables, found))
+    orders: Any = found.orders
+    notes: tuple[str, ...] = ()
     if not traced:
         found = jax.device_get(found)
         if _on_lattice(found.orders):
@@ -197,9 +199,9 @@ def _raise_unless_grid_is_at_fault(problem: Problem, policy: Policy, attempt: _A
                 # Without drift, random demand still carries the position arbitrarily far.
                 if outward > (-1e-6 if random else 1e-6) * mean:
                     raise UnstablePolicyError(
-                        f"policy is unstable: its orders average {mean + sign * outward:.6g} a period "
-                        f"however large the {growing}, against a mean demand of {mean:.6g}. Let "
-                        "its orders fall below demand when stock is high, and exceed it when low."
+                        f"policy is unstable: however large the {growing}, its orders average "
+                        f"{mean + sign * outward:.6g} against a mean demand of {mean:.6g}. Let "
+                        "them fall below demand when stock is high, and exceed it when low."
                     )
     if not attempt.settled:
         raise ConvergenceError(

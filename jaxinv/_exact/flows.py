@@ -64,7 +64,7 @@ def _roundings(layout: Layout, orders: Real[Array, "orders *shape"]) -> list[tup
     rank = jnp.stack(
         [(part[k + 1 :] >= part[k]).sum(0) + (part[:k] > part[k]).sum(0) for k in range(count)]
     )
-    cuts = [1.0, *(jnp.where(rank == r, part, 0).sum(0) for r in range(count)), 0.0]
+    cuts: list[Any] = [1.0, *(jnp.where(rank == r, part, 0).sum(0) for r in range(count)), 0.0]
     return [
         (cuts[r] - cuts[r + 1], sign * jnp.diff(whole + (rank < r), axis=0, prepend=0))
         for r in range(count + 1)

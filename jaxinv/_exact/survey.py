@@ -108,7 +108,7 @@ def drift_far_away(problem: Problem, policy: Policy, inventory: Numeric) -> Floa
     periods = 64 + 4 * problem.pipeline_length
 
     def period(state: State, _: None) -> tuple[State, Array]:
-        orders, demand = checked_orders(policy, state), problem.demand.expected()
+        orders, demand = checked_orders(policy, state), jnp.asarray(problem.demand.expected())
         suppliers = len(problem.suppliers)
         growth = orders[:suppliers].sum() - orders[suppliers:].sum() - demand
         return advance(problem, state, orders, demand)[0], growth
