@@ -1,0 +1,211 @@
+"""The compiled part of a simulation: weighted sums along paths, then their summary."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxinv._compile import program
+from jaxinv._model.policy import Policy
+from jaxinv._model.problem import Problem
+from jaxinv._model.state import State
+from jaxinv._simulation import paths, warmup
+from jaxinv._simulation.period import Record, terminal_cost
+from jaxinv._simulation.score import reweighted, score
+
+_PARTS = ("purchase_cost", "fixed_cost", "holding_cost", "shortage_cost", "salvage_cost")
+# Discounted periods that together carry less than this share of the weight are skipped.
+_NEGLIGIBLE = 1e-9
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The sizes of a simulation. They fix shapes, so none depends on a problem's numbers."""
+
+    paths: int
+    periods: int
+    warmup: int
+    settle: bool
+    """Whether an open-ended warm-up comes before the fixed one."""
+    endless: bool
+    """Whether the periods stand for an unlimited future, rather than for themselves."""
+    trajectories: bool
+
+    @property
+    def blocks(self) -> int:
+        """How many times demand is drawn."""
+        return -(-(self.warmup + self.periods) // paths.BLOCK)
+
+    @property
+    def block(self) -> int:
+        """The periods in a block."""
+        return -(-(self.warmup + self.periods) // self.blocks)
+
+
+class Tally(NamedTuple):
+    """Everything that a simulation remembers."""
+
+    states: State
+    settled: Bool[Array, ""]
+    blocks: Array
+    scores: Float[Array, " paths"]
+    sums: dict[str, Array]
+    lost_digits: dict[str, Array]
+    low: Float[Array, " paths"]
+    high: Float[Array, " paths"]
+
+
+@program
+def start(problem: Problem, policy: Policy, key: PRNGKeyArray | None, plan: Plan) -> Tally:
+    """Return an empty tally, at the states in which the fixed periods begin."""
+    states, settled = paths.initial_states(problem, plan.paths), jnp.array(True)
+    if plan.settle and key is not None:
+        states, settled = warmup.settle(problem, policy, states, jax.random.split(key)[0])
+    zero = jnp.zeros(plan.paths)
+    sums = dict.fromkeys((*_PARTS, "demand", "unmet", "stockout", "stock", "one", "drift"), zero)
+    sums |= dict.fromkeys(("orders", "placed"), jnp.zeros((len(problem.trades), plan.paths)))
+    return Tally(states, settled, jnp.int32(0), zero, sums, sums, zero + jnp.inf, zero - jnp.inf)
+
+
+@program
+def run(
+    problem: Problem,
+    policy: Policy,
+    key: PRNGKeyArray | None,
+    given: Float[Array, "paths periods"] | None,
+    plan: Plan,
+    tally: Tally,
+    blocks: int,
+) -> tuple[Tally, tuple[Array, ...] | None]:
+    """Go on for `blocks` blocks. Return the tally, and any trajectories by block and period."""
+    scored = given is None and problem.demand.discrete
+    first, last = first_counted(problem, plan), plan.warmup + plan.periods - 1
+    nothing = jax.tree.map(jnp.zeros_like, tally.sums)
+
+    def period(tally: Tally, inputs: tuple[Array, ...]) -> tuple[Tally, Any]:
+        time, weight, demand, likelihood = inputs
+        states, record = paths.advance_all(problem, policy, tally.states, demand)
+        if plan.blocks * plan.block > last + 1:
+            states = jax.tree.map(lambda a, b: jnp.where(time <= last, a, b), states, tally.states)
+        scores, figures = tally.scores + likelihood, _figures(record, demand)
+        if scored:
+            figures = {name: reweighted(value, scores) for name, value in figures.items()}
+        added = {name: jnp.where(weight > 0, weight * v, 0) for name, v in figures.items()}
+        position, age = lax.stop_gradient(paths.positions(states)), time - first
+        counted, half = (age >= 0) & (age < plan.periods), max(plan.periods // 2, 1)
+        side = 1.0 * (age >= plan.periods - half) - 1.0 * (age < half)
+        added["drift"] = counted * side / half * position
+        tally = tally._replace(
+            states=states,
+            scores=scores,
+            sums=jax.tree.map(jnp.add, tally.sums, added),
+            low=jnp.where(counted, jnp.minimum(tally.low, position), tally.low),
+            high=jnp.where(counted, jnp.maximum(tally.high, position), tally.high),
+        )
+        trace = demand, record.inventory, record.orders, record.cost
+        return tally, trace if plan.trajectories else None
+
+    def block(tally: Tally) -> tuple[Tally, Any]:
+        times = tally.blocks * plan.block + jnp.arange(plan.block, dtype="int32")
+        if key is None:
+            demand = jnp.asarray(given, dtype=float).T[jnp.minimum(times, last)]
+        else:
+            block_key = jax.random.fold_in(jax.random.split(key)[1], tally.blocks)
+            demand = problem.demand.sample(block_key, (plan.block, plan.paths), times[:, None])
+        likelihood = jnp.zeros((plan.block, 1))
+        if scored:
+            likelihood = score(problem.demand, lax.stop_gradient(demand), times[:, None])
+            likelihood = jnp.where(times[:, None] <= last, likelihood, 0)
+        inputs = times, _weights(problem, plan, times - first), demand, likelihood
+        after, trace = lax.scan(period, tally._replace(sums=nothing), inputs)
+        # Kahan's (1965) summation, so that long runs keep their digits in single precision.
+        added = jax.tree.map(jnp.add, after.sums, tally.lost_digits)
+        sums = jax.tree.map(jnp.add, tally.sums, added)
+        lost = jax.tree.map(lambda a, new, old: a - (new - old), added, sums, tally.sums)
+        return after._replace(sums=sums, lost_digits=lost, blocks=tally.blocks + 1), trace
+
+    def block_if_it_matters(tally: Tally, _: None) -> tuple[Tally, Any]:
+        if plan.trajectories or not plan.endless:
+            return block(tally)
+        matters = problem.discount ** (tally.blocks * plan.block) > _NEGLIGIBLE
+        return lax.cond(matters, block, lambda tally: (tally, None), tally)
+
+    step = jax.checkpoint(block_if_it_matters, prevent_cse=False)
+    return lax.scan(step, tally, length=blocks)
+
+
+def first_counted(problem: Problem, plan: Plan) -> Array:
+    """Return the first period that counts. A discounted total has no warm-up."""
+    return jnp.where(problem.discount == 1, plan.warmup, 0)
+
+
+def _figures(record: Record, demand: Array) -> dict[str, Array]:
+    return {name: getattr(record, name) for name in (*_PARTS, "orders", "unmet")} | {
+        "demand": demand,
+        "placed": record.placed.astype(float),
+        "stockout": record.stockout.astype(float),
+        "stock": jnp.maximum(record.inventory, 0),
+        "one": jnp.ones_like(demand),
+    }
+
+
+def _weights(problem: Problem, plan: Plan, age: Array) -> Array:
+    """The weight of each period, by its number among those that count."""
+    discount, periods = jnp.asarray(problem.discount), plan.periods
+    weights = discount ** jnp.maximum(age, 0).astype(float)
+    if plan.endless:
+        # The second half of a discounted run also stands for all the periods after it.
+        half, average = periods // 2, discount == 1
+        future = discount**periods / jnp.where(average, 1, 1 - discount)
+        weights += future * _taper(age - half, periods - half) / _taper_area(periods - half)
+        weights = jnp.where(average, _taper(age, periods), weights)
+    return jnp.where((age >= 0) & (age < periods), weights, 0)
+
+
+def _taper(age: Array, periods: int) -> Array:
+    """A Tukey window. Fading in and out keeps a part of an order cycle from biasing a mean."""
+    depth = jnp.minimum(age + 0.5, periods - age - 0.5) / (periods / 8)
+    return jnp.sin(jnp.pi / 2 * jnp.clip(depth, 0, 1)) ** 2
+
+
+def _taper_area(periods: int) -> Array | float:
+    """The sum of the window, which for a long one is its integral."""
+    return _taper(jnp.arange(periods), periods).sum() if periods < 1000 else 7 / 8 * periods
+
+
+@program
+def summarise(problem: Problem, plan: Plan, tally: Tally) -> tuple[dict[str, Array], Array]:
+    """Return the numbers of a `Performance`, and whether the policy is stable."""
+    sums, suppliers = tally.sums, len(problem.suppliers)
+    weight = sums["one"][0]
+    per = jnp.where((problem.horizon is None) & (problem.discount == 1), weight, 1)
+    parts = {name: sums[name] / per for name in _PARTS}
+    parts["terminal_cost"] = jnp.zeros(plan.paths)
+    if problem.horizon is not None:
+        final = jax.vmap(lambda s: terminal_cost(problem, s), (paths.axes(problem),))(tally.states)
+        parts["terminal_cost"] = problem.discount**problem.horizon * reweighted(final, tally.scores)
+    costs = jnp.asarray(sum(parts.values()))
+    means = {name: value.mean(-1) / weight for name, value in sums.items()}
+
+    stable = tally.settled
+    if plan.endless and plan.periods >= 100:
+        # A steady drift moves the mean position by half its range from one half to the next.
+        noise = 5 * jnp.nan_to_num(paths.standard_error(sums["drift"]))
+        rounding = 1e-5 * jnp.abs(tally.high).mean()
+        allowed = noise + rounding + 0.35 * (tally.high - tally.low).mean()
+        extrapolated = problem.discount**plan.periods > 1e-5
+        stable &= ~(extrapolated & (jnp.abs(sums["drift"].mean()) > allowed))
+    return {name: value.mean() for name, value in parts.items()} | {
+        "cost": costs.mean(),
+        "standard_error": paths.standard_error(costs),
+        "fill_rate": 1 - means["unmet"] / jnp.where(means["demand"] > 0, means["demand"], 1),
+        "stockout_probability": means["stockout"],
+        "mean_stock": means["stock"],
+        "mean_orders": means["orders"][:suppliers],
+        "order_frequency": means["placed"][:suppliers],
+        "mean_salvage": means["orders"][suppliers:].sum(),
+        "converged": stable & jnp.isfinite(costs.mean()) & jnp.isfinite(means["orders"]).all(),
+    }, stable

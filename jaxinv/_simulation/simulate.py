@@ -1,0 +1,226 @@
+"""The cost of any policy, from sampled or given demand."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxinv._arrays import is_traced, namespace
+from jaxinv._compile import program
+from jaxinv._errors import ConvergenceError, InputError, UnstablePolicyError
+from jaxinv._model import checks
+from jaxinv._model.performance import Performance
+from jaxinv._model.policy import Policy, check_policy
+from jaxinv._model.problem import Problem
+from jaxinv._simulation import rollout
+from jaxinv._simulation.rollout import Plan
+
+MAX_PATHS = 1_000_000
+MAX_PERIODS = 100_000_000
+MAX_NUMBERS = 200_000_000
+# Path-periods between reports of progress, which are also the chances to interrupt.
+_INSTALMENT = 2**23
+
+
+class Trajectories(eqx.Module):
+    """What happened in each period after the warm-up.
+
+    Attributes:
+        demand: The period's demand.
+        inventory: At the end of the period; negative is backlog.
+        orders: From each supplier, then salvage if the problem has it.
+        cost: Not discounted, and without the terminal cost.
+    """
+
+    demand: Float[Array, "paths periods"]
+    inventory: Float[Array, "paths periods"]
+    orders: Float[Array, "paths periods orders"]
+    cost: Float[Array, "paths periods"]
+
+
+class Simulation(Performance):
+    """The result of `simulate`: a `Performance`, and `trajectories` if they were asked for."""
+
+    trajectories: Trajectories | None
+
+
+def simulate(
+    problem: Problem,
+    policy: Policy,
+    *,
+    key: PRNGKeyArray | None = None,
+    paths: int | None = None,
+    periods: int | None = None,
+    warmup: int | None = None,
+    demand: ArrayLike | None = None,
+    trajectories: bool = False,
+    progress: Callable[[str, float], None] | None = None,
+) -> Simulation:
+    """Estimate the cost and service of `policy`. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        problem: What the policy faces.
+        policy: A function from a `State` to orders.
+        key: A JAX random key. With the same key and sizes, policies meet the same demand.
+        paths: Independent runs, across which the standard error is taken; it is NaN for one.
+            By default 1,024, and more for a short horizon.
+        periods: Periods that count in each run; by default the horizon, or 1,024.
+        warmup: Periods to discard first, for the long-run average. By default they go on until
+            the inventory position has settled.
+        demand: Demand to use instead of sampling, of shape (periods,) or (paths, periods).
+        trajectories: Whether to keep every period. Otherwise memory does not grow with `periods`.
+        progress: Called now and then with the name of a stage and the fraction of it done.
+
+    Raises:
+        UnstablePolicyError: Stock or backlog keeps growing. Under `jit`, `.converged` is false.
+
+    Example:
+        >>> import jaxinv as ji
+        >>> problem = ji.Problem(
+        ...     demand=ji.demand.poisson(3),
+        ...     suppliers=[ji.Supplier()],
+        ...     holding_cost=1,
+        ...     shortage_cost=9,
+        ... )
+        >>> float(ji.simulate(problem, lambda s: 4 - s.position(), demand=[3, 5]).cost)
+        5.0
+    """
+    check_arguments(problem, policy)
+    given = None if demand is None else _given_demand(demand)
+    key = checked_key(key) if given is None else None
+    plan = _plan(problem, given, paths, periods, warmup, bool(trajectories))
+    report = progress or (lambda stage, fraction: None)
+
+    report("simulating", 0.0)
+    tally, traces = rollout.start(problem, policy, key, plan), []
+    traced = is_traced(tally)
+    stride = plan.blocks if traced else max(_INSTALMENT // (plan.paths * plan.block), 1)
+    for done in range(0, plan.blocks, stride):
+        blocks = min(stride, plan.blocks - done)
+        tally, trace = rollout.run(problem, policy, key, given, plan, tally, blocks)
+        traces.append(trace)
+        if not traced:
+            jax.block_until_ready(tally)
+        report("simulating", (done + blocks) / plan.blocks)
+
+    figures, stable = rollout.summarise(problem, plan, tally)
+    if not is_traced(figures) and not figures["converged"]:
+        raise _failure(problem, plan, bool(stable))
+    return Simulation(
+        **figures,
+        suppliers=tuple(supplier.name for supplier in problem.suppliers),
+        notes=("One path gives no standard error.",) if plan.paths == 1 else (),
+        trajectories=_join(problem, plan, traces) if plan.trajectories else None,
+    )
+
+
+def check_arguments(problem: Any, policy: Any) -> None:
+    """Refuse anything but a problem and a policy."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"problem must be a jaxinv.Problem, but is {checks.show(problem)}. "
+            "Build one with Problem(...), Problem.from_dict or load_problem."
+        )
+    check_policy(policy)
+
+
+def checked_key(key: Any) -> PRNGKeyArray:
+    """Return one JAX random key, of the new kind or the old."""
+    if isinstance(key, jax.Array | np.ndarray):
+        typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+        if key.shape == () if typed else (key.dtype == np.uint32 and key.shape == (2,)):
+            return jnp.asarray(key)
+    raise InputError(
+        f"key must be one JAX random key, but is {checks.show(key)}. Pass key=jax.random.key(0)."
+    )
+
+
+def _given_demand(demand: Any) -> Any:
+    remedy = "Give numbers of shape (periods,) or (paths, periods)."
+    try:
+        given = namespace(demand).asarray(demand, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"demand is {checks.show(demand)}. {remedy}") from None
+    if given.ndim not in (1, 2) or given.size == 0:
+        raise InputError(f"demand has shape {given.shape}. {remedy}")
+    valid = (given >= 0) & (given <= checks.MAX_MAGNITUDE)
+    checks.require("demand", given, valid, "a finite number, zero or more")
+    return given.reshape(-1, given.shape[-1])
+
+
+def _plan(
+    problem: Problem, given: Any, paths: Any, periods: Any, warmup: Any, trajectories: bool
+) -> Plan:
+    horizon = problem.horizon
+    endless = horizon is None and given is None
+    settle = endless and warmup is None
+    if warmup is None:
+        # Gradients do not pass through the open-ended warm-up, so they need one of their own.
+        warmup = 64 + 4 * problem.pipeline_length if settle else 0
+    else:
+        warmup = checks.whole_number("warmup", warmup, low=0, high=MAX_PERIODS)
+        total = horizon is not None or (not is_traced(problem.discount) and problem.discount < 1)
+        if warmup and total:
+            raise InputError(
+                f"warmup is {warmup}, but with a horizon or a discount the cost is a total from "
+                "the initial state. Leave warmup out."
+            )
+    if given is not None:
+        paths = _implied("paths", paths, len(given), "the given demand")
+        if warmup >= given.shape[1]:
+            raise InputError(f"warmup is {warmup}, which uses up all of demand. Shorten it.")
+        _implied("the length of demand", given.shape[1], horizon or given.shape[1], "the horizon")
+        periods = _implied("periods", periods, given.shape[1] - warmup, "the given demand")
+    elif horizon is not None:
+        periods = _implied("periods", periods, horizon, "the horizon")
+    if paths is None:
+        paths = 1024 if horizon is None else int(np.clip(2**20 // horizon, 1024, 16_384))
+    if periods is None:
+        periods = max(1024, 8 * problem.pipeline_length)
+    paths = checks.whole_number("paths", paths, low=1, high=MAX_PATHS)
+    periods = checks.whole_number("periods", periods, low=1, high=MAX_PERIODS)
+    trades = len(problem.trades)
+    per_path = 160 + 3 * problem.pipeline_length + 8 * trades
+    per_path += trajectories * (warmup + periods) * (3 + trades)
+    remedy = "Use fewer paths" + (" or periods, or no trajectories." if trajectories else ".")
+    checks.limit_size("the simulation", paths * per_path, MAX_NUMBERS, remedy)
+    return Plan(paths, periods, warmup, settle, endless, trajectories)
+
+
+def _implied(field: str, value: Any, size: int, source: str) -> int:
+    if value is not None and checks.static_number(field, value) != size:
+        raise InputError(f"{field} is {value}, but {source} calls for {size}. Make them agree.")
+    return size
+
+
+def _failure(problem: Problem, plan: Plan, stable: bool) -> ConvergenceError:
+    if stable:
+        return ConvergenceError(
+            "The simulated cost is not finite. Check that the policy and any cost function "
+            "return finite numbers in every state."
+        )
+    if problem.discount < 1:
+        return ConvergenceError(
+            f"The inventory position is still drifting after {plan.periods:,} periods, and later "
+            "ones still carry weight. Raise periods."
+        )
+    return UnstablePolicyError(
+        "The inventory position keeps drifting under this policy, so it has no long-run average "
+        "cost. Check that its orders can match mean demand without exceeding it; if it is only "
+        "slow to settle, give a longer warmup."
+    )
+
+
+@program
+def _join(problem: Problem, plan: Plan, traces: list[Any]) -> Trajectories:
+    def join(*pieces: Array) -> Array:
+        whole = jnp.concatenate(pieces)
+        whole = whole.reshape(-1, *whole.shape[2:])
+        first = rollout.first_counted(problem, plan)
+        return jnp.moveaxis(jax.lax.dynamic_slice_in_dim(whole, first, plan.periods), -1, 0)
+
+    return Trajectories(*jax.tree.map(join, *traces))
