@@ -29,6 +29,8 @@ if _typing.TYPE_CHECKING:
     from jaxinv._model.performance import Performance as Performance
     from jaxinv._model.problem import Problem as Problem
     from jaxinv._model.state import State as State
+    from jaxinv._simulation.simulate import Simulation as Simulation
+    from jaxinv._simulation.simulate import simulate as simulate
 
 # The module that defines each name. A public module is its own home.
 _HOMES = {
@@ -41,6 +43,7 @@ _HOMES = {
     "Performance": "_model.performance",
     "Problem": "_model.problem",
     "Salvage": "_model.parts",
+    "Simulation": "_simulation.simulate",
     "Solution": "_exact.solution",
     "State": "_model.state",
     "Supplier": "_model.parts",
@@ -52,6 +55,7 @@ _HOMES = {
     "evaluate": "_exact.evaluate",
     "load_problem": "_io.problems",
     "policies": "policies",
+    "simulate": "_simulation.simulate",
     "solve": "_exact.solve",
 }
 
