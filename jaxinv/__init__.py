@@ -31,6 +31,8 @@ if _typing.TYPE_CHECKING:
     from jaxinv._model.state import State as State
     from jaxinv._simulation.simulate import Simulation as Simulation
     from jaxinv._simulation.simulate import simulate as simulate
+    from jaxinv._simulation.tune import Tuned as Tuned
+    from jaxinv._simulation.tune import tune as tune
 
 # The module that defines each name. A public module is its own home.
 _HOMES = {
@@ -49,6 +51,7 @@ _HOMES = {
     "Supplier": "_model.parts",
     "Terminal": "_model.parts",
     "TooLargeError": "_errors",
+    "Tuned": "_simulation.tune",
     "UnstablePolicyError": "_errors",
     "cost_bounds": "_analysis.bounds",
     "demand": "demand",
@@ -57,6 +60,7 @@ _HOMES = {
     "policies": "policies",
     "simulate": "_simulation.simulate",
     "solve": "_exact.solve",
+    "tune": "_simulation.tune",
 }
 
 if not _typing.TYPE_CHECKING:  # A visible __getattr__ would let misspelt names pass type checks.

@@ -1,0 +1,215 @@
+"""Find the best parameters of a policy."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxinv._arrays import Numeric, is_traced
+from jaxinv._errors import InputError
+from jaxinv._exact.step import exact_step
+from jaxinv._model import checks
+from jaxinv._model.performance import Performance
+from jaxinv._model.policy import Policy, check_policy
+from jaxinv._model.problem import Problem
+from jaxinv._model.wellposed import check_finite_optimum
+from jaxinv._simulation.simulate import simulate
+from jaxinv._simulation.tuning import exact, starts
+from jaxinv._simulation.tuning.objective import Objective
+from jaxinv._simulation.tuning.scales import is_long_run
+from jaxinv._simulation.tuning.search import Polished, descend, polish
+from jaxinv._simulation.tuning.space import Space, flatten
+from jaxinv.policies._names import RULES
+from jaxinv.policies._rule import OneSupplierRule
+
+Progress = Callable[[str, float], None]
+
+_STEPS, _PER_PERIOD_STEPS, _MOST_STEPS = 100, 400, 100_000
+_ROUNDS = 40
+# A module with more parameters than this is trained like a neural network.
+_FEW_PARAMETERS = 16
+# A user's parameters need not be quantities, so they are rounded only if that costs this little.
+_ROUNDING_LOSS = 0.002
+
+
+class Tuned(eqx.Module):
+    """The result of `tune`.
+
+    Attributes:
+        problem: The problem that was given.
+        policy: The best policy found.
+        performance: Its cost and service: exact, or simulated on numbers that the search never saw.
+        history: The sampled cost at each step of the descent that led to it.
+    """
+
+    problem: Problem
+    policy: Policy
+    performance: Performance
+    history: Float[Numeric, " steps"]
+
+    @property
+    def cost(self) -> Float[Array, ""]:
+        """The policy's cost."""
+        return self.performance.cost
+
+    @property
+    def standard_error(self) -> Float[Array, ""]:
+        """Of `cost`; zero if it is exact."""
+        return self.performance.standard_error
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.cost):
+            return f"Tuned({type(self.policy).__name__})"
+        error = f" ± {float(self.standard_error):.2g}" if self.standard_error else ""
+        return f"Tuned({self.policy!r}, cost={float(self.cost):.6g}{error})"
+
+
+class _Settings(NamedTuple):
+    key: PRNGKeyArray
+    optimizer: optax.GradientTransformation | None
+    steps: int | None
+    progress: Progress
+
+
+def tune(
+    problem: Problem,
+    policy: Any,
+    *,
+    key: PRNGKeyArray,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int | None = None,
+    progress: Progress | None = None,
+) -> Tuned:
+    """Find the parameters of a policy that minimise its cost.
+
+    Args:
+        problem: The problem; it also supplies starting values and scales.
+        policy: A class from `jaxinv.policies`, an instance of one, whose suppliers and shapes are
+            kept, or your own Equinox module, whose floating-point leaves are tuned.
+        key: The source of all randomness.
+        optimizer: Replaces Adam. It sees parameters and costs scaled to the order of 1.
+        steps: The number of gradient steps.
+        progress: Called with the name of a stage and the fraction done.
+
+    Raises:
+        UnstablePolicyError: If the policy has no long-run cost in this problem.
+    """
+    if steps is not None:
+        steps = checks.whole_number("steps", steps, low=1, high=_MOST_STEPS)
+    _check(problem, key, optimizer)
+    settings = _Settings(key, optimizer, steps, progress or (lambda stage, fraction: None))
+    lattice = (problem.step or step) if (step := exact_step(problem)) else 0.0
+    if type(policy) in RULES.values():
+        space = starts.rule_space(problem, policy, lattice, start_here=True)
+        tuned = _search(problem, space, lattice, settings)
+    elif isinstance(policy, type) and policy in RULES.values():
+        rules = [starts.blank_rule(problem, policy, **each) for each in _sources(problem, policy)]
+        spaces = [starts.rule_space(problem, rule, lattice, start_here=False) for rule in rules]
+        results = [
+            _search(problem, space, lattice, _share(settings, k, len(spaces)))
+            for k, space in enumerate(spaces)
+        ]
+        tuned = min(results, key=lambda result: float(result.cost))
+    else:
+        tuned = _tune_module(problem, policy, lattice, settings)
+    settings.progress("Measuring the cost", 1.0)
+    return tuned
+
+
+def _check(problem: Any, key: Any, optimizer: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a jaxinv.Problem, but is {checks.show(problem)}.")
+    if is_traced((problem, key)):
+        raise InputError("tune takes its scales from concrete numbers. Call it outside jit.")
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise InputError(f"key is {checks.show(key)}. Make one with jax.random.key(0).")
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError(
+            f"optimizer is {checks.show(optimizer)}. Give an Optax one, such as optax.adam(0.1)."
+        )
+    check_finite_optimum(problem)
+
+
+def _sources(problem: Problem, kind: type) -> list[dict[str, int]]:
+    """The choices of supplier to try, where lead times alone do not settle it."""
+    suppliers = problem.suppliers
+    if len(suppliers) == 1:
+        return [{}]
+    if not issubclass(kind, OneSupplierRule):
+        if len(set(problem.lead_times)) > 1:
+            return [{}]
+        prices = [float(np.mean(supplier.unit_cost)) for supplier in suppliers]
+        by_price = np.argsort(prices).tolist()
+        return [{"fast": by_price[-1], "slow": by_price[0]}]
+    needed = problem.demand.expected() if is_long_run(problem) and not problem.lost_sales else -1
+    able = [k for k, supplier in enumerate(suppliers) if np.all(supplier.capacity > needed)]
+    return [{"supplier": k} for k in able] or [{}]
+
+
+def _share(settings: _Settings, index: int, count: int) -> _Settings:
+    """Settings whose progress covers one of `count` equal parts."""
+    report = settings.progress
+    return settings._replace(progress=lambda stage, done: report(stage, (index + done) / count))
+
+
+def _tune_module(problem: Problem, module: Any, lattice: float, settings: _Settings) -> Tuned:
+    if isinstance(module, type) and hasattr(module, "for_problem"):
+        first, rest = jax.random.split(settings.key)
+        module, settings = module.for_problem(problem, key=first), settings._replace(key=rest)
+    if isinstance(module, type):
+        raise InputError(
+            f"policy is the class {module.__name__}, whose parameters tune cannot guess. "
+            "Pass an instance with starting values."
+        )
+    check_policy(module)
+    module = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, module)
+    count = len(flatten(module))
+    if count == 0:
+        raise InputError(
+            "policy has no parameters to tune. Make it an Equinox module with floating-point "
+            "fields: 4.0 is tuned, and 4 is not."
+        )
+    if count <= _FEW_PARAMETERS:
+        return _search(problem, starts.module_space(problem, module), lattice, settings)
+    from jaxinv._simulation.training import train
+
+    training, fresh = jax.random.split(settings.key)
+    module, history = train(problem, module, **settings._replace(key=training)._asdict())
+    return Tuned(problem, module, simulate(problem, module, key=fresh), history)
+
+
+def _search(problem: Problem, space: Space, lattice: float, settings: _Settings) -> Tuned:
+    descent_key, polish_key, fresh_key = jax.random.split(settings.key, 3)
+    short, long = Objective.pair(problem, lattice)
+    many = space.starts.shape[1] > _FEW_PARAMETERS
+    steps = settings.steps or (_PER_PERIOD_STEPS if many else _STEPS)
+
+    settings.progress("Descending", 0.0)
+    ends, histories = jax.device_get(descend(short, space, descent_key, steps, settings.optimizer))
+    # The starts compete too, so an optimiser that diverges cannot make the result worse.
+    candidates = np.vstack([ends, space.starts]).astype(float)
+
+    def search(space: Space, points: np.ndarray, rounds: int, stride: float) -> Polished:
+        arguments = np.broadcast_to(points, candidates.shape), np.array(rounds), np.array(stride)
+        return jax.device_get(polish(long, space, polish_key, *arguments))
+
+    settings.progress("Searching nearby", 0.4)
+    found = search(space, candidates, _ROUNDS, 1.0)
+    history = histories[found.origin % len(histories)]
+    if lattice and type(space.template) not in RULES.values():
+        whole = eqx.tree_at(lambda space: space.lattice, space, space.lattice + lattice)
+        rounded = search(whole, found.point.astype(float), _ROUNDS, 1.0)
+        if rounded.cost <= found.cost + _ROUNDING_LOSS * abs(found.cost):
+            space, found = whole, rounded
+
+    settings.progress("Measuring the cost", 0.7)
+    if np.all(space.lattice) and exact.is_small(problem, lattice):
+        settled = exact.settle(problem, space, found, lambda point: search(space, point, 1, 0.0))
+        if settled is not None:
+            return Tuned(problem, *settled, history)
+    policy = space.policy(space.rounded(found.point.astype(float)))
+    return Tuned(problem, policy, simulate(problem, policy, key=fresh_key), history)

@@ -1,0 +1,1 @@
+"""The parts of `tune`: where to start, what to minimise, and the two searches."""

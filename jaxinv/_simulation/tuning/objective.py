@@ -1,0 +1,122 @@
+"""The simulated cost that tuning minimises, as a pure function of arrays.
+
+Demand is drawn from a table of its quantiles, so every kind shares one compiled program.
+"""
+
+import dataclasses
+import math
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxinv import demand
+from jaxinv._arrays import Numeric
+from jaxinv._model.parts import Initial
+from jaxinv._model.policy import Policy, checked_orders
+from jaxinv._model.problem import Problem
+from jaxinv._model.state import State
+from jaxinv._simulation.period import advance, initial_state, terminal_cost
+from jaxinv._simulation.tuning.scales import Scales, is_long_run
+
+_TABLE_SIZE, _MOST_TABLE_ENTRIES = 4096, 2**17
+# Without a horizon, the polish runs paths this many times longer, to see slow drifts.
+_STRETCH = 8
+
+
+class Objective(eqx.Module):
+    """A problem reduced to what its simulated cost depends on.
+
+    Attributes:
+        problem: With no names and a stand-in for demand, which would only force compilations.
+        quantiles: Entry i of a row is the demand exceeded with probability ((i + 1/2) / n)**4,
+            which resolves the upper tail finely. There is one row, or one per period.
+        weights: What each period's cost counts for.
+        scale: The cost of holding a typical safety stock, under those weights.
+    """
+
+    problem: Problem
+    quantiles: Numeric
+    weights: Numeric
+    scale: Numeric
+
+    @classmethod
+    def pair(cls, problem: Problem, lattice: float) -> tuple[Self, Self]:
+        """Return an objective with short paths, for the descent, and one with long paths."""
+        scales = Scales(problem)
+        size = int(np.clip(_MOST_TABLE_ENTRIES // len(scales.means), 256, _TABLE_SIZE))
+        quantiles = problem.demand.quantile(1 - ((np.arange(size) + 0.5) / size) ** 4)
+        bare = _bare(problem, scales, lattice)
+        cycle = max(scales.cycle(supplier.fixed_cost) for supplier in problem.suppliers)
+        memory = max(problem.lead_times) + 1 + cycle
+        periods = 2 ** math.ceil(math.log2(max(8 * memory, 64)))
+        holding = scales.holding * scales.spread(max(problem.lead_times))
+
+        def lasting(periods: int) -> Self:
+            weights = _weights(problem, periods)
+            scale = np.asarray(holding * weights.sum())
+            return cls(bare, quantiles.reshape(-1, size), weights, scale)
+
+        return lasting(periods), lasting(max(periods, min(_STRETCH * periods, 8192)))
+
+    def paths(self, budget: int, least: int) -> int:
+        """How many paths make about `budget` simulated periods."""
+        return max(budget // len(self.weights), least)
+
+    def draw(self, key: PRNGKeyArray, paths: int) -> Float[Array, "paths periods"]:
+        """Sample demand."""
+        table, periods = jnp.asarray(self.quantiles), len(self.weights)
+        tail = jax.random.uniform(key, (paths, periods), "float32")
+        column = (jnp.sqrt(jnp.sqrt(tail)) * table.shape[1]).astype("int32")
+        row = np.minimum(np.arange(periods), len(table) - 1)
+        return table[row, jnp.minimum(column, table.shape[1] - 1)]
+
+    def costs(
+        self, policy: Policy, demands: Float[Array, "paths periods"]
+    ) -> Float[Array, " paths"]:
+        """Return the cost of `policy` on each path."""
+        problem = self.problem
+
+        def period(carry: tuple[State, Array], inputs: tuple[Array, Array]) -> tuple:
+            (state, total), (weight, demanded) = carry, inputs
+            state, record = advance(problem, state, checked_orders(policy, state), demanded)
+            return (state, total + weight * record.cost), None
+
+        def path(demanded: Array) -> Array:
+            start = initial_state(problem), jnp.zeros(())
+            (state, total), _ = lax.scan(period, start, (self.weights, demanded))
+            if problem.horizon is None:
+                return total
+            return total + problem.discount**problem.horizon * terminal_cost(problem, state)
+
+        return jax.vmap(path)(demands)
+
+
+def _bare(problem: Problem, scales: Scales, lattice: float) -> Problem:
+    initial = problem.initial
+    if is_long_run(problem):  # Any start will do, and a full pipeline is soonest forgotten.
+        usual = round(scales.mean / lattice) * lattice if lattice else scales.mean
+        initial = Initial(0, [usual] * problem.pipeline_length)
+    return problem.replace(
+        demand=demand.exponential(scales.mean),
+        suppliers=[dataclasses.replace(supplier, name=None) for supplier in problem.suppliers],
+        initial=initial,
+        step=None,
+    )
+
+
+def _weights(problem: Problem, periods: int) -> np.ndarray:
+    discount = float(problem.discount)
+    if problem.horizon is not None:
+        return discount ** np.arange(problem.horizon)
+    # The long run skips the start. Sloping edges keep an order cycle's phase from mattering.
+    time = (np.arange(periods) + 0.5) / periods
+    long_run = np.clip(np.minimum(time - 1 / 8, 1 - time), 0, 1 / 8)
+    long_run /= long_run.sum()
+    if discount == 1:
+        return long_run
+    return discount ** np.arange(periods) + long_run * discount**periods / (1 - discount)
