@@ -12,6 +12,10 @@ if _typing.TYPE_CHECKING:
     from jaxinv import policies as policies
     from jaxinv._analysis.bounds import CostBounds as CostBounds
     from jaxinv._analysis.bounds import cost_bounds as cost_bounds
+    from jaxinv._analysis.compare import compare as compare
+    from jaxinv._analysis.comparison import Comparison as Comparison
+    from jaxinv._analysis.procedure import TwoStep as TwoStep
+    from jaxinv._analysis.procedure import two_step as two_step
     from jaxinv._errors import ConvergenceError as ConvergenceError
     from jaxinv._errors import InputError as InputError
     from jaxinv._errors import JaxinvError as JaxinvError
@@ -36,6 +40,7 @@ if _typing.TYPE_CHECKING:
 
 # The module that defines each name. A public module is its own home.
 _HOMES = {
+    "Comparison": "_analysis.comparison",
     "ConvergenceError": "_errors",
     "CostBounds": "_analysis.bounds",
     "Grid": "_exact.grid",
@@ -52,7 +57,9 @@ _HOMES = {
     "Terminal": "_model.parts",
     "TooLargeError": "_errors",
     "Tuned": "_simulation.tune",
+    "TwoStep": "_analysis.procedure",
     "UnstablePolicyError": "_errors",
+    "compare": "_analysis.compare",
     "cost_bounds": "_analysis.bounds",
     "demand": "demand",
     "evaluate": "_exact.evaluate",
@@ -61,6 +68,7 @@ _HOMES = {
     "simulate": "_simulation.simulate",
     "solve": "_exact.solve",
     "tune": "_simulation.tune",
+    "two_step": "_analysis.procedure",
 }
 
 if not _typing.TYPE_CHECKING:  # A visible __getattr__ would let misspelt names pass type checks.

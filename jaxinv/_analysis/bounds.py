@@ -16,8 +16,7 @@ from jaxinv._exact import step as steps
 from jaxinv._exact.outcome import Progress
 from jaxinv._exact.outlook import traces
 from jaxinv._exact.solution import Solution
-from jaxinv._exact.solve import automatic_extent, solve
-from jaxinv._model import checks
+from jaxinv._exact.solve import automatic_extent, check_problem, solve
 from jaxinv._model.problem import Problem
 from jaxinv._model.wellposed import check_finite_optimum
 
@@ -83,17 +82,13 @@ def cost_bounds(
     Raises:
         TooLargeError: Not even the shortest lead times fit.
     """
-    check_problem(problem)
+    check_solvable(problem)
     return bounds_within(problem, memory.resolve_limit(memory_limit), None, progress)
 
 
-def check_problem(problem: Problem) -> None:
+def check_solvable(problem: Problem) -> None:
     """Refuse anything but a concrete problem with a finite optimum."""
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"problem must be a jaxinv.Problem, but is {checks.show(problem)}. "
-            "Build one with Problem(...), Problem.from_dict or load_problem."
-        )
+    check_problem(problem)
     if traces(problem):
         raise InputError(
             "problem is traced, but bounds and comparisons choose shapes from its numbers. "

@@ -8,13 +8,19 @@ from typing import Annotated
 import typer
 
 import jaxinv
+from jaxinv._cli.compare import compare
 from jaxinv._cli.errors import reporting_errors
 from jaxinv._cli.example import example
+from jaxinv._cli.simulate import simulate
 from jaxinv._cli.solve import solve
+from jaxinv._cli.tune import tune
 
 COMMANDS: list[Callable[..., None]] = [
     example,
     solve,
+    compare,
+    tune,
+    simulate,
 ]
 
 app = typer.Typer(

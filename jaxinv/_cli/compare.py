@@ -1,0 +1,47 @@
+"""`jaxinv compare`: the optimum beside each heuristic and each supplier alone."""
+
+from typing import Annotated
+
+import typer
+
+import jaxinv
+from jaxinv._cli import options
+from jaxinv._cli.inputs import open_problem, random_key
+from jaxinv._cli.output import print_json, show_report
+from jaxinv._cli.progress import progress_bar
+from jaxinv._cli.rules import policy_class
+
+
+def compare(
+    file: options.ProblemFile,
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Try only this policy. Repeat it for several."),
+    ] = None,
+    json: options.Json = False,
+    seed: options.Seed = 0,
+    step: options.Step = None,
+    memory_limit: Annotated[
+        int | None,
+        typer.Option(
+            parser=options.parse_size,
+            metavar="SIZE",
+            help="Memory for the exact optimum, by default 200MB. Past it, a bound is shown.",
+        ),
+    ] = None,
+) -> None:
+    """Set each heuristic and each supplier beside the optimum."""
+    problem = open_problem(file, step=step)
+    policies = [policy_class(name) for name in policy] if policy else None
+    with progress_bar() as progress:
+        comparison = jaxinv.compare(
+            problem,
+            key=random_key(seed),
+            policies=policies,
+            memory_limit=memory_limit,
+            progress=progress,
+        )
+    if json:
+        print_json(comparison.to_dict())
+    else:
+        show_report(comparison._report())

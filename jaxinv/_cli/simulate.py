@@ -1,0 +1,89 @@
+"""`jaxinv simulate`: what a given policy costs and how well it serves."""
+
+import dataclasses
+from typing import Annotated, Any
+
+import typer
+
+import jaxinv
+from jaxinv._cli import options
+from jaxinv._cli.inputs import open_problem, random_key
+from jaxinv._cli.output import number, print_json, show_report
+from jaxinv._cli.progress import progress_bar
+from jaxinv._cli.rules import OPTIMAL, build_policy
+from jaxinv._display import Table, settings
+from jaxinv._errors import InputError
+
+
+def simulate(
+    file: options.ProblemFile,
+    policy: Annotated[
+        str, typer.Option(metavar="NAME", help="A policy like DualIndex, or optimal.")
+    ] = OPTIMAL,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="A parameter of the policy. Repeat it."),
+    ] = None,
+    paths: Annotated[int | None, typer.Option(help="How many independent runs to make.")] = None,
+    periods: Annotated[
+        int | None, typer.Option(help="The length of each run, if there is no horizon.")
+    ] = None,
+    json: options.Json = False,
+    seed: options.Seed = 0,
+    step: options.Step = None,
+    memory_limit: options.MemoryLimit = None,
+) -> None:
+    """Run a policy on random demand, and report its cost and service."""
+    optimal = policy.lower() == OPTIMAL
+    if optimal and assignments:
+        raise InputError("--set needs --policy NAME: the optimal policy has no parameters.")
+    problem = open_problem(file, step=step)
+    given = {"paths": paths, "periods": periods}
+    sizes: dict[str, Any] = {name: size for name, size in given.items() if size is not None}
+    with progress_bar() as progress:
+        if optimal:
+            rule = jaxinv.solve(problem, memory_limit=memory_limit, progress=progress).policy
+        else:
+            rule = build_policy(policy, assignments or [])
+        performance = jaxinv.simulate(
+            problem, rule, key=random_key(seed), progress=progress, **sizes
+        )
+    print_policy(problem, OPTIMAL if optimal else type(rule).__name__, rule, performance, json=json)
+
+
+def print_policy(
+    problem: "jaxinv.Problem",
+    name: str,
+    policy: Any,
+    performance: "jaxinv.Performance",
+    *,
+    json: bool,
+) -> None:
+    """Print a policy, what it orders in the initial state, and how it performs."""
+    from jaxinv._model.policy import checked_orders
+
+    parameters = policy.parameters() if hasattr(policy, "parameters") else {}
+    decisions = checked_orders(policy, jaxinv.State.of(problem)).tolist()
+    orders = dict(zip(performance.suppliers, decisions, strict=False))
+    salvage = None if problem.salvage is None else decisions[-1]
+    if json:
+        report = {"policy": name, "parameters": parameters, "orders": orders, "salvage": salvage}
+        print_json(report | _figures(performance))
+        return
+    rows = [
+        ("Policy", name),
+        ("Parameters", settings(parameters)),
+        ("Order now", ", ".join(f"{number(q, 4)} from {who}" for who, q in orders.items())),
+        ("Salvage now", "" if salvage is None else number(salvage, 4)),
+    ]
+    show_report([Table([row for row in rows if row[1]]), *performance._report()])
+
+
+def _figures(performance: "jaxinv.Performance") -> dict[str, Any]:
+    """The fields of `performance`, with those that run over suppliers keyed by name."""
+    names = [field.name for field in dataclasses.fields(jaxinv.Performance)]
+    figures = {name: getattr(performance, name) for name in names if name != "suppliers"}
+    for name in ("mean_orders", "order_frequency", "shares"):
+        values = getattr(performance, name).tolist()
+        figures[name] = dict(zip(performance.suppliers, values, strict=True))
+    return figures

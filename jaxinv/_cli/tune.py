@@ -1,0 +1,34 @@
+"""`jaxinv tune`: the best parameters of a policy."""
+
+from typing import Annotated
+
+import typer
+
+import jaxinv
+from jaxinv._cli import options
+from jaxinv._cli.inputs import open_problem, random_key
+from jaxinv._cli.progress import progress_bar
+from jaxinv._cli.rules import policy_class
+from jaxinv._cli.simulate import print_policy
+
+
+def tune(
+    file: options.ProblemFile,
+    policy: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="The policy, like DualIndex. By default, one that suits the file."
+        ),
+    ] = None,
+    json: options.Json = False,
+    seed: options.Seed = 0,
+    step: options.Step = None,
+) -> None:
+    """Find the best parameters of a simple policy, and what to order now."""
+    problem = open_problem(file, step=step)
+    from jaxinv._analysis.heuristics import most_promising
+
+    rule = most_promising(problem) if policy is None else policy_class(policy)
+    with progress_bar() as progress:
+        tuned = jaxinv.tune(problem, rule, key=random_key(seed), progress=progress)
+    print_policy(problem, rule.__name__, tuned.policy, tuned.performance, json=json)
