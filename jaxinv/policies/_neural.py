@@ -1,0 +1,151 @@
+"""A neural network that corrects an order-up-to rule."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxinv._arrays import common_divisor
+from jaxinv._compile import brief_work, program
+from jaxinv._model import checks
+from jaxinv._model.policy import feasible
+from jaxinv._model.problem import Problem
+from jaxinv._model.state import State
+
+# In units of the policy's scale: the width of the soft corners at zero and at capacity, and the
+# largest input. Beyond it the network is constant and the order-up-to rule brings the state back.
+_CORNER = 0.1
+_REACH = 8.0
+
+
+class Network(eqx.Module):
+    """A perceptron whose first and last biases may differ by period."""
+
+    weights: list[Float[Array, "outputs inputs"]]
+    biases: list[Float[Array, "periods outputs"]]
+
+    def __call__(self, x: Float[Array, " inputs"], period: Array) -> Float[Array, " outputs"]:
+        """Return the outputs for one state."""
+        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            x = weight @ (jax.nn.relu(x) if layer else x) + bias[jnp.minimum(period, len(bias) - 1)]
+        return x
+
+
+class Neural(eqx.Module):
+    """A policy for any problem, learnt by `jaxinv.tune`. Build one with `for_problem`.
+
+    Each supplier, fastest first, orders up to a level that the network moves with the state.
+    Where there is a fixed cost, a second output decides whether to order at all.
+
+    Attributes:
+        network: The weights; nothing else is learnt.
+        levels: The starting level of each order, by period.
+        batches: The economic order quantity of each order; zero without a fixed cost.
+        mean: Mean demand in a period.
+        scale: The quantity that is one unit to the network.
+        step: Orders are whole multiples of this; zero for any quantity.
+        within: Stock due within this many periods is one input; later arrivals have one each.
+    """
+
+    network: Network
+    levels: Float[np.ndarray, "periods orders"]
+    batches: Float[np.ndarray, " orders"]
+    mean: Float[np.ndarray, ""]
+    scale: Float[np.ndarray, ""]
+    step: Float[np.ndarray, ""]
+    within: int = eqx.field(static=True)
+
+    @classmethod
+    def for_problem(
+        cls, problem: Problem, *, key: PRNGKeyArray, width: int = 32, depth: int = 2
+    ) -> Self:
+        """Return an untrained policy with `depth` hidden layers of `width` units."""
+        width = checks.whole_number("width", width, low=1, high=1024)
+        depth = checks.whole_number("depth", depth, low=1, high=16)
+        periods, trades = problem.horizon or 1, len(problem.trades)
+        checks.limit_size("the network", periods * width, checks.MAX_TABLE_SIZE, "Reduce width.")
+        within = 0 if problem.lost_sales else min(problem.lead_times)
+        inputs = 2 + max(problem.pipeline_length - within - 1, 0)
+        with brief_work():
+            network = _network(key, (inputs, *[width] * depth, 2 * trades), periods)
+
+        means = np.broadcast_to(problem.demand.expected(), periods)
+        mean, std = means.mean(), np.mean(problem.demand.deviation())
+        holding = np.mean(problem.period_costs(mean, 0.0)[0])
+        fees = np.array([np.mean(trade.fixed_cost) for trade in problem.trades])
+        # Free storage would make one order last for ever.
+        batches = mean * np.sqrt(2 * fees / np.maximum(holding, fees / 5000 + 1e-300))
+        covered = 1 + np.array([*problem.lead_times, max(problem.lead_times)][:trades])
+        demand_before = np.cumsum([0, *means, *np.full(covered.max(), means[-1])])
+        now = np.arange(periods)[:, None]
+        levels = demand_before[now + covered] - demand_before[now] + std * np.sqrt(covered)
+        levels[:, len(problem.suppliers) :] += 2 * std + batches.max()
+        scale = max(std * np.sqrt(within + 1), mean / 4, batches.max() / 4) or 1.0
+        return cls(network, levels, batches, *map(np.array, (mean, scale, _step(problem))), within)
+
+    def __call__(self, state: State) -> Float[Array, " orders"]:
+        """Return the quantity to order from each supplier, then the quantity to salvage."""
+        orders, _, _ = self._propose(state, jnp.zeros(len(self.batches)))
+        rounded = jnp.round(orders / jnp.where(self.step > 0, self.step, 1)) * self.step
+        # A soft corner never quite reaches zero.
+        trimmed = jnp.where(orders > _CORNER * self.scale / 10, orders, 0)
+        final = feasible(jnp.where(self.step > 0, rounded, trimmed), state.capacities)
+        return jax.lax.stop_gradient(final) + (orders - jax.lax.stop_gradient(orders))
+
+    def _propose(self, state: State, noise: Array) -> tuple[Array, Array, Array]:
+        """Unrounded orders, the log-odds of placing each, and which were, given `noise`."""
+        later = jnp.asarray(state.pipeline)[self.within + 1 :]
+        near = state.position(self.within) - self.within * self.mean
+        whole = state.position() - max(state.lead_times) * self.mean
+        inputs = jnp.concatenate([jnp.stack([near, whole]), later - self.mean]) / self.scale
+        outputs = self.network(jnp.clip(inputs, -_REACH, _REACH), state.period)
+        shifts, leanings = outputs.reshape(2, -1)
+        levels = jnp.asarray(self.levels)[jnp.minimum(state.period, len(self.levels) - 1)]
+        suppliers = len(state.lead_times)
+
+        def ramp(x: Array) -> Array:
+            return _CORNER * self.scale * jax.nn.softplus(x / (_CORNER * self.scale))
+
+        by_speed = sorted(range(suppliers), key=state.lead_times.__getitem__)
+        decided, ordered = {}, jnp.zeros(())
+        for k in [*by_speed, *range(suppliers, len(levels))]:
+            if k < suppliers:
+                gap = levels[k] - state.position(state.lead_times[k]) - ordered
+            else:
+                gap = state.position() - levels[k]
+            wanted = gap + self.batches[k] + self.scale * shifts[k]
+            quantity = ramp(wanted) - ramp(wanted - jnp.minimum(state.capacities[k], 1e20))
+            odds = jnp.where(self.batches[k] > 0, 2 * gap / self.scale + 4 * leanings[k], 100)
+            placed = odds + noise[k] > 0
+            decided[k] = jnp.where(placed, quantity, 0), odds, placed
+            ordered += decided[k][0]
+        orders, odds, placed = map(jnp.stack, zip(*map(decided.get, sorted(decided)), strict=True))
+        return orders, odds, placed
+
+    def __repr__(self) -> str:
+        hidden = self.network.weights[:-1]
+        return f"Neural(width={len(hidden[0])}, depth={len(hidden)})"
+
+
+@program
+def _network(key: PRNGKeyArray, sizes: tuple[int, ...], periods: int) -> Network:
+    """Uniform weights (He et al., 2015) under a last layer of zeros, from one draw."""
+    depth = len(sizes) - 2
+    draws = jax.random.uniform(key, (depth, sizes[1], max(sizes) + 1), minval=-1)
+    weights = [draws[i, :, :n] * (3 / n) ** 0.5 for i, n in enumerate(sizes[:-2])]
+    biases = [jnp.tile(draws[i, :, -1], (1 if i else periods, 1)) for i in range(depth)]
+    return Network(
+        [*weights, jnp.zeros((sizes[-1], sizes[-2]))], [*biases, jnp.zeros((periods, sizes[-1]))]
+    )
+
+
+def _step(problem: Problem) -> float:
+    """The unit in which discrete demand is ordered; zero for continuous demand."""
+    lattice = problem.demand.lattice()
+    if not problem.demand.discrete or lattice is None:
+        return 0.0
+    sizes = [lattice, problem.initial.inventory, problem.initial.pipeline]
+    return problem.step or common_divisor(np.hstack(sizes + [t.capacity for t in problem.trades]))
