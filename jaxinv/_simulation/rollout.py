@@ -17,6 +17,7 @@ from jaxinv._simulation.period import Record, terminal_cost
 from jaxinv._simulation.score import reweighted, score
 
 _PARTS = ("purchase_cost", "fixed_cost", "holding_cost", "shortage_cost", "salvage_cost")
+_SUMS = (*_PARTS, "demand", "unmet", "stockout", "stock", "one", "drift")
 # Discounted periods that together carry less than this share of the weight are skipped.
 _NEGLIGIBLE = 1e-9
 
@@ -52,8 +53,9 @@ class Tally(NamedTuple):
     settled: Bool[Array, ""]
     blocks: Array
     scores: Float[Array, " paths"]
-    sums: dict[str, Array]
-    lost_digits: dict[str, Array]
+    sums: Float[Array, "figures paths"]
+    """One array compiles much faster than one for each figure."""
+    lost_digits: Float[Array, "figures paths"]
     low: Float[Array, " paths"]
     high: Float[Array, " paths"]
 
@@ -63,10 +65,9 @@ def start(problem: Problem, policy: Policy, key: PRNGKeyArray | None, plan: Plan
     """Return an empty tally, at the states in which the fixed periods begin."""
     states, settled = paths.initial_states(problem, plan.paths), jnp.array(True)
     if plan.settle and key is not None:
-        states, settled = warmup.settle(problem, policy, states, jax.random.split(key)[0])
+        states, settled = warmup.settle(problem, policy, states, key)
     zero = jnp.zeros(plan.paths)
-    sums = dict.fromkeys((*_PARTS, "demand", "unmet", "stockout", "stock", "one", "drift"), zero)
-    sums |= dict.fromkeys(("orders", "placed"), jnp.zeros((len(problem.trades), plan.paths)))
+    sums = jnp.zeros((len(_SUMS) + 2 * len(problem.trades), plan.paths))
     return Tally(states, settled, jnp.int32(0), zero, sums, sums, zero + jnp.inf, zero - jnp.inf)
 
 
@@ -83,25 +84,22 @@ def run(
     """Go on for `blocks` blocks. Return the tally, and any trajectories by block and period."""
     scored = given is None and problem.demand.discrete
     first, last = first_counted(problem, plan), plan.warmup + plan.periods - 1
-    nothing = jax.tree.map(jnp.zeros_like, tally.sums)
+    nothing = jnp.zeros_like(tally.sums)
 
     def period(tally: Tally, inputs: tuple[Array, ...]) -> tuple[Tally, Any]:
         time, weight, demand, likelihood = inputs
         states, record = paths.advance_all(problem, policy, tally.states, demand)
         if plan.blocks * plan.block > last + 1:
             states = jax.tree.map(lambda a, b: jnp.where(time <= last, a, b), states, tally.states)
-        scores, figures = tally.scores + likelihood, _figures(record, demand)
-        if scored:
-            figures = {name: reweighted(value, scores) for name, value in figures.items()}
-        added = {name: jnp.where(weight > 0, weight * v, 0) for name, v in figures.items()}
         position, age = lax.stop_gradient(paths.positions(states)), time - first
         counted, half = (age >= 0) & (age < plan.periods), max(plan.periods // 2, 1)
         side = 1.0 * (age >= plan.periods - half) - 1.0 * (age < half)
-        added["drift"] = counted * side / half * position
+        scores = tally.scores + likelihood
+        added = _weighted_figures(record, demand, weight, counted * side / half * position)
         tally = tally._replace(
             states=states,
             scores=scores,
-            sums=jax.tree.map(jnp.add, tally.sums, added),
+            sums=tally.sums + (reweighted(added, scores) if scored else added),
             low=jnp.where(counted, jnp.minimum(tally.low, position), tally.low),
             high=jnp.where(counted, jnp.maximum(tally.high, position), tally.high),
         )
@@ -113,7 +111,7 @@ def run(
         if key is None:
             demand = jnp.asarray(given, dtype=float).T[jnp.minimum(times, last)]
         else:
-            block_key = jax.random.fold_in(jax.random.split(key)[1], tally.blocks)
+            block_key = jax.random.fold_in(key, tally.blocks)
             demand = problem.demand.sample(block_key, (plan.block, plan.paths), times[:, None])
         likelihood = jnp.zeros((plan.block, 1))
         if scored:
@@ -122,9 +120,9 @@ def run(
         inputs = times, _weights(problem, plan, times - first), demand, likelihood
         after, trace = lax.scan(period, tally._replace(sums=nothing), inputs)
         # Kahan's (1965) summation, so that long runs keep their digits in single precision.
-        added = jax.tree.map(jnp.add, after.sums, tally.lost_digits)
-        sums = jax.tree.map(jnp.add, tally.sums, added)
-        lost = jax.tree.map(lambda a, new, old: a - (new - old), added, sums, tally.sums)
+        added = after.sums + tally.lost_digits
+        sums = tally.sums + added
+        lost = added - (sums - tally.sums)
         return after._replace(sums=sums, lost_digits=lost, blocks=tally.blocks + 1), trace
 
     def block_if_it_matters(tally: Tally, _: None) -> tuple[Tally, Any]:
@@ -142,14 +140,14 @@ def first_counted(problem: Problem, plan: Plan) -> Array:
     return jnp.where(problem.discount == 1, plan.warmup, 0)
 
 
-def _figures(record: Record, demand: Array) -> dict[str, Array]:
-    return {name: getattr(record, name) for name in (*_PARTS, "orders", "unmet")} | {
-        "demand": demand,
-        "placed": record.placed.astype(float),
-        "stockout": record.stockout.astype(float),
-        "stock": jnp.maximum(record.inventory, 0),
-        "one": jnp.ones_like(demand),
-    }
+def _weighted_figures(record: Record, demand: Array, weight: Array, drift: Array) -> Array:
+    """The rows of `_SUMS`, then the orders, then whether each was placed."""
+    rows = [getattr(record, name) for name in _PARTS]
+    rows += [demand, record.unmet, record.stockout, jnp.maximum(record.inventory, 0)]
+    rows += [jnp.ones_like(demand), *record.orders, *record.placed]
+    rows = [jnp.where(weight > 0, weight * row, 0) for row in rows]
+    rows.insert(_SUMS.index("drift"), drift)
+    return jnp.stack(rows)
 
 
 def _weights(problem: Problem, plan: Plan, age: Array) -> Array:
@@ -179,7 +177,8 @@ def _taper_area(periods: int) -> Array | float:
 @program
 def summarise(problem: Problem, plan: Plan, tally: Tally) -> tuple[dict[str, Array], Array]:
     """Return the numbers of a `Performance`, and whether the policy is stable."""
-    sums, suppliers = tally.sums, len(problem.suppliers)
+    sums, suppliers = dict(zip(_SUMS, tally.sums, strict=False)), len(problem.suppliers)
+    sums["orders"], sums["placed"] = jnp.split(tally.sums[len(_SUMS) :], 2)
     weight = sums["one"][0]
     per = jnp.where((problem.horizon is None) & (problem.discount == 1), weight, 1)
     parts = {name: sums[name] / per for name in _PARTS}

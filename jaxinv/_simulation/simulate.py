@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxinv._arrays import is_traced, namespace
-from jaxinv._compile import program
+from jaxinv._compile import brief_work, program
 from jaxinv._errors import ConvergenceError, InputError, UnstablePolicyError
 from jaxinv._model import checks
 from jaxinv._model.performance import Performance
@@ -107,7 +107,8 @@ def simulate(
             jax.block_until_ready(tally)
         report("simulating", (done + blocks) / plan.blocks)
 
-    figures, stable = rollout.summarise(problem, plan, tally)
+    with brief_work():
+        figures, stable = rollout.summarise(problem, plan, tally)
     if not is_traced(figures) and not figures["converged"]:
         raise _failure(problem, plan, bool(stable))
     return Simulation(

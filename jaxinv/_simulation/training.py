@@ -168,7 +168,7 @@ def _validate(problem: Problem, policy: Any, key: PRNGKeyArray, setup: _Setup) -
 
 @program
 def _descend(
-    problem: Problem, fixed: Any, setup: _Setup, key: PRNGKeyArray, carry: Any, span: Array
+    problem: Problem, fixed: Any, setup: _Setup, key: PRNGKeyArray, carry: Any, span: np.ndarray
 ) -> Any:
     """Take the steps numbered from `span[0]` up to `span[1]`."""
     twins = _TWINS if setup.gated else 1

@@ -61,7 +61,8 @@ def settle(
             return _Stretch(moved, distance, low, high), None
 
         def block(index: Array, so_far: _Stretch) -> _Stretch:
-            demand = problem.demand.sample(jax.random.fold_in(key, index), (BLOCK, count))
+            # Counting down keeps these draws apart from those of the periods that count.
+            demand = problem.demand.sample(jax.random.fold_in(key, ~index), (BLOCK, count))
             return lax.scan(period, so_far, demand)[0]
 
         zero = jnp.zeros(count)
