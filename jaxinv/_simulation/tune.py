@@ -10,6 +10,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxinv._arrays import Numeric, is_traced
+from jaxinv._display import Displayed, Report, policy_table
 from jaxinv._errors import InputError
 from jaxinv._exact.step import exact_step
 from jaxinv._model import checks
@@ -17,7 +18,8 @@ from jaxinv._model.performance import Performance
 from jaxinv._model.policy import Policy, check_policy
 from jaxinv._model.problem import Problem
 from jaxinv._model.wellposed import check_finite_optimum
-from jaxinv._simulation.simulate import simulate
+from jaxinv._simulation.simulate import checked_key, simulate
+from jaxinv._simulation.training import train
 from jaxinv._simulation.tuning import exact, starts
 from jaxinv._simulation.tuning.objective import Objective
 from jaxinv._simulation.tuning.scales import is_long_run
@@ -30,20 +32,22 @@ Progress = Callable[[str, float], None]
 
 _STEPS, _PER_PERIOD_STEPS, _MOST_STEPS = 100, 400, 100_000
 _ROUNDS = 40
+# The final simulation aims at this standard error, as a share of the cost.
+_RELATIVE_ERROR, _MOST_RUNS = 0.001, 4
 # A module with more parameters than this is trained like a neural network.
 _FEW_PARAMETERS = 16
 # A user's parameters need not be quantities, so they are rounded only if that costs this little.
 _ROUNDING_LOSS = 0.002
 
 
-class Tuned(eqx.Module):
+class Tuned(Displayed, eqx.Module):
     """The result of `tune`.
 
     Attributes:
         problem: The problem that was given.
         policy: The best policy found.
         performance: Its cost and service: exact, or simulated on numbers that the search never saw.
-        history: The sampled cost at each step of the descent that led to it.
+        history: The sampled cost at each step of the descent; for a network, at each checkpoint.
     """
 
     problem: Problem
@@ -61,11 +65,8 @@ class Tuned(eqx.Module):
         """Of `cost`; zero if it is exact."""
         return self.performance.standard_error
 
-    def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.cost):
-            return f"Tuned({type(self.policy).__name__})"
-        error = f" ± {float(self.standard_error):.2g}" if self.standard_error else ""
-        return f"Tuned({self.policy!r}, cost={float(self.cost):.6g}{error})"
+    def _report(self) -> Report:
+        return [policy_table(self.policy), *self.performance._report()]
 
 
 class _Settings(NamedTuple):
@@ -101,7 +102,9 @@ def tune(
     if steps is not None:
         steps = checks.whole_number("steps", steps, low=1, high=_MOST_STEPS)
     _check(problem, key, optimizer)
-    settings = _Settings(key, optimizer, steps, progress or (lambda stage, fraction: None))
+    settings = _Settings(
+        checked_key(key), optimizer, steps, progress or (lambda stage, fraction: None)
+    )
     lattice = (problem.step or step) if (step := exact_step(problem)) else 0.0
     if type(policy) in RULES.values():
         space = starts.rule_space(problem, policy, lattice, start_here=True)
@@ -125,8 +128,6 @@ def _check(problem: Any, key: Any, optimizer: Any) -> None:
         raise InputError(f"problem must be a jaxinv.Problem, but is {checks.show(problem)}.")
     if is_traced((problem, key)):
         raise InputError("tune takes its scales from concrete numbers. Call it outside jit.")
-    if not isinstance(key, jax.Array | np.ndarray):
-        raise InputError(f"key is {checks.show(key)}. Make one with jax.random.key(0).")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(
             f"optimizer is {checks.show(optimizer)}. Give an Optax one, such as optax.adam(0.1)."
@@ -175,11 +176,9 @@ def _tune_module(problem: Problem, module: Any, lattice: float, settings: _Setti
         )
     if count <= _FEW_PARAMETERS:
         return _search(problem, starts.module_space(problem, module), lattice, settings)
-    from jaxinv._simulation.training import train
-
     training, fresh = jax.random.split(settings.key)
     module, history = train(problem, module, **settings._replace(key=training)._asdict())
-    return Tuned(problem, module, simulate(problem, module, key=fresh), history)
+    return Tuned(problem, module, _measure(problem, module, fresh), history.costs)
 
 
 def _search(problem: Problem, space: Space, lattice: float, settings: _Settings) -> Tuned:
@@ -192,9 +191,14 @@ def _search(problem: Problem, space: Space, lattice: float, settings: _Settings)
     ends, histories = jax.device_get(descend(short, space, descent_key, steps, settings.optimizer))
     # The starts compete too, so an optimiser that diverges cannot make the result worse.
     candidates = np.vstack([ends, space.starts]).astype(float)
+    if space.smooth and np.any((space.anchor >= 0) & (space.lattice > space.units[0] / 16)):
+        best = candidates[np.argmin(histories[:, -max(steps // 5, 1) :].mean(axis=1))]
+        held = descend(short, space.with_whole_gaps(best), descent_key, steps, settings.optimizer)
+        candidates = np.vstack([candidates, np.asarray(held[0])])
+    shape = 3 * len(ends), ends.shape[1]  # The same in either case, so one program serves.
 
-    def search(space: Space, points: np.ndarray, rounds: int, stride: float) -> Polished:
-        arguments = np.broadcast_to(points, candidates.shape), np.array(rounds), np.array(stride)
+    def search(space: Space, points: Numeric, rounds: int, stride: float) -> Polished:
+        arguments: Any = np.resize(points, shape), np.array(rounds), np.array(stride)
         return jax.device_get(polish(long, space, polish_key, *arguments))
 
     settings.progress("Searching nearby", 0.4)
@@ -212,4 +216,19 @@ def _search(problem: Problem, space: Space, lattice: float, settings: _Settings)
         if settled is not None:
             return Tuned(problem, *settled, history)
     policy = space.policy(space.rounded(found.point.astype(float)))
-    return Tuned(problem, policy, simulate(problem, policy, key=fresh_key), history)
+    return Tuned(problem, policy, _measure(problem, policy, fresh_key), history)
+
+
+def _measure(problem: Problem, policy: Policy, key: PRNGKeyArray) -> Performance:
+    """Simulate on fresh numbers, pooling a few runs if one leaves the cost uncertain."""
+    keys = jax.random.split(key, _MOST_RUNS)
+    first = jax.device_get(simulate(problem, policy, key=keys[0]))
+    needed = (first.standard_error / (_RELATIVE_ERROR * abs(first.cost) or 1)) ** 2
+    count = int(np.clip(np.ceil(needed), 1, _MOST_RUNS))
+    runs = [first, *(simulate(problem, policy, key=keys[k]) for k in range(1, count))]
+    # Runs can warm up for different lengths, and so carry different notes.
+    structure = jax.tree.structure(first)
+    runs = [jax.tree.unflatten(structure, jax.tree.leaves(run)) for run in runs]
+    mean = jax.tree.map(lambda *values: np.mean(values, axis=0).astype(values[0].dtype), *runs)
+    error = np.linalg.norm([run.standard_error for run in runs]) / count
+    return eqx.tree_at(lambda run: run.standard_error, mean, error)

@@ -33,6 +33,13 @@ def amount_field(name: str, *, unlimited: bool = False) -> Any:
     return eqx.field(converter=lambda value: checks.per_period(name, value, unlimited=unlimited))
 
 
+def list_field(name: str) -> Any:
+    """A field for a list of limits, the same in every period."""
+    return eqx.field(
+        converter=lambda value: checks.per_period(name, value, unlimited=True).reshape(-1)
+    )
+
+
 def _supplier_index(name: str) -> Any:
     def convert(value: Any) -> int | None:
         if isinstance(value, str):

@@ -6,7 +6,6 @@ this period's fast order.
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from jaxinv._arrays import Numeric
@@ -19,6 +18,7 @@ from jaxinv.policies._rule import (
     check_order,
     check_salvage,
     level_field,
+    list_field,
 )
 
 
@@ -111,9 +111,7 @@ class VectorBaseStock(TwoSupplierRule):
 
     fast_level: Numeric = level_field("fast_level")
     slow_level: Numeric = level_field("slow_level")
-    caps: Numeric = eqx.field(
-        converter=lambda caps: checks.per_period("caps", caps, unlimited=True).reshape(-1)
-    )
+    caps: Numeric = list_field("caps")
 
     def _orders(self, desk: Desk) -> dict[int, Any]:
         state = desk.state

@@ -78,7 +78,7 @@ def descend(
                 value, gradient = smoothed_gradient(cost, offset, demands, width, keys[1])
             gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
             updates, state = optimizer.update(gradient, state, offset)
-            offset = space.to_gaps(place(offset + updates) - start) / units
+            offset = space.to_gaps(place(offset + updates) - start) / jnp.where(units > 0, units, 1)
             return (offset, state), (offset, value * objective.scale)
 
         origin = jnp.zeros(count)
@@ -116,8 +116,8 @@ def polish(
 ) -> Polished:
     """Take the best candidate, then its best neighbour, shortening the stride when none is better.
 
-    All points meet the same demands. There is one row of `space.units` for each candidate, or
-    for each in turn. A stride of 0 compares the nearest points of the lattice.
+    All points meet the same demands. Candidate k has the units of start k, counting round if there
+    are fewer starts. A stride of 0 compares the nearest points of the lattice.
     """
     demands = objective.draw(key, objective.paths(_POLISH_PERIODS, 32))
     size = max(len(space.moves), len(candidates))

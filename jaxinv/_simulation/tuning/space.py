@@ -1,7 +1,8 @@
 """A policy's parameters as one vector, with their scales, limits and starting points."""
 
+import dataclasses
 import itertools
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -74,6 +75,18 @@ class Space(eqx.Module):
     def from_gaps(self, gaps: Numeric) -> Numeric:
         """Undo `to_gaps`."""
         return gaps + (self.anchor >= 0) * gaps[self.anchor]
+
+    def with_whole_gaps(self, point: Numeric) -> Self:
+        """Return a space that starts at `point` with its gaps rounded down, or up, and held there.
+
+        The best level can move by many steps when a gap moves by one, which would strand a local
+        search on the lattice.
+        """
+        xp, tied = namespace((self, point)), self.anchor >= 0
+        gaps, step = self.to_gaps(point), xp.where(self.lattice > 0, self.lattice, 1)
+        whole = [(xp.floor(gaps / step) + k % 2) * step for k in range(len(self.starts))]
+        starts = xp.stack([self.from_gaps(xp.where(tied, each, gaps)) for each in whole])
+        return dataclasses.replace(self, starts=starts, units=xp.where(tied, 0, self.units))
 
 
 def flatten(policy: Any) -> np.ndarray:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxinv._errors import InputError, UnstablePolicyError
+from jaxinv._model import checks
 from jaxinv._model.problem import Problem
 from jaxinv._simulation.tuning.scales import Scales, has_fixed_costs, is_long_run
 from jaxinv._simulation.tuning.space import Space, directions, flatten
@@ -17,7 +18,7 @@ Guess = dict[str, Any]
 
 _AMOUNTS = ("cap", "caps", "quantity")
 _CEILINGS = {"s": "S", "fast_s": "fast_S", "slow_s": "slow_S", "salvage_level": "salvage_threshold"}
-_MOST_CAPS = 4
+_MOST_CAPS, _MOST_PARAMETERS = 4, 10_000
 # A standing order stays this many deviations below mean demand, and a lone cap as far above.
 _MARGIN = 0.02
 
@@ -41,6 +42,7 @@ def rule_space(problem: Problem, rule: Rule, lattice: float, *, start_here: bool
     """Return the space of rules shaped like `rule`, itself among the starts if `start_here`."""
     scales = Scales(problem)
     shapes = {name: np.shape(getattr(rule, name)) for name in _parameter_names(rule)}
+    _check_shapes(problem, shapes)
     used, guesses = _guesses(scales, rule)
     names = np.concatenate([[name] * int(np.prod(shape)) for name, shape in shapes.items()])
     amounts, weight = np.isin(names, _AMOUNTS), names == "weight"
@@ -131,6 +133,18 @@ def _fit(value: Any, shape: tuple[int, ...]) -> np.ndarray:
     """A guess with the parameter's number of entries."""
     size = int(np.prod(shape))
     return np.ravel(value) if np.size(value) == size else np.full(size, np.mean(value))
+
+
+def _check_shapes(problem: Problem, shapes: dict[str, tuple[int, ...]]) -> None:
+    for name, shape in shapes.items():
+        if shape and shape != (problem.horizon,) and name != "caps":
+            raise InputError(
+                f"{name} has {shape[0]} entries, but the horizon is {problem.horizon}. "
+                "Give one entry per period, or one value for all periods."
+            )
+    count = sum(int(np.prod(shape)) for shape in shapes.values())
+    remedy = "Shorten the horizon, or pass a rule with one value for all periods."
+    checks.limit_size("policy", count, _MOST_PARAMETERS, remedy)
 
 
 def _check_constant_order(rule: Rule, scales: Scales) -> None:
