@@ -14,6 +14,7 @@ import os
 import platform
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,8 @@ PAPERS_POLICY = {7: "SingleIndex", 8: "SingleIndexSS"}
 # It includes the dual-index and tailored base-surge policies as special cases.
 RIVAL = "CappedDualIndex"
 MEMORY_LIMIT = 6e7
+# Most of the time is compilation, which uses one core.
+THREADS = 2
 
 Case = dict[str, float]
 Result = dict[str, Any]
@@ -37,8 +40,9 @@ INTRODUCTION = """\
 
 Tables 7 and 8 of Federgruen, Liu and Lu, *A General Model for Inventory Management with Dual
 Sources*, computed afresh and without their repeated rows. The last columns add what the paper
-lacks: the optimum, and the best heuristic. `python bench/paper_tables.py` writes this page; it took
-{minutes:.1f} minutes on {cores} CPU cores ({machine}, JAX {jax}, float64, seed {seed}).
+lacks: the optimum, and the best heuristic. `python bench/paper_tables.py` writes this page;
+its rows took {minutes:.1f} minutes in all, {threads} at a time on {cores} CPU cores
+({machine}, JAX {jax}, float64, seed {seed}).
 
 Demand is normal with mean μ and standard deviation σ, and counts as zero below zero. Costs are
 long-run averages per period.
@@ -142,6 +146,7 @@ def page(tables: dict[int, list[tuple[Case, Result]]], seed: int) -> str:
     text = INTRODUCTION.format(
         minutes=sum(result["seconds"] for result in results) / 60,
         cores=len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count(),
+        threads=THREADS,
         machine=platform.machine(),
         jax=jax.__version__,
         seed=seed,
@@ -179,18 +184,22 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
 
-    tables: dict[int, list[tuple[Case, Result]]] = {}
-    for table in SOURCES:
-        chosen = cases(table)[: 1 if options.quick else None]
-        for number, case in enumerate(chosen, 1):
-            inputs = repr((table, case, options.seed, MEMORY_LIMIT, RIVAL, ji.__version__))
-            path = options.saved / f"{hashlib.sha256(inputs.encode()).hexdigest()[:16]}.json"
-            if not path.exists():
-                save(path, json.dumps(compute(table, case, options.seed)))
-            result = json.loads(path.read_text())
-            tables.setdefault(table, []).append((case, result))
-            done = f"Table {table}, row {number} of {len(chosen)}: {result['seconds']:.1f} s"
-            print(done, file=sys.stderr)
+    def finish(task: tuple[int, Case]) -> Result:
+        inputs = repr((task, options.seed, MEMORY_LIMIT, RIVAL, ji.__version__))
+        path = options.saved / f"{hashlib.sha256(inputs.encode()).hexdigest()[:16]}.json"
+        if not path.exists():
+            save(path, json.dumps(compute(*task, options.seed)))
+        return json.loads(path.read_text())
+
+    count = 1 if options.quick else None
+    tasks = [(table, case) for table in SOURCES for case in cases(table)[:count]]
+    tables: dict[int, list[tuple[Case, Result]]] = {table: [] for table in SOURCES}
+    with ThreadPoolExecutor(THREADS) as pool:
+        # The two quick rows share programs, which two threads would each compile.
+        results = map(finish, tasks) if options.quick else pool.map(finish, tasks)
+        for done, ((table, case), result) in enumerate(zip(tasks, results, strict=True), 1):
+            tables[table].append((case, result))
+            print(f"Row {done} of {len(tasks)}: {result['seconds']:.1f} s", file=sys.stderr)
     text = page(tables, options.seed)
     if options.quick and options.output is None:
         print(text, end="")

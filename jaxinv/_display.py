@@ -99,6 +99,14 @@ class Table:
         return self.align[column : column + 1] == ">"
 
 
+def policy_table(policy: Any) -> Table:
+    """A policy's name, and its parameters if it lists them."""
+    rows = [("Policy", type(policy).__name__)]
+    if hasattr(policy, "parameters"):
+        rows.append(("Parameters", settings(policy.parameters())))
+    return Table(rows)
+
+
 Report = Sequence[Table | str]
 """Tables and paragraphs, in order."""
 

@@ -11,11 +11,18 @@ from typer.testing import CliRunner
 import jaxinv as ji
 import reference
 from jaxinv._cli.app import app
+from jaxinv._compile import brief_work
 
 KEY = jax.random.key(0)
 DUAL = next(case for case in reference.optimal_costs() if case.best_in_class)
 S_S = json.dumps(reference.s_S_problem(10))
 S_S_COST = reference.S_S_CASES[0][-1]
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly():
+    with brief_work():
+        yield
 
 
 def run(*arguments):
@@ -113,7 +120,13 @@ def test_simulate_command(policy):
     first, again, other = (report("simulate", *policy.split(), "--seed", seed) for seed in "112")
     assert first == again != other
     assert abs(first["cost"] - S_S_COST) < 4 * first["standard_error"]
-    assert "40 from only" in run("simulate", *policy.split()).stdout
+    assert first["orders"] == {"only": 40}
+
+
+def test_simulate_prints_for_people():
+    text = run("simulate").stdout
+    assert "40 from only" in text
+    assert "standard error" in text
 
 
 @pytest.mark.parametrize(

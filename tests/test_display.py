@@ -19,7 +19,8 @@ def results():
     data["suppliers"][0]["name"] = HOSTILE
     problem = ji.Problem.from_dict(data)
     solution = ji.solve(problem)
-    return solution, ji.evaluate(problem, solution.policy)
+    performance = ji.evaluate(problem, solution.policy)
+    return solution, performance, ji.Tuned(problem, ji.policies.SS(6, 40), performance, np.ones(3))
 
 
 def test_columns_line_up_with_wide_characters():
