@@ -257,3 +257,16 @@ def test_no_demand_leaves_the_initial_stock_for_ever():
         initial=ji.Initial(3),
     )
     assert ji.solve(problem).cost == pytest.approx(5 * 3)
+
+
+def test_a_deep_backlog_that_is_cheaper_to_ship_slowly():
+    """Waiting two periods costs 2 a unit and the fast supplier 20, so one slow order clears it."""
+    problem = ji.Problem(
+        demand=ji.demand.table([1], [1]),
+        suppliers=[ji.Supplier(unit_cost=20), ji.Supplier(lead_time=2)],
+        holding_cost=1,
+        shortage_cost=1,
+        discount=0.9,
+        initial=ji.Initial(-300),
+    )
+    assert ji.solve(problem).cost == pytest.approx(301 + 0.9 * 302)

@@ -130,7 +130,7 @@ def _survey(problem: Problem, policy: Policy, grid: Grid, limit: float) -> Surve
 def _in_full_detail(problem: Problem, step: float) -> sizing.Extent:
     if problem.salvage is not None and collapsed_lead(problem):
         raise InputError(
-            "policy tells stock on hand from stock that is about to arrive, which `evaluate` cannot "
+            "policy tells stock on hand from stock about to arrive, which `evaluate` cannot "
             "follow when salvage has a lead time. Use `simulate`, or base it on `state.position`."
         )
     return sizing.first_guess(problem, step, None, optimal=False)

@@ -87,10 +87,11 @@ class Extent:
         low, high = grid.first, grid.first + grid.shape[0] - 1
         growth = 1.0 if grid.states < 8 * ROOMY_STATES else 0.25
         more = math.ceil(growth * grid.shape[0] * (1 if len(grid.shape) == 1 else 0.6))
+        # A longer order adds to every axis it passes; each round about doubles the states.
         orders = list(self.orders)
         for k, axis in enumerate(self.axes):
             if axis and HIGH + axis in binding:
-                extra = math.ceil(orders[k] * growth / max(axis, 2)) + (growth == 1)
+                extra = math.ceil(orders[k] * (2 ** (1 / axis) - 1) * max(growth, 0.6))
                 orders[k] += max(extra, 1)
                 high += extra * bool(np.any(self.problem.suppliers[k].fixed_cost))
         low, high = low - more * (LOW in binding), high + more * (HIGH in binding)
@@ -187,8 +188,12 @@ def _guess(scales: _Scales, within: int | None, roomy: bool, optimal: bool) -> E
         elif problem.lost_sales and optimal:
             order = scales.quantile(scales.risk / 2)
         elif transient and not problem.lost_sales:
-            opening = scales.cover(supplier.lead_time + 1, scales.risk) - min(position, 0)
+            opening = scales.cover(supplier.lead_time + 1, scales.risk)
             order = max(order, opening * (not surge_prices or supplier.lead_time == nearest))
+        if transient and supplier.lead_time > nearest:
+            waiting = scales.shortage * (supplier.lead_time - nearest)
+            if not surge_prices or min(surge_prices) - price >= waiting:
+                order += max(-position - later.sum(), 0)
         if batch:
             order = max(order, min(far, scales.mean + 3 * scales.deviation) + batch)
         orders.append(math.ceil(order - 1e-9) + 1 + roomy)
@@ -208,6 +213,12 @@ def _guess(scales: _Scales, within: int | None, roomy: bool, optimal: bool) -> E
         low -= max(batches) * scales.risk
         if problem.horizon is not None:
             low -= nearest * scales.mean + 3 * scales.deviation * math.sqrt(nearest)
+    spare = sum(float(np.max(s.capacity)) for s in suppliers) / scales.step - scales.mean
+    if problem.horizon is None and spare > 0 and not transient:
+        # With little spare capacity, the shortfall has an exponential tail of this mean.
+        queue = scales.deviation**2 / (2 * spare)
+        high += queue * (1 - math.log(scales.risk))
+        low -= queue * 24 * (not problem.lost_sales)
     if roomy:
         margin = 0.15 * (high - low) + 2
         low, high = low - margin * (not problem.lost_sales), high + margin

@@ -16,9 +16,9 @@ from jaxinv._model.problem import Problem
 _WIDEST_EXACT = 1500
 # An automatic step lies between these fractions of the standard deviation.
 _FINEST, _COARSEST = 1 / 25, 1 / 2
-# A finer automatic step is taken only while the solve stays this small, or this step is coarse.
-_QUICK_STATES, _COARSE, _SLOW_STATES = 2e6, 1 / 4, 1e8
-_LONGEST_AXIS = 30_000
+# The most states, and points on axis 0, for a step below this fraction of it, and for the others.
+_COARSE, _QUICK, _SLOW = 1 / 4, (2e6, 6_000), (1e8, 30_000)
+_MOST_EXACT_POINTS = 30_000
 
 
 def quantities(problem: Problem) -> np.ndarray:
@@ -61,7 +61,7 @@ def choose(problem: Problem, grid_for: Callable[[float], Grid], limit: float) ->
     scale = min(scale, 2 * float(np.max(problem.demand.expected())))
     if exact is not None and scale <= _WIDEST_EXACT * exact:
         grid = grid_for(exact)
-        if grid.demand_points <= _LONGEST_AXIS and memory.fits(problem, grid, limit):
+        if grid.demand_points <= _MOST_EXACT_POINTS and memory.fits(problem, grid, limit):
             return exact
     lattice = problem.demand.lattice() or 0.0
     steps = list(_round_steps(_FINEST * scale, _COARSEST * scale)) if scale else []
@@ -74,10 +74,8 @@ def choose(problem: Problem, grid_for: Callable[[float], Grid], limit: float) ->
     grids = {step: grid_for(step) for step in steps}
 
     def practical(step: float) -> bool:
-        grid, most = grids[step], _QUICK_STATES if step < _COARSE * scale * 0.99 else _SLOW_STATES
-        small = (
-            grid.states * (problem.horizon or 50) <= 50 * most and grid.shape[0] <= _LONGEST_AXIS
-        )
+        grid, (states, axis) = grids[step], _QUICK if step < _COARSE * scale * 0.99 else _SLOW
+        small = grid.states * (problem.horizon or 50) <= 50 * states and grid.shape[0] <= axis
         return small and memory.fits(problem, grid, limit)
 
     usable = [step for step in steps if practical(step)] or steps[-1:]
