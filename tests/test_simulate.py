@@ -90,7 +90,7 @@ def test_jit_changes_nothing_and_the_gradient_sees_probabilities():
         return ji.simulate(case, lambda s: 3 - s.position(), key=KEY, paths=4096, periods=64).cost
 
     value, slope = jax.jit(jax.value_and_grad(cost))(0.25)
-    assert value == pytest.approx(cost(0.25), rel=1e-12)
+    assert value == pytest.approx(float(cost(0.25)), rel=1e-12)
     assert slope == pytest.approx(9 - 3, rel=0.15)
 
 
