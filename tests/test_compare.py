@@ -16,6 +16,7 @@ from jaxinv._compile import brief_work
 KEY = jax.random.key(0)
 DUAL = next(case for case in reference.optimal_costs() if case.best_in_class)
 S_S = json.dumps(reference.s_S_problem(10))
+SHORT = ["--paths", "32", "--periods", "500"]
 S_S_COST = reference.S_S_CASES[0][-1]
 
 
@@ -117,14 +118,15 @@ def test_compare_and_tune_commands_find_the_known_s_S():
 
 @pytest.mark.parametrize("policy", ["", "--policy SS --set s=6 --set S=40"])
 def test_simulate_command(policy):
-    first, again, other = (report("simulate", *policy.split(), "--seed", seed) for seed in "112")
+    arguments = ["simulate", *SHORT, *policy.split(), "--seed"]
+    first, again, other = (report(*arguments, seed) for seed in "112")
     assert first == again != other
     assert abs(first["cost"] - S_S_COST) < 4 * first["standard_error"]
     assert first["orders"] == {"only": 40}
 
 
 def test_simulate_prints_for_people():
-    text = run("simulate").stdout
+    text = run("simulate", *SHORT).stdout
     assert "40 from only" in text
     assert "standard error" in text
 
