@@ -255,6 +255,9 @@ def _loss(
         to_go = lax.cumsum(costs, reverse=True)[: setup.deciding].reshape(
             setup.deciding, _TWINS, -1
         )
+        # An early reward for entropy keeps a gate from shutting before its quantity is learnt.
+        heat = setup.money * jnp.maximum(1 - 1.5 * done, 0) ** 2 / 2
+        to_go += heat * likelihoods.reshape(to_go.shape)
         regret = (to_go - to_go.mean(1, keepdims=True)) * _TWINS / (_TWINS - 1)
         total += (lax.stop_gradient(regret).reshape(likelihoods.shape) * likelihoods).sum()
     return total / (_PATHS * setup.deciding * setup.money), states
