@@ -191,11 +191,7 @@ def _search(problem: Problem, space: Space, lattice: float, settings: _Settings)
     ends, histories = jax.device_get(descend(short, space, descent_key, steps, settings.optimizer))
     # The starts compete too, so an optimiser that diverges cannot make the result worse.
     candidates = np.vstack([ends, space.starts]).astype(float)
-    if space.smooth and np.any((space.anchor >= 0) & (space.lattice > space.units[0] / 16)):
-        best = candidates[np.argmin(histories[:, -max(steps // 5, 1) :].mean(axis=1))]
-        held = descend(short, space.with_whole_gaps(best), descent_key, steps, settings.optimizer)
-        candidates = np.vstack([candidates, np.asarray(held[0])])
-    shape = 3 * len(ends), ends.shape[1]  # The same in either case, so one program serves.
+    shape = 3 * len(ends), ends.shape[1]  # The same for every call, so one program serves.
 
     def search(space: Space, points: Numeric, rounds: int, stride: float) -> Polished:
         arguments: Any = np.resize(points, shape), np.array(rounds), np.array(stride)
@@ -204,6 +200,14 @@ def _search(problem: Problem, space: Space, lattice: float, settings: _Settings)
     settings.progress("Searching nearby", 0.4)
     found = search(space, candidates, _ROUNDS, 1.0)
     history = histories[found.origin % len(histories)]
+    coarse = space.smooth and np.any((space.anchor >= 0) & (space.lattice > space.units[0] / 16))
+    for _ in range(_ROUNDS if coarse else 0):
+        shifted = space.with_next_gaps(found.point.astype(float))
+        held = descend(short, shifted, descent_key, steps, settings.optimizer)[0]
+        trial = search(space, np.asarray(held, dtype=float), _ROUNDS, 0.0)
+        if not trial.cost < found.cost:
+            break
+        found = trial
     if lattice and type(space.template) not in RULES.values():
         whole = eqx.tree_at(lambda space: space.lattice, space, space.lattice + lattice)
         rounded = search(whole, found.point.astype(float), _ROUNDS, 1.0)

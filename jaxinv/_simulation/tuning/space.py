@@ -76,16 +76,17 @@ class Space(eqx.Module):
         """Undo `to_gaps`."""
         return gaps + (self.anchor >= 0) * gaps[self.anchor]
 
-    def with_whole_gaps(self, point: Numeric) -> Self:
-        """Return a space that starts at `point` with its gaps rounded down, or up, and held there.
+    def with_next_gaps(self, point: Numeric) -> Self:
+        """Return a space that starts at `point` with its gaps held one step wider, or narrower.
 
         The best level can move by many steps when a gap moves by one, which would strand a local
         search on the lattice.
         """
         xp, tied = namespace((self, point)), self.anchor >= 0
-        gaps, step = self.to_gaps(point), xp.where(self.lattice > 0, self.lattice, 1)
-        whole = [(xp.floor(gaps / step) + k % 2) * step for k in range(len(self.starts))]
-        starts = xp.stack([self.from_gaps(xp.where(tied, each, gaps)) for each in whole])
+        gaps, nudge = self.to_gaps(point), tied * self.lattice
+        starts = xp.stack(
+            [self.from_gaps(gaps + (-1) ** k * nudge) for k in range(len(self.starts))]
+        )
         return dataclasses.replace(self, starts=starts, units=xp.where(tied, 0, self.units))
 
 
