@@ -280,3 +280,13 @@ def test_every_kind_survives_a_file():
     for ours in [*(case[0] for case in CASES.values()), as_demand(stats.uniform(2, 3))]:
         copy = build_kind("demand", json.loads(json.dumps(ours.to_dict())), KINDS)
         np.testing.assert_array_equal(copy.on_grid(0.5, 20), ours.on_grid(0.5, 20))
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_poisson_draws_invert_the_distribution_function(x64):
+    means, shape = np.array([0, 0.3, 7, 49, 51, 900])[:, None], (6, 20_000)
+    with jax.enable_x64(x64):
+        season = demand.poisson(means[:, 0])
+        draws = jit(lambda key: season.sample(key, shape, np.arange(6)[:, None]))(jax.random.key(0))
+        levels = np.asarray(jax.random.uniform(jax.random.key(0), shape), float)
+    assert np.mean(draws != stats.poisson.ppf(levels, means).clip(0)) < 1e-4

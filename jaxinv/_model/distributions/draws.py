@@ -6,16 +6,38 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+# Above this mean, an expansion of the Poisson quantile misplaces under 1e-5 of the probability.
+_LARGE_MEAN = 50
+# Counts tried per pass over the draws.
+_UNROLL = 8
+
 
 def draw_poisson(key: PRNGKeyArray, mean: Any, shape: tuple[int, ...]) -> Array:
-    """Poisson counts, as floats."""
-    # JAX's rejection test works in float32, which is too coarse for large means. There the
-    # Cornish-Fisher expansion is accurate: its error is of the order of 1 / mean.
-    mean = jax.lax.stop_gradient(mean)
-    large = mean > 2000
-    z = jax.random.normal(key, shape)
-    expansion = jnp.round(mean + jnp.sqrt(mean) * z + (z * z - 1) / 6)
-    return jnp.where(large, expansion, jax.random.poisson(key, jnp.where(large, 0, mean), shape))
+    """Poisson counts, as floats, by inverting the distribution function (Giles, 2016)."""
+    mean = jax.lax.stop_gradient(jnp.asarray(mean, float))
+    level = jax.random.uniform(key, shape, minval=jnp.finfo(mean.dtype).eps / 4)
+    large = mean > _LARGE_MEAN
+    small = jnp.where(large, 0, mean)
+
+    def count_on(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, term, cumulative, draws = carry
+        for _ in range(_UNROLL):
+            # Rounding can leave the sum short of 1, so a term too small to add ends the search.
+            draws += (level > cumulative) & (term > jnp.finfo(term.dtype).eps / 8 * cumulative)
+            count += 1
+            term *= small / count
+            cumulative += term
+        return count, term, cumulative, draws
+
+    first = jnp.exp(-small)
+    start: tuple[Array, ...] = jnp.zeros(()), first, first, jnp.zeros(shape)
+    *_, counted = jax.lax.while_loop(lambda c: (c[3] == c[0]).any(), count_on, start)
+
+    z, root = jnp.sqrt(2.0) * jax.lax.erf_inv(2 * level - 1), jnp.sqrt(jnp.maximum(mean, 1))
+    square = z * z
+    tail = -z * (2 + square) / 72 + (-8 / 405 + square * (7 / 810 + square / 270)) / root
+    expansion = jnp.floor(mean + root * z + (2 + square) / 6 + tail / root)
+    return jnp.where(large, jnp.maximum(expansion, 0), counted)
 
 
 def draw_gamma(key: PRNGKeyArray, alpha: Any, shape: tuple[int, ...]) -> Array:
