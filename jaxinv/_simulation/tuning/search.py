@@ -14,7 +14,7 @@ from jaxinv._simulation.tuning.objective import Objective
 from jaxinv._simulation.tuning.space import Space
 
 # Simulated periods for each start in a step of descent, and for each point of the local search.
-_PATHWISE_PERIODS, _SMOOTHED_PERIODS, _POLISH_PERIODS = 2048, 2048, 65_536
+_PATHWISE_PERIODS, _SMOOTHED_PERIODS, _POLISH_PERIODS = 2048, 8192, 65_536
 # These are in the space's units.
 _LEARNING_RATE = 0.15
 _FIRST_WIDTH, _LAST_WIDTH = 0.3, 0.05
@@ -119,7 +119,8 @@ def polish(
     All points meet the same demands. Candidate k has the units of start k, counting round if there
     are fewer starts. A stride of 0 compares the nearest points of the lattice.
     """
-    demands = objective.draw(key, objective.paths(_POLISH_PERIODS, 32))
+    # With jumps the starts end in different valleys, and only a longer sample ranks those.
+    demands = objective.draw(key, objective.paths(_POLISH_PERIODS * (1 if space.smooth else 3), 32))
     size = max(len(space.moves), len(candidates))
     moves = space.moves[np.arange(size) % len(space.moves)]
     spacing = jnp.where(space.lattice > 0, space.lattice, 1)
