@@ -16,7 +16,7 @@ CASES = {case.name: case for case in reference.optimal_costs()}
 def test_neural_comes_within_one_percent():
     case = CASES["uniform_dual-3"]
     problem = ji.Problem.from_dict(case.problem)
-    policy, _ = train(problem, Neural.for_problem(problem, key=KEY), key=KEY, steps=600)
+    policy = ji.tune(problem, Neural, key=KEY, steps=600).policy
     assert ji.evaluate(problem, policy).cost < 1.01 * case.cost
 
 

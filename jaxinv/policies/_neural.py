@@ -84,7 +84,8 @@ class Neural(eqx.Module):
         levels = demand_before[now + covered] - demand_before[now] + std * np.sqrt(covered)
         levels[:, len(problem.suppliers) :] += 2 * std + batches.max()
         scale = max(std * np.sqrt(within + 1), mean / 4, batches.max() / 4) or 1.0
-        return cls(network, levels, batches, *map(np.array, (mean, scale, _step(problem))), within)
+        step = np.array(_step(problem))
+        return cls(network, levels, batches, np.array(mean), np.array(scale), step, within)
 
     def __call__(self, state: State) -> Float[Array, " orders"]:
         """Return the quantity to order from each supplier, then the quantity to salvage."""

@@ -34,7 +34,7 @@ def is_small(problem: Problem, step: float) -> bool:
 
 
 def settle(
-    problem: Problem, space: Space, found: Polished, around: Callable[[np.ndarray], Polished]
+    problem: Problem, space: Space, found: Polished, around: Callable[[Any], Polished]
 ) -> tuple[Any, Performance] | None:
     """Move to better neighbours by exact cost, or return None if there is no exact cost.
 

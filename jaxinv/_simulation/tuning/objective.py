@@ -5,7 +5,7 @@ Demand is drawn from a table of its quantiles, so every kind shares one compiled
 
 import dataclasses
 import math
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -56,7 +56,7 @@ class Objective(eqx.Module):
         periods = 2 ** math.ceil(math.log2(max(8 * memory, 64)))
         holding = scales.holding * scales.spread(max(problem.lead_times))
 
-        def lasting(periods: int) -> Self:
+        def lasting(periods: int) -> Any:
             weights = _weights(problem, periods)
             scale = np.asarray(holding * weights.sum())
             return cls(bare, quantiles.reshape(-1, size), weights, scale)
@@ -81,7 +81,7 @@ class Objective(eqx.Module):
         """Return the cost of `policy` on each path."""
         problem = self.problem
 
-        def period(carry: tuple[State, Array], inputs: tuple[Array, Array]) -> tuple:
+        def period(carry: tuple[State, Array], inputs: Any) -> tuple[Any, Any]:
             (state, total), (weight, demanded) = carry, inputs
             state, record = advance(problem, state, checked_orders(policy, state), demanded)
             return (state, total + weight * record.cost), None
@@ -103,7 +103,7 @@ def _bare(problem: Problem, scales: Scales, lattice: float) -> Problem:
         initial = Initial(0, [usual] * problem.pipeline_length)
     return problem.replace(
         demand=demand.exponential(scales.mean),
-        suppliers=[dataclasses.replace(supplier, name=None) for supplier in problem.suppliers],
+        suppliers=[dataclasses.replace(supplier, name="") for supplier in problem.suppliers],
         initial=initial,
         step=None,
     )

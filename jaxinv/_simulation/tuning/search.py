@@ -62,14 +62,14 @@ def descend(
         paths = objective.paths(_SMOOTHED_PERIODS, min(max(4 * count, 16), 512))
     widths = np.geomspace(_FIRST_WIDTH, _LAST_WIDTH, steps)
 
-    def run(start: Array, units: Array) -> tuple[Array, Array]:
-        def place(offset: Array) -> Array:
+    def run(start: Any, units: Any) -> tuple[Array, Array]:
+        def place(offset: Array) -> Any:
             return space.allowed(start + space.from_gaps(units * offset))
 
         def cost(offset: Array, demands: Array) -> Array:
             return objective.costs(space.policy(place(offset)), demands) / objective.scale
 
-        def step(carry: tuple[Array, Any], inputs: tuple[Array, Array]) -> tuple:
+        def step(carry: tuple[Array, Any], inputs: Any) -> tuple[Any, Any]:
             (offset, state), (keys, width) = carry, inputs
             demands = objective.draw(keys[0], paths)
             if space.smooth:
@@ -78,7 +78,8 @@ def descend(
                 value, gradient = smoothed_gradient(cost, offset, demands, width, keys[1])
             gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
             updates, state = optimizer.update(gradient, state, offset)
-            offset = space.to_gaps(place(offset + updates) - start) / jnp.where(units > 0, units, 1)
+            gaps = space.to_gaps(place(offset + updates) - start)
+            offset = jnp.divide(gaps, jnp.where(units > 0, units, 1))
             return (offset, state), (offset, value * objective.scale)
 
         origin = jnp.zeros(count)
@@ -146,7 +147,7 @@ def polish(
         )
         return done + 1, stride, best, points, found, stuck & finest
 
-    points = space.rounded(candidates[np.arange(size) % len(candidates)])
+    points: Any = space.rounded(candidates[np.arange(size) % len(candidates)])
     zero, zeros = jnp.zeros((), int), jnp.zeros(size)
     found = Polished(points[0], zeros[0], zero, points, zeros, zeros)
     start = zero, stride * _FIRST_STRIDE, zero, points, found, jnp.array(False)
