@@ -270,3 +270,14 @@ def test_a_deep_backlog_that_is_cheaper_to_ship_slowly():
         initial=ji.Initial(-300),
     )
     assert ji.solve(problem).cost == pytest.approx(301 + 0.9 * 302)
+
+
+def test_long_order_cycles_take_few_sweeps():
+    """One unit a period and a fixed cost of 1,250: the best cycle is 50 periods."""
+    problem = ji.Problem(
+        demand=ji.demand.table([1], [1]),
+        suppliers=[ji.Supplier(fixed_cost=1250)],
+        holding_cost=1,
+        shortage_cost=99,
+    )
+    assert ji.solve(problem, max_sweeps=400).cost == pytest.approx(1250 / 50 + 49 / 2)

@@ -93,11 +93,13 @@ def settle(
     max_sweeps: Int[Array, ""],
     edge: Bool[Array, "*shape"],
     negligible: Float[Array, ""],
+    guess: Float[Array, "*shape"] | None = None,
 ) -> Settled:
     """Return the long-run share of time in each state, discounted from `start()` if discount < 1.
 
     It goes on past `tolerance` while the mass on `edge` is above `negligible` and still falling,
-    so that the way in from the start is not mistaken for a lasting presence there.
+    so that the way in from the start is not mistaken for a lasting presence there, and while it is
+    below that and still climbing fast.
     """
 
     def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -109,10 +111,11 @@ def settle(
     def unsettled(carry: tuple[Array, ...]) -> Array:
         _, sweeps, change, exposed, before = carry
         draining = (exposed > negligible) & (exposed < before * (1 - 1 / (sweeps + 1)))
-        return ((change > tolerance) | draining) & (sweeps < max_sweeps)
+        filling = (exposed < 8 * negligible) & (exposed > before * (1 + 1 / (sweeps + 1)))
+        return ((change > tolerance) | draining | filling) & (sweeps < max_sweeps)
 
     one = jnp.ones_like(discount)
-    first: tuple[Array, ...] = start(), jnp.int32(0), one, one, one
+    first: tuple[Array, ...] = start() if guess is None else guess, jnp.int32(0), one, one, one
     mass, _, change, _, _ = lax.while_loop(unsettled, sweep, first)
     return Settled(mass / mass.sum(), change <= tolerance)
 

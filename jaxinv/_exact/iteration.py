@@ -40,6 +40,8 @@ class Iterate(NamedTuple):
     upper: Float[Array, ""]
     gap: Float[Array, ""]
     """The relative distance between the bounds that rounding does not explain."""
+    mass: Float[Array, "*shape"] | None = None
+    """A guess at the final policy's distribution over the states."""
 
     def done(self, accuracy: Accuracy) -> Bool[Array, ""]:
         """Whether to stop, for success or not."""
@@ -102,7 +104,7 @@ def _minima(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
 
 
 @functools.partial(program, static_argnums=0)
-def _decide(
+def decide(
     layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate
 ) -> tuple[Float[Array, "*shape"], Integer[Array, "orders *shape"], Integer[Array, "*shape"]]:
     """Return the relative values, the orders that attain them, and the edges that bind."""
@@ -141,10 +143,12 @@ def _certify(
         chain.period_map(layout, tables.stage.demand, orders),
         start,
         tables.discount,
-        jnp.maximum(accuracy.truncation, 64 * epsilon),
+        # Only the size of the edge mass matters, but the slower the chain, the more is to come.
+        jnp.maximum(0.2 / (iterate.sweeps.astype(value.dtype) + 10) ** 2, 64 * epsilon),
         jnp.maximum(accuracy.max_sweeps, 10 * iterate.sweeps),
         edge > 0,
         allowed / spread / 8,
+        iterate.mass,
     )
     edge_errors = chain.edge_mass(settled.mass, edge) * spread
     return Outcome.allowing_for_edges(
@@ -163,7 +167,7 @@ def _certify(
 
 def conclude(layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate) -> Outcome:
     """Return the outcome of a finished iteration."""
-    return _certify(layout, tables, accuracy, iterate, *_decide(layout, tables, accuracy, iterate))
+    return _certify(layout, tables, accuracy, iterate, *decide(layout, tables, accuracy, iterate))
 
 
 def standing(iterate: Iterate, accuracy: Accuracy) -> tuple[int, float]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxinv._arrays import is_traced
 from jaxinv._compile import brief_work
-from jaxinv._exact import induction, iteration
+from jaxinv._exact import howard, induction, iteration
 from jaxinv._exact.grid import Layout
 from jaxinv._exact.outcome import Accuracy, Outcome, Progress
 from jaxinv._exact.tables import Tables
@@ -19,6 +19,8 @@ _BRIEF = 1e6
 # The host looks in about once a second.
 _BETWEEN_REPORTS = 1e8
 _USUAL_SWEEPS = 50
+# A chain that has not converged by now mixes slowly.
+_PATIENCE = 150
 
 
 def method_for(tables: Tables) -> Any:
@@ -47,14 +49,18 @@ def run(layout: Layout, tables: Tables, accuracy: Accuracy, progress: Progress |
         iterate = method.begin(layout, tables)
     while True:
         until = sweeps + max(int((_BRIEF if brief else _BETWEEN_REPORTS) / work), 1)
+        accelerate = sweeps < _PATIENCE <= until and howard.applies(layout, tables)
         with brief_work(brief):
+            until = _PATIENCE if accelerate else until
             iterate = method.advance(layout, tables, accuracy, iterate, np.int32(until))
+            if accelerate and method.standing(iterate, accuracy)[1] < 1:
+                iterate = howard.improve(layout, tables, accuracy, iterate) or iterate
         sweeps, fraction = method.standing(iterate, accuracy)
         if progress is not None:
             progress("Solving", fraction)
         if fraction >= 1:
             break
-        brief = False
+        brief = brief and sweeps < _PATIENCE and method is iteration
     if progress is not None:
         progress("Checking the grid", 0.0)
     with brief_work(brief):

@@ -5,6 +5,7 @@ repays a fixed cost: a policy that never places one shows no sign of wanting mor
 """
 
 import dataclasses
+import enum
 import math
 from typing import Self
 
@@ -18,9 +19,15 @@ from jaxinv._model.problem import Problem
 
 # Below this many states a sweep costs less than compiling another one, so margins are generous.
 ROOMY_STATES = 40_000
+# Up to here, a little margin costs less than the risk of solving twice.
+_QUICK_STATES = 3_000_000
 _NEGLIGIBLE_TAIL = 1e-14
 _MOST_DEMAND_POINTS = 2**17
 _ENDLESS = 2**40
+
+
+class _Room(enum.Enum):
+    NONE, SOME, AMPLE = range(3)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,21 +153,22 @@ class _Scales:
 
 
 def first_guess(problem: Problem, step: float, within: int | None, optimal: bool = True) -> Extent:
-    """Return a roomy extent if that is cheap, and otherwise a tight one.
+    """Return an extent with as much margin as is cheap.
 
     `optimal` says that only the optimal policy has to fit, which orders more steadily than most.
     """
     scales = _Scales(problem, step)
-    roomy = _guess(scales, within, True, False)
-    grid = roomy.grid()
-    return (
-        roomy
-        if grid.states <= ROOMY_STATES or len(grid.shape) == 1
-        else _guess(scales, within, False, optimal)
-    )
+    for room, most_states in ((_Room.AMPLE, ROOMY_STATES), (_Room.SOME, _QUICK_STATES)):
+        extent = _guess(scales, within, room, optimal)
+        grid = extent.grid()
+        if grid.states <= most_states or len(grid.shape) == 1:
+            return extent
+    return _guess(scales, within, _Room.NONE, optimal)
 
 
-def _guess(scales: _Scales, within: int | None, roomy: bool, optimal: bool) -> Extent:
+def _guess(scales: _Scales, within: int | None, room: _Room, optimal: bool) -> Extent:
+    roomy, careful = room is _Room.AMPLE, room is _Room.SOME
+    optimal = optimal and not roomy
     problem, suppliers = scales.problem, scales.problem.suppliers
     nearest, furthest = min(problem.lead_times), max(problem.lead_times)
     batches = [scales.batch(np.asarray(s.fixed_cost)) for s in suppliers]
@@ -185,6 +193,7 @@ def _guess(scales: _Scales, within: int | None, roomy: bool, optimal: bool) -> E
                 order = scales.quantile(stay / (stay + premium))
                 order = max(order, scales.mean + 0.25 * scales.deviation)
                 order = math.floor(order + max(0.7 * scales.deviation - 1.5, 0) + 1e-9)
+                order += careful * max(round(0.5 * scales.deviation), 1)
         elif problem.lost_sales and optimal:
             order = scales.quantile(scales.risk / 2)
         elif transient and not problem.lost_sales:
@@ -206,7 +215,17 @@ def _guess(scales: _Scales, within: int | None, roomy: bool, optimal: bool) -> E
     elif surge_prices and problem.horizon is None and not roomy and within is not None:
         premium = min(surge_prices) - min(scales.prices)
         reorder = scales.risk + premium * (furthest - nearest) / (scales.holding + scales.shortage)
-        low = scales.least(nearest + 1) - 2 if reorder < 0.5 else -scales.cover(furthest + 1, 1e-6)
+        low = -scales.cover(furthest + 1, 1e-6)
+        if reorder < 0.5:
+            # The prompt supplier tops up to a level above this, so the value is linear below.
+            low = nearest * scales.mean + scales.quantile(1.5 * reorder) - 2
+        if reorder < 0.5 and optimal:
+            # Stock rises above that level only while demand falls short of the steady orders.
+            late = [q for q, s in zip(orders, suppliers, strict=True) if s.lead_time > nearest]
+            lull = in_transit * scales.mean - scales.least(max(in_transit, 0)) + careful * 2
+            high = min(
+                high, scales.cover(nearest + 1, scales.risk) + sum(late) + lull + 1 + max(batches)
+            )
     else:
         reach = scales.cover(furthest + 1, scales.risk) - (furthest - nearest) * scales.mean
         low = min(reach - far - scales.deviation * 3 * math.sqrt(furthest - nearest), 0) - 2
