@@ -45,7 +45,8 @@ def improve(
     layout: Layout, tables: Tables, accuracy: Accuracy, iterate: iteration.Iterate
 ) -> iteration.Iterate | None:
     """Return a finished iterate, with its policy's distribution, or None if none is reached."""
-    host, earlier = jax.device_get(tables), None
+    host = jax.device_get(tables)
+    earlier: Any = None
     for _ in range(_MOST_POLICIES):
         orders = iteration.decide(layout, tables, accuracy, iterate)[1]
         cost, successor, start = jax.device_get(_describe(layout, tables, orders))
@@ -56,7 +57,7 @@ def improve(
             break
         earlier = orders
         proposed = _continuation(layout, tables, value.astype(cost.dtype))
-        until = np.int32(int(iterate.sweeps) + _SWEEPS_PER_POLICY)
+        until: Any = np.int32(int(iterate.sweeps) + _SWEEPS_PER_POLICY)
         iterate = iteration.advance(
             layout, tables, accuracy, iterate._replace(continuation=proposed), until
         )
