@@ -42,3 +42,7 @@ MemoryLimit = Annotated[
         help="Use at most this much memory, like 2GB. The default depends on the device.",
     ),
 ]
+Plot = Annotated[
+    str | None,
+    typer.Option(metavar="FILE", help="Also draw the result, in a .png, .svg or .pdf file."),
+]

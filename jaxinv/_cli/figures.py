@@ -1,0 +1,47 @@
+"""The picture that a command writes for `--plot FILE`."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxinv._errors import InputError
+from jaxinv._io.atomic import write_atomically
+from jaxinv._io.text import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FORMATS = ("png", "svg", "pdf")
+_DOTS_PER_INCH = 150
+
+
+def check_target(path: PathLike | None) -> None:
+    """Refuse a place where no picture can be written, before any work is done. None passes."""
+    if path is None:
+        return
+    target, name = Path(path).expanduser(), os.fspath(path)
+    if _format(path) not in _FORMATS:
+        raise InputError(f"--plot is {name!r}. Give a file name that ends in .png, .svg or .pdf.")
+    # Unlike Path.is_dir, this does not raise for a name that is too long.
+    if not os.path.isdir(target.parent):
+        raise InputError(f"--plot is {name!r}, but there is no folder {target.parent}. Create it.")
+    if os.path.isdir(target):
+        raise InputError(f"--plot is {name!r}, which is a folder. Give a file name.")
+
+
+def write(path: PathLike | None, draw: Callable[["Axes"], object]) -> None:
+    """Call `draw` on new axes and save them, with no need for a display. None does nothing."""
+    if path is None:
+        return
+    check_target(path)
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    draw(figure.add_subplot())
+    with write_atomically(path) as file:
+        figure.savefig(file, format=_format(path), dpi=_DOTS_PER_INCH)
+
+
+def _format(path: PathLike) -> str:
+    return Path(path).suffix.lower().removeprefix(".")
