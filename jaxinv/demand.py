@@ -5,11 +5,11 @@ With a horizon, any parameter may be a list with one entry per period.
 
 from collections.abc import Sequence as _Sequence
 
+from jaxinv._model.checks import Numbers as _Numbers
 from jaxinv._model.distributions import continuous as _continuous
 from jaxinv._model.distributions import counts as _counts
 from jaxinv._model.distributions import tables as _tables
 from jaxinv._model.distributions.base import Demand
-from jaxinv._model.parts import Numbers as _Numbers
 
 __all__ = [
     "Demand",

@@ -21,6 +21,17 @@ def at(table, key, period, default=0):
     return value[period] if isinstance(value, list) else value
 
 
+def deliveries(supplier, order):
+    """Each delivery with its probability. Random yields and capacities are `table`s."""
+
+    def outcomes(key, certain):
+        table = supplier.get(key, {"values": [certain], "probabilities": [1]})
+        return zip(table["values"], table["probabilities"], strict=True)
+
+    pairs = itertools.product(outcomes("random_yield", 1), outcomes("random_capacity", order))
+    return [(share * min(order, limit), p * q) for (share, p), (limit, q) in pairs]
+
+
 class BruteForce:
     def __init__(self, problem):
         self.problem = problem
@@ -42,8 +53,15 @@ class BruteForce:
             if state.period == self.horizon:
                 return self.terminal_cost(state.inventory + sum(state.pipeline))
             actions = self.actions(state) if policy is None else [policy(state)]
-            outcomes = (self.act(state, action) for action in actions)
-            return min(paid + after_ordering(after) for paid, after in outcomes)
+            return min(expected(state, action) for action in actions)
+
+        def expected(state, action):
+            total = 0
+            for outcome in itertools.product(*map(deliveries, self.suppliers, action)):
+                delivered, probabilities = zip(*outcome, strict=True)
+                paid, after = self.act(state, action, delivered)
+                total += math.prod(probabilities) * (paid + after_ordering(after))
+            return total
 
         @functools.cache
         def after_ordering(state):
@@ -58,15 +76,15 @@ class BruteForce:
 
         return before_ordering(self.start)
 
-    def act(self, state, action):
+    def act(self, state, action, delivered):
         """The payment for an action, and the state with its orders in the pipeline."""
         period, inventory, pipeline = state.period, state.inventory, [*state.pipeline, 0]
         paid = 0
-        for supplier, lead, quantity in zip(self.suppliers, self.leads, action, strict=False):
-            if quantity:
+        for k, (supplier, lead) in enumerate(zip(self.suppliers, self.leads, strict=True)):
+            if action[k]:
                 paid += at(supplier, "fixed_cost", period)
-                paid += at(supplier, "unit_cost", period) * quantity
-                pipeline[lead] += quantity
+                paid += at(supplier, "unit_cost", period) * delivered[k]
+                pipeline[lead] += delivered[k]
         if self.salvage is not None and action[-1]:
             paid += at(self.salvage, "fixed_cost", period)
             paid -= at(self.salvage, "unit_revenue", period) * action[-1]

@@ -8,6 +8,10 @@ With backlog, x the position within the shortest lead time and p the later arriv
 `state_values` is the first line and `continuation` the second. Each supplier is one windowed
 minimum, applied after the previous one, so joint actions are never listed. With lost sales the
 only difference is that what arrives now joins axis 0 before L rather than after it.
+
+An unreliable supplier's delivery is not known when the other orders are placed. Its order is
+therefore the outermost minimum, over copies of the step in which L and E V' are averaged over
+what that order delivers, and the halves meet before the late orders instead.
 """
 
 from collections.abc import Callable
@@ -16,14 +20,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int8, Integer
+from jaxtyping import Array, ArrayLike, Float, Int8, Integer
 
 import jaxinv_kernels as kernels
 from jaxinv._exact.grid import Layout
-from jaxinv._exact.tables import Stage
+from jaxinv._exact.tables import Stage, Tables
 
 # Which edge of the grid constrains a state's decision. The end of axis a is HIGH + a.
 INSIDE, LOW, HIGH = 0, 1, 2
+# A delivery less likely than this may overshoot the grid unnoticed.
+_UNLIKELY = 1e-13
 
 
 class Trail(NamedTuple):
@@ -51,22 +57,69 @@ class Step(NamedTuple):
     stage: Stage
     discount: Float[Array, ""]
     matrix: Float[Array, "rows columns"]
+    delivery: Float[Array, "sizes n"] | None
     tie: Float[Array, ""] | None
 
     @classmethod
-    def of(cls, layout: Layout, stage: Stage, discount: Array, tie: Array | None = None) -> "Step":
-        """Prepare the step of one stage."""
-        return cls(
-            layout, stage, discount, kernels.expectation_matrix(stage.demand, layout.shape), tie
-        )
+    def of(cls, layout: Layout, tables: Tables, tie: Array | None = None) -> "Step":
+        """Prepare the step of tables that hold one stage."""
+        matrix = kernels.expectation_matrix(tables.stage.demand, layout.shape)
+        return cls(layout, tables.stage, tables.discount, matrix, tables.delivery, tie)
+
+    def expected(self, following: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """Return the discounted mean of next period's values, by the state before demand."""
+        beneath = along(self.stage.shortfall_cost * self.stage.shortfall, 0, following.ndim)
+        return self.discount * (kernels.expect(self.matrix, following) + beneath)
 
     def continuation(self, following: Float[Array, "*shape"]) -> Values:
         """Take the expectation of next period's values, then place the late orders."""
-        shape, stage = self.layout.shape, self.stage
-        beneath = along(stage.shortfall_cost * stage.shortfall, 0, len(shape))
-        values = Values(self.discount * (kernels.expect(self.matrix, following) + beneath))
+        expected = self.expected(following)
+        return self._place_late(expected) if self.delivery is None else Values(expected)
+
+    def state_values(self, values: Values) -> Values:
+        """Add the period's inventory cost, then place the prompt orders and salvage."""
+        if self.delivery is None:
+            values = self._place_prompt(values, self.stage.inventory_cost)
+        else:
+            values = self._place_unreliable(values.value, self.delivery)
+        if values.trail is None or self.layout.lost_sales:
+            return values
+        assert self.tie is not None
+        bent = low_edge(values.value, self.stage.linear_slope, self.tie)
+        return values._replace(
+            trail=values.trail._replace(edge=jnp.where(bent, LOW, values.trail.edge))
+        )
+
+    def _place_unreliable(self, expected: Array, delivery: Float[Array, "sizes n"]) -> Values:
+        order, (sizes, n) = self.layout.unreliable, delivery.shape
+        assert order is not None
+        size, stage = jnp.arange(sizes), self.stage
+        price = stage.unit_cost[order] * (delivery * jnp.arange(n)).sum(1)
+        price += (size > 0) * stage.fixed_cost[order]
+        price = jnp.where(size <= stage.capacity[order], price, jnp.inf)
+        most = jnp.max((delivery > _UNLIKELY) * jnp.arange(n), axis=1)
+
+        def with_order(expected: Array, inventory_cost: Array, most: Array) -> Values:
+            return self._place_prompt(self._place_late(expected, most), inventory_cost)
+
+        values = jax.vmap(with_order)(
+            deliver(delivery, expected), deliver(delivery, stage.inventory_cost), most
+        )
+        priced = values.value + along(price, 0, values.value.ndim)
+        best = priced.min(0)
+        if values.trail is None:
+            return Values(best)
+        assert self.tie is not None
+        rounding = 4 * jnp.finfo(best.dtype).eps * jnp.abs(best)
+        chosen = jnp.argmax(priced <= best + self.tie + rounding, axis=0)
+        trail = jax.tree.map(lambda a: jnp.take_along_axis(a, chosen[None], 0)[0], values.trail)
+        quantity = chosen.astype(kernels.index_type(sizes))
+        return Values(best, trail._replace(orders={**trail.orders, order: quantity}))
+
+    def _place_late(self, expected: Array, overshoot: ArrayLike = 0) -> Values:
+        shape, values = self.layout.shape, Values(expected)
         if self.tie is not None:
-            at_top = lax.broadcasted_iota("int32", shape, 0) == shape[0] - 1
+            at_top = lax.broadcasted_iota("int32", shape, 0) >= shape[0] - 1 - overshoot
             values = values._replace(trail=Trail({}, at_top * jnp.int8(HIGH)))
         last = len(shape) - 1
         if last > 0:
@@ -77,14 +130,13 @@ class Step(NamedTuple):
         for axis in reversed(range(values.value.ndim)):
             for supplier in self._suppliers(axis):
                 values = self._order(values, supplier, axis)
-        return values.map(lambda a: a[tuple(slice(n) for n in continuation_shape(shape))])
+        return values.map(lambda a: a[tuple(slice(n) for n in shape[:1] + shape[2:])])
 
-    def state_values(self, values: Values) -> Values:
-        """Add the period's inventory cost, then place the prompt orders and salvage."""
+    def _place_prompt(self, values: Values, inventory_cost: Float[Array, " n"]) -> Values:
         layout = self.layout
         if not layout.split:
             values = self._fold(values)
-        cost = along(self.stage.inventory_cost, 0, values.value.ndim)
+        cost = along(inventory_cost, 0, values.value.ndim)
         values = values._replace(value=values.value + cost)
         for supplier in self._suppliers(None):
             values = self._order(values, supplier, 0)
@@ -94,17 +146,12 @@ class Step(NamedTuple):
             values = self._order(values.map(lambda a: a[::-1]), layout.salvage, 0).map(
                 lambda a: a[::-1]
             )
-        if values.trail is None or layout.lost_sales:
-            return values
-        assert self.tie is not None
-        bent = low_edge(values.value, self.stage.linear_slope, self.tie)
-        return values._replace(
-            trail=values.trail._replace(edge=jnp.where(bent, LOW, values.trail.edge))
-        )
+        return values
 
     def _suppliers(self, axis: int | None) -> list[int]:
         """List an axis's suppliers from last to first: the one minimised last decides first."""
-        return [k for k, a in enumerate(self.layout.axes) if a == axis][::-1]
+        layout = self.layout
+        return [k for k, a in enumerate(layout.axes) if a == axis and k != layout.unreliable][::-1]
 
     def _fold(self, values: Values) -> Values:
         shape = self.layout.shape
@@ -156,9 +203,11 @@ class Step(NamedTuple):
         return Values(jump.value, Trail({**trail.orders, order: quantity}, edge))
 
 
-def continuation_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the shape of the continuation: that of the values, less the first pipeline axis."""
-    return shape[:1] + shape[2:]
+def deliver(
+    delivery: Float[Array, "sizes n"], values: Float[Array, "n *rest"]
+) -> Float[Array, "sizes n *rest"]:
+    """For each order size, return the mean of `values` once the delivery has joined axis 0."""
+    return jnp.tensordot(delivery, kernels.fold(values, len(values)), (1, 1), precision="highest")
 
 
 def along(vector: Float[Array, " n"], axis: int, ndim: int) -> Array:

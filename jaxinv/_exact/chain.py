@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Integer
 
 import jaxinv_kernels as kernels
-from jaxinv._exact.bellman import HIGH
+from jaxinv._exact.bellman import HIGH, deliver
 from jaxinv._exact.grid import Layout
 from jaxinv._exact.tables import Tables
 
@@ -28,12 +29,13 @@ class Destination(NamedTuple):
 
 
 def destination(layout: Layout, orders: Integer[Array, "orders *shape"]) -> Destination:
-    """Return where `orders`, in steps, take each state."""
+    """Return where `orders`, in steps, take each state, before any random delivery."""
     shape, orders = layout.shape, orders.astype("int32")
     index = [lax.broadcasted_iota("int32", shape, axis) for axis in range(len(shape))]
 
     def ordered(axis: int | None) -> Array:
-        return sum((orders[k] for k, a in enumerate(layout.axes) if a == axis), jnp.int32(0))
+        certain = (k for k, a in enumerate(layout.axes) if a == axis and k != layout.unreliable)
+        return sum((orders[k] for k in certain), jnp.int32(0))
 
     position = index[0] + ordered(None)
     if layout.salvage is not None:
@@ -127,10 +129,18 @@ def edge_mass(
     return move(mass, edge.astype("int32"), (HIGH + mass.ndim,)).at[0].set(0)
 
 
-def period_map(
-    layout: Layout, demand: Float[Array, " width"], orders: Array
-) -> Callable[[Array], Array]:
+def period_map(layout: Layout, tables: Tables, orders: Array) -> Callable[[Array], Array]:
     """Return the function that carries a distribution through one period of a policy."""
-    matrix = kernels.expectation_matrix(demand, layout.shape)
-    flat = destination(layout, orders).flat(layout.shape)
-    return lambda mass: kernels.spread(matrix, move(mass, flat, layout.shape))
+    shape, delivery = layout.shape, tables.delivery
+    matrix = kernels.expectation_matrix(tables.stage.demand, shape)
+    flat = destination(layout, orders).flat(shape)
+    if delivery is None:
+        return lambda mass: kernels.spread(matrix, move(mass, flat, shape))
+    flat += orders[layout.unreliable].astype("int32") * math.prod(shape)
+
+    def period(mass: Array) -> Array:
+        by_order = move(mass, flat, (len(delivery), *shape))
+        (delivered,) = jax.linear_transpose(lambda v: deliver(delivery, v), mass)(by_order)
+        return kernels.spread(matrix, delivered)
+
+    return period

@@ -21,6 +21,7 @@ from jaxinv._exact.solve import automatic_extent, check_problem, missing_grid
 from jaxinv._exact.survey import SAME, Survey, drift_far_away, survey
 from jaxinv._exact.table_policy import TablePolicy
 from jaxinv._exact.tables import tabulate
+from jaxinv._model.delivery import refuse_unreliable
 from jaxinv._model.performance import Performance
 from jaxinv._model.policy import Policy
 from jaxinv._model.problem import Problem
@@ -66,6 +67,7 @@ def evaluate(
         ConvergenceError: The policy leaves the given `grid`.
     """
     check_problem(problem)
+    refuse_unreliable(problem, "`evaluate`", "Use `simulate`.")
     limit = memory.resolve_limit(memory_limit)
     if grid is None:
         if is_traced((problem, policy)):

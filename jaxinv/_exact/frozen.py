@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxinv._arrays import is_traced
 from jaxinv._exact.grid import Grid
+from jaxinv._model.delivery import unreliable
 from jaxinv._model.problem import Problem
 
 
@@ -20,11 +21,13 @@ def is_frozen(problem: Problem) -> bool:
     demand = float(problem.demand.expected())
     if demand == 0:
         return problem.salvage is None or not problem.salvage.capacity
+    if unreliable(problem):
+        return False
     capacity = sum(float(supplier.capacity) for supplier in problem.suppliers)
     return not problem.lost_sales and bool(np.isclose(capacity, demand, rtol=1e-12, atol=0))
 
 
-def detour(problem: Problem, grid: Grid) -> Float[np.ndarray, "*reduced"]:
+def detour(problem: Problem, grid: Grid, shape: tuple[int, ...]) -> Float[np.ndarray, "*reduced"]:
     """Return how far each entry of the continuation lies outside the positions that count."""
     demand, nearest = float(problem.demand.expected()), min(problem.lead_times)
     start, best = float(problem.initial.inventory + problem.initial.pipeline.sum()), 0.0
@@ -35,7 +38,7 @@ def detour(problem: Problem, grid: Grid) -> Float[np.ndarray, "*reduced"]:
         start += capacities[gaps == 0].sum()
         best = (nearest + 1) * demand + (capacities * np.maximum(gaps - 1, 0)).sum()
     low, high = (min(start, best), start) if demand else (start, max(start, best))
-    position = grid.first + np.indices(grid.shape[:1] + grid.shape[2:]).sum(0)
+    position = grid.first + np.indices(shape).sum(0)
     return (
         np.abs(position - np.clip(position, round(low / grid.step), round(high / grid.step))) * 1.0
     )

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxinv._arrays import is_traced
 from jaxinv._errors import InputError
+from jaxinv._model import delivery
 from jaxinv._model.problem import Problem
 
 
@@ -25,6 +26,7 @@ class Grid:
         within: Axis 0 is the inventory plus all that is due in at most this many periods, or the
             stock on hand alone if None. Each later axis is the amount due one period later.
         demand_points: How many multiples of `step` a period's demand is rounded to.
+        order_points: How many order sizes are tried with an unreliable supplier, if there is one.
     """
 
     step: float
@@ -32,6 +34,7 @@ class Grid:
     shape: tuple[int, ...]
     within: int | None
     demand_points: int
+    order_points: int = 0
 
     @property
     def states(self) -> int:
@@ -74,6 +77,7 @@ class Layout(NamedTuple):
         axes: For each supplier, the axis of the next state that its order adds to, or None if the
             order arrives in time for the demand whose cost this period bears.
         limited: For each order, salvage last, whether it has a capacity.
+        unreliable: The index of the supplier whose deliveries are random, if there is one.
     """
 
     shape: tuple[int, ...]
@@ -81,11 +85,31 @@ class Layout(NamedTuple):
     lost_sales: bool
     axes: tuple[int | None, ...]
     limited: tuple[bool, ...]
+    unreliable: int | None = None
+
+    @property
+    def continuation_shape(self) -> tuple[int, ...]:
+        """The shape of the array in which the two halves of a Bellman step meet."""
+        return self.shape[:1] + self.shape[2:] if self.unreliable is None else self.shape
 
     @property
     def salvage(self) -> int | None:
         """The index of salvage among the orders, if the problem has it."""
         return len(self.axes) if len(self.limited) > len(self.axes) else None
+
+
+def unreliable_supplier(problem: Problem) -> int | None:
+    """Return `Layout.unreliable`, or raise if the exact solver cannot follow the deliveries."""
+    delivery.refuse_counts(problem)
+    indices = delivery.unreliable(problem)
+    if len(indices) > 1 or any(problem.lead_times[k] for k in indices):
+        names = ", ".join(repr(problem.suppliers[k].name) for k in indices)
+        raise InputError(
+            f"suppliers has random_yield or random_capacity at {names}, but `solve` is exact only "
+            "for one unreliable supplier with lead time 0. Use `tune` or `compare`, or `vendors` "
+            "for a single period."
+        )
+    return indices[0] if indices else None
 
 
 def collapsed_lead(problem: Problem) -> int | None:
@@ -110,19 +134,21 @@ def layout_of(problem: Problem, grid: Grid) -> Layout:
     """Return the layout of `problem` on `grid`, or raise if the grid belongs to another model."""
     if not isinstance(grid, Grid):
         raise InputError(f"grid is {grid!r}. Pass the `.grid` of an earlier result.")
+    unreliable = unreliable_supplier(problem)
     fits = (
         grid.within in (None, collapsed_lead(problem))
         and len(grid.shape) == dimensions(problem, grid.within)
         and not (problem.lost_sales and grid.first)
+        and (unreliable is None or grid.order_points > 0)
     )
     if not fits:
         raise InputError(
             f"grid is {grid!r}, which was made for other lead times than {problem.lead_times} or "
-            "for another unmet_demand. Take the grid from a problem with the same ones."
+            "for another unmet_demand or reliability. Take the grid from a similar problem."
         )
     limited = tuple(
         is_traced(trade.capacity) or bool(np.isfinite(trade.capacity).any())
         for trade in problem.trades
     )
     axes = supplier_axes(problem, grid.within)
-    return Layout(grid.shape, grid.within is None, problem.lost_sales, axes, limited)
+    return Layout(grid.shape, grid.within is None, problem.lost_sales, axes, limited, unreliable)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxinv._compile import program
 from jaxinv._exact import chain, iteration
-from jaxinv._exact.bellman import Step, continuation_shape
+from jaxinv._exact.bellman import Step
 from jaxinv._exact.grid import Layout
 from jaxinv._exact.outcome import Accuracy
 from jaxinv._exact.tables import Tables
@@ -33,9 +33,9 @@ _NEARLY_ONE = 1 - 1e-8
 
 def applies(layout: Layout, tables: Tables) -> bool:
     """Whether the factorisations are cheap."""
-    if tables.terminal is not None or tables.detour is not None:
+    if tables.terminal is not None or tables.detour is not None or tables.delivery is not None:
         return False
-    n, *rest = continuation_shape(layout.shape)
+    n, *rest = layout.continuation_shape
     width = np.count_nonzero(np.asarray(tables.stage.demand))
     size, band = n * math.prod(rest), width * math.prod(rest)
     return bool(size * width <= _MOST_ENTRIES and size * band**2.0 <= _MOST_WORK)
@@ -76,7 +76,7 @@ def _describe(layout: Layout, tables: Tables, orders: Array) -> tuple[Array, Arr
 
 @functools.partial(program, static_argnums=0)
 def _continuation(layout: Layout, tables: Tables, value: Array) -> Array:
-    continuation = Step.of(layout, tables.stage, tables.discount).continuation(value).value
+    continuation = Step.of(layout, tables).continuation(value).value
     return continuation - continuation.min()
 
 

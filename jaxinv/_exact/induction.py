@@ -49,10 +49,11 @@ def begin(layout: Layout, tables: Tables) -> Iterate:
     """Return the iterate that knows only the terminal cost."""
     periods, orders = tables.stage.unit_cost.shape
     terminal = terminal_values(layout, tables)
+    largest = max(*layout.shape, 0 if tables.delivery is None else len(tables.delivery))
     return Iterate(
         value=jnp.broadcast_to(terminal, (periods + 1, *layout.shape)),
         offset=jnp.zeros(periods + 1, terminal.dtype),
-        orders=jnp.zeros((periods, orders, *layout.shape), index_type(max(layout.shape))),
+        orders=jnp.zeros((periods, orders, *layout.shape), index_type(largest)),
         edge=jnp.zeros((periods, *layout.shape), "int8"),
         sweeps=jnp.int32(0),
     )
@@ -67,7 +68,7 @@ def advance(
     def sweep(iterate: Iterate) -> Iterate:
         period = len(iterate.edge) - 1 - iterate.sweeps
         stage = stage_at(tables, period)
-        step = Step.of(layout, stage, tables.discount, tie_floor(stage))
+        step = Step.of(layout, tables._replace(stage=stage), tie_floor(stage))
         value, trail = step.state_values(step.continuation(iterate.value[period + 1]))
         assert trail is not None
         floor = value.min()
@@ -103,7 +104,9 @@ def _certify(layout: Layout, tables: Tables, accuracy: Accuracy, *solved: Array)
         )
         magnitude = (mass * value).sum() + rounding_scale(stage) * mass.sum()
         seen = chain.edge_mass(mass, iterate.edge[period]), magnitude
-        return tables.discount * chain.period_map(layout, stage.demand, orders)(mass), seen
+        return tables.discount * chain.period_map(layout, tables._replace(stage=stage), orders)(
+            mass
+        ), seen
 
     mass, seen = lax.scan(forward, start, jnp.arange(periods))
     edge_mass, magnitude = seen

@@ -20,7 +20,6 @@ from jaxinv._exact import chain
 from jaxinv._exact.bellman import (
     Step,
     Values,
-    continuation_shape,
     rounding_scale,
     stacked_orders,
     tie_floor,
@@ -52,7 +51,7 @@ def begin(layout: Layout, tables: Tables) -> Iterate:
     """Return the iterate that knows nothing yet."""
     dtype = tables.discount.dtype
     zero, far = np.zeros((), dtype), np.full((), np.inf, dtype)
-    blank: Any = np.zeros(continuation_shape(layout.shape), dtype)
+    blank: Any = np.zeros(layout.continuation_shape, dtype)
     if tables.detour is not None:
         # A detour lasts for ever, so no saving in one period can justify it.
         blank = (
@@ -66,7 +65,7 @@ def advance(
     layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate, until: Array
 ) -> Iterate:
     """Sweep until done, or until `until` sweeps have been made in all."""
-    step = Step.of(layout, tables.stage, tables.discount)
+    step = Step.of(layout, tables)
     epsilon = ROUNDING * jnp.finfo(tables.discount.dtype).eps
     scale = rounding_scale(tables.stage)
 
@@ -108,7 +107,7 @@ def decide(
     layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate
 ) -> tuple[Float[Array, "*shape"], Integer[Array, "orders *shape"], Integer[Array, "*shape"]]:
     """Return the relative values, the orders that attain them, and the edges that bind."""
-    step = Step.of(layout, tables.stage, tables.discount)
+    step = Step.of(layout, tables)
     following = step.state_values(Values(iterate.continuation)).value
     # Differences below the tolerance of the iteration are not known to be differences.
     tie = tie_floor(tables.stage) + accuracy.tolerance * jnp.abs(iterate.rate)
@@ -140,7 +139,7 @@ def _certify(
     spread = periods * (value.max() - least)
     allowed = accuracy.truncation * jnp.abs(cost) + tie_floor(tables.stage)
     settled = chain.settle(
-        chain.period_map(layout, tables.stage.demand, orders),
+        chain.period_map(layout, tables, orders),
         start,
         tables.discount,
         # Only the size of the edge mass matters, but the slower the chain, the more is to come.

@@ -55,6 +55,9 @@ def peak_bytes(problem: Problem, grid: Grid) -> float:
     decisions = len(problem.trades) * index_type(max(grid.shape)).itemsize + 1
     # The values and three arrays of probability, with the index of each state's successor.
     per_state = 4 * number + 4 + decisions
+    # With an unreliable supplier a step has a copy for each order size and for each delivery.
+    if grid.order_points:
+        per_state += (3 * grid.order_points + grid.shape[0]) * (number + decisions)
     periods = problem.horizon or 0
     per_state += periods * (number + decisions)
     # The host builds the tables in double precision, with a few temporaries.
@@ -73,9 +76,11 @@ def evaluation_bytes(problem: Problem, grid: Grid) -> float:
 
 def fits(problem: Problem, grid: Grid, limit: float, estimate: Estimate = peak_bytes) -> bool:
     """Whether a solve on `grid` stays within `limit` bytes and the solver's own limits."""
-    if grid.states > MAX_STATES:
+    if grid.states * max(grid.order_points, 1) > MAX_STATES:
         return False
-    work = grid.states * min(grid.shape[0], grid.demand_points)
+    work = grid.states * (
+        min(grid.shape[0], grid.demand_points) + grid.order_points * grid.shape[0]
+    )
     return estimate(problem, grid) <= limit and work <= _MAX_WORK
 
 

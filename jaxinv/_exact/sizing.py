@@ -13,8 +13,9 @@ import numpy as np
 
 from jaxinv._exact.bellman import HIGH, LOW
 from jaxinv._exact.frozen import is_frozen
-from jaxinv._exact.grid import Grid, dimensions, supplier_axes
+from jaxinv._exact.grid import Grid, dimensions, supplier_axes, unreliable_supplier
 from jaxinv._exact.tables import initial_steps, whole_steps
+from jaxinv._model import delivery
 from jaxinv._model.problem import Problem
 
 # Below this many states a sweep costs less than compiling another one, so margins are generous.
@@ -75,7 +76,18 @@ class Extent:
         if callable(problem.shortage_cost):
             enough = max(enough, _MOST_DEMAND_POINTS)
         points = min(math.ceil(support) + 2, enough)
-        return Grid(self.step, first, (n, *reversed(sizes)), self.within, points)
+        return Grid(
+            self.step, first, (n, *reversed(sizes)), self.within, points, self._order_points(n)
+        )
+
+    def _order_points(self, n: int) -> int:
+        """Enough order sizes for the unreliable supplier to carry any state to the top."""
+        k = unreliable_supplier(self.problem)
+        if k is None:
+            return 0
+        supplier = self.problem.suppliers[k]
+        reach = n / (float(delivery.highest_yield(supplier)) or 1.0)
+        return int(min(reach, np.max(whole_steps(supplier.capacity, self.step)))) + 2
 
     def matching(self, grid: Grid) -> Self:
         """Return the extent of `grid`, which must have the same step and axes."""
@@ -176,7 +188,7 @@ def _guess(scales: _Scales, within: int | None, room: _Room, optimal: bool) -> E
     surge_prices = [
         price
         for s, price, batch in zip(suppliers, scales.prices, batches, strict=True)
-        if s.lead_time == nearest and np.all(np.isinf(s.capacity)) and not batch
+        if s.lead_time == nearest and np.all(np.isinf(s.capacity)) and not batch and s.reliable
     ]
     far = min(scales.quantile(1e-10), scales.mean + 12 * scales.deviation)
     position, later = initial_steps(problem, scales.step, within)
@@ -232,12 +244,21 @@ def _guess(scales: _Scales, within: int | None, room: _Room, optimal: bool) -> E
         low -= max(batches) * scales.risk
         if problem.horizon is not None:
             low -= nearest * scales.mean + 3 * scales.deviation * math.sqrt(nearest)
-    spare = sum(float(np.max(s.capacity)) for s in suppliers) / scales.step - scales.mean
+    spare = (
+        sum(float(np.max(delivery.mean_capacity(s))) for s in suppliers) / scales.step - scales.mean
+    )
     if problem.horizon is None and spare > 0 and not transient:
         # With little spare capacity, the shortfall has an exponential tail of this mean.
         queue = scales.deviation**2 / (2 * spare)
         high += queue * (1 - math.log(scales.risk))
         low -= queue * 24 * (not problem.lost_sales)
+    if k := delivery.unreliable(problem):
+        # An order inflated for the mean yield may arrive in full.
+        supplier = suppliers[k[0]]
+        inflation = delivery.highest_yield(supplier) / max(
+            float(delivery.mean_yield(supplier)), 0.1
+        )
+        high += float(inflation - 1) * (far + max(batches))
     if roomy:
         margin = 0.15 * (high - low) + 2
         low, high = low - margin * (not problem.lost_sales), high + margin

@@ -9,7 +9,7 @@ from jaxinv._arrays import is_traced
 from jaxinv._errors import ConvergenceError, InputError
 from jaxinv._exact import memory, sizing
 from jaxinv._exact import step as steps
-from jaxinv._exact.grid import Grid, Layout, collapsed_lead, layout_of
+from jaxinv._exact.grid import Grid, Layout, collapsed_lead, layout_of, unreliable_supplier
 from jaxinv._exact.outcome import Accuracy, Outcome, Progress
 from jaxinv._exact.outlook import Outlook, traces
 from jaxinv._exact.run import run
@@ -64,6 +64,7 @@ def solve(
         23.07
     """
     check_problem(problem)
+    unreliable_supplier(problem)
     limit = memory.resolve_limit(memory_limit)
     check_finite_optimum(problem)
     if grid is not None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 
+import equinox as eqx
 import numpy as np
 
 from jaxinv._arrays import common_divisor
@@ -10,6 +11,7 @@ from jaxinv._errors import InputError
 from jaxinv._exact import memory
 from jaxinv._exact.grid import Grid
 from jaxinv._exact.tables import whole_steps
+from jaxinv._model import delivery
 from jaxinv._model.problem import Problem
 
 # Discrete demand is solved unit by unit until its standard deviation spans this many.
@@ -30,11 +32,12 @@ def quantities(problem: Problem) -> np.ndarray:
 
 
 def exact_step(problem: Problem) -> float | None:
-    """Return the largest step that loses nothing, or None if demand is continuous."""
+    """Return the largest step that loses nothing, or None if demand or yield is continuous."""
     lattice = problem.demand.lattice()
     if lattice is None and not np.any(problem.demand.deviation()):
         lattice = common_divisor(problem.demand.expected())
-    return None if lattice is None else common_divisor([lattice, *quantities(problem)]) or 1.0
+    lattices = [lattice, *map(delivery.delivery_lattice, problem.suppliers)]
+    return None if None in lattices else common_divisor([*lattices, *quantities(problem)]) or 1.0
 
 
 def divides(step: float, values: np.ndarray | float) -> bool:
@@ -75,12 +78,16 @@ def choose(problem: Problem, grid_for: Callable[[float], Grid], limit: float) ->
 
     def practical(step: float) -> bool:
         grid, (states, axis) = grids[step], _QUICK if step < _COARSE * scale * 0.99 else _SLOW
-        small = grid.states * (problem.horizon or 50) <= 50 * states and grid.shape[0] <= axis
+        copies = max(grid.order_points * (1 + grid.shape[0] // 200), 1)
+        small = (
+            grid.states * copies * (problem.horizon or 50) <= 50 * states and grid.shape[0] <= axis
+        )
         return small and memory.fits(problem, grid, limit)
 
     usable = [step for step in steps if practical(step)] or steps[-1:]
     # Capacities are rounded down, so a slightly coarser step that divides them is the better one.
-    dividing = [s for s in usable if s <= 2.5 * usable[0] and divides(s, quantities(problem))]
+    kept = np.append(quantities(problem), lattice * (exact is None))
+    dividing = [s for s in usable if s <= 2.5 * usable[0] and divides(s, kept)]
     return (dividing or usable)[0]
 
 
@@ -96,9 +103,17 @@ def check_capacity(problem: Problem, step: float) -> None:
     """Raise if rounding the capacities down to `step` leaves too little to keep up with demand."""
     if problem.horizon is not None or problem.discount < 1 or problem.lost_sales:
         return
-    capacities = np.array([supplier.capacity for supplier in problem.suppliers])
-    rounded, mean = step * whole_steps(capacities, step).sum(), problem.demand.expected()
-    if rounded <= mean < capacities.sum() and problem.demand.deviation():
+    rounded = total = 0.0
+    for supplier in problem.suppliers:
+        cut = (
+            eqx.tree_at(lambda s: s.capacity, supplier, step * whole_steps(supplier.capacity, step))
+            if np.isfinite(supplier.capacity)
+            else supplier
+        )
+        rounded += float(delivery.mean_capacity(cut))
+        total += float(delivery.mean_capacity(supplier))
+    mean = problem.demand.expected()
+    if rounded <= mean < total and problem.demand.deviation():
         raise InputError(
             f"step is {step:g}, which rounds the total capacity down to {rounded:g}, no more than "
             f"the mean demand of {mean:g}. Set a step that divides the capacities."
@@ -112,6 +127,9 @@ def notes(problem: Problem, step: float, bounded: bool = True) -> tuple[str, ...
     lattice, rounded = problem.demand.lattice(), []
     if lattice is None or not divides(step, lattice):
         rounded.append("demand is rounded to them, keeping its mean")
+    deliveries = [delivery.delivery_lattice(supplier) for supplier in problem.suppliers]
+    if any(unit is None or not divides(step, unit) for unit in deliveries):
+        rounded.append("random deliveries are rounded to them, keeping their mean")
     if not divides(step, quantities(problem)):
         rounded.append("capacities are rounded down and the initial state is interpolated")
     return (

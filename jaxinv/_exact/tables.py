@@ -13,6 +13,7 @@ from jaxinv._arrays import at_period, namespace
 from jaxinv._exact import frozen
 from jaxinv._exact.grid import Grid, Layout
 from jaxinv._exact.outlook import Outlook
+from jaxinv._model.delivery import delivery_on_grid
 from jaxinv._model.problem import Problem
 
 # Demand tables are padded to a multiple of this, so that similar problems share a program.
@@ -52,6 +53,8 @@ class Tables(NamedTuple):
     """The terminal cost, by the sum of a state's indices."""
     detour: Float[Array, "*reduced"] | None
     """Nonzero where the continuation has no bearing on the average cost; see `frozen`."""
+    delivery: Float[Array, "sizes n"] | None
+    """For each order with the unreliable supplier, the probability of each delivery."""
 
 
 def tabulate(outlook: Outlook, layout: Layout) -> Tables:
@@ -92,7 +95,14 @@ def tabulate(outlook: Outlook, layout: Layout) -> Tables:
         unavoidable=xp.asarray(outlook.before_lead(outlook.costs, problem.discount).sum()),
         unseen_demand=xp.asarray(outlook.demand.excess.max() * (not tail_is_linear)),
         terminal=None if problem.horizon is None else _terminal(problem, grid),
-        detour=xp.asarray(frozen.detour(problem, grid)) if frozen.is_frozen(problem) else None,
+        detour=xp.asarray(frozen.detour(problem, grid, layout.continuation_shape))
+        if frozen.is_frozen(problem)
+        else None,
+        delivery=None
+        if layout.unreliable is None
+        else xp.asarray(
+            delivery_on_grid(problem.suppliers[layout.unreliable], grid.step, grid.order_points, n)
+        ),
     )
 
 
@@ -160,7 +170,8 @@ def _low_edge(outlook: Outlook, layout: Layout, unit_cost: Any, capacity: Any) -
 
     def cheapest(axes: Sequence[int | None], unlimited: bool) -> Any:
         chosen = np.array([axis in axes for axis in layout.axes])
-        allowed = chosen & (xp.isinf(capacity[..., : len(chosen)]) | (not unlimited))
+        reliable = np.arange(len(chosen)) != layout.unreliable
+        allowed = chosen & (xp.isinf(capacity[..., : len(chosen)]) & reliable | (not unlimited))
         return xp.where(allowed, unit_cost[..., : len(chosen)], never).min(-1)
 
     def slopes(now: Any, waiting: Any) -> Any:
@@ -181,6 +192,8 @@ def _low_edge(outlook: Outlook, layout: Layout, unit_cost: Any, capacity: Any) -
     certain_waiting = xp.full(period.shape, never) if callable(problem.shortage_cost) else waiting
     exact = slopes(xp.minimum(prompt, certain_waiting + cheapest([0], True)), certain_waiting)
     any_prompt = xp.where(prompt < never, prompt, cheapest([None], False))
+    if layout.unreliable is not None:
+        any_prompt = xp.minimum(any_prompt, unit_cost[..., layout.unreliable])
     charge = slopes(xp.minimum(any_prompt, waiting + cheapest(late, False)), waiting)
     linear = xp.where(charge >= exact - 1e-9 * abs(exact), charge, never)
     return (charge, linear) if problem.horizon is None else (charge[1:], linear[:-1])

@@ -3,19 +3,23 @@
 import difflib
 import numbers
 import reprlib
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxinv._arrays import Numeric, is_traced
 from jaxinv._errors import InputError, TooLargeError
 
+Numbers: TypeAlias = ArrayLike | Sequence[ArrayLike]
+
 MAX_HORIZON = 100_000
 MAX_LEAD_TIME = 1_000
 MAX_SUPPLIERS = 1_000
+MAX_COUNT = 100_000
 MAX_TABLE_SIZE = 10_000_000
 MAX_GRID_SIZE = 50_000_000
 MAX_MAGNITUDE = 1e15

@@ -2,36 +2,19 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxinv._arrays import Numeric, is_traced
+from jaxinv._arrays import Numeric
 from jaxinv._errors import InputError
 from jaxinv._model import checks
-
-Numbers: TypeAlias = ArrayLike | Sequence[ArrayLike]
-
-
-def brief(value: Any) -> str:
-    """A field as it appears in a repr, with long lists cut short."""
-    if isinstance(value, np.ndarray | Numeric) and not is_traced(value):
-        if value.ndim == 0:
-            return f"{float(value):g}"
-        if len(value) > 6:
-            return f"[{brief(value[0])}, {brief(value[1])}, ..., {brief(value[-1])}]"
-        return f"[{', '.join(map(brief, value))}]"
-    return f"{value:g}" if isinstance(value, np.floating) else repr(value)
-
-
-def short_repr(module: Any, **defaults: str) -> str:
-    """`Name(field=value, ...)` without the fields that print as their entry in `defaults`."""
-    texts = {f.name: brief(getattr(module, f.name)) for f in dataclasses.fields(module)}
-    shown = (f"{name}={text}" for name, text in texts.items() if text != defaults.get(name))
-    return f"{type(module).__name__}({', '.join(shown)})"
+from jaxinv._model.checks import Numbers
+from jaxinv._model.distributions.base import Demand
+from jaxinv._model.distributions.convert import as_capacity
+from jaxinv._model.distributions.yields import Yield, as_yield
+from jaxinv._model.reprs import short_repr
 
 
 class Supplier(eqx.Module):
@@ -40,9 +23,14 @@ class Supplier(eqx.Module):
     Args:
         name: How results refer to it. By default "supplier 1", "supplier 2", and so on.
         lead_time: Periods until an order arrives; 0 arrives before this period's demand.
-        unit_cost: Paid per unit, when the order is placed.
+        unit_cost: Paid per unit delivered, in the period of the order.
         fixed_cost: Paid in each period with an order.
         capacity: The largest order in one period.
+        random_yield: From `jaxinv.yields`, or a fixed fraction. An order delivers
+            `yield * min(order, random_capacity)`, with fresh draws in each period.
+        random_capacity: Any distribution that demand may have.
+        count: How many identical, independent vendors this stands for. Only `jaxinv.vendors`
+            takes more than one.
     """
 
     name: str = eqx.field(static=True)
@@ -50,6 +38,9 @@ class Supplier(eqx.Module):
     unit_cost: Numeric
     fixed_cost: Numeric
     capacity: Numeric
+    random_yield: Yield | None
+    random_capacity: Demand | None
+    count: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -59,6 +50,9 @@ class Supplier(eqx.Module):
         unit_cost: Numbers = 0,
         fixed_cost: Numbers = 0,
         capacity: Numbers = math.inf,
+        random_yield: Any = None,
+        random_capacity: Any = None,
+        count: int = 1,
     ) -> None:
         if name is not None and not isinstance(name, str):
             raise InputError(f"name must be text, but is {checks.show(name)}. Put it in quotes.")
@@ -71,9 +65,20 @@ class Supplier(eqx.Module):
         self.unit_cost = checks.per_period("unit_cost", unit_cost)
         self.fixed_cost = checks.per_period("fixed_cost", fixed_cost)
         self.capacity = checks.per_period("capacity", capacity, unlimited=True)
+        self.random_yield = None if random_yield is None else as_yield("random_yield", random_yield)
+        self.random_capacity = (
+            None if random_capacity is None else as_capacity("random_capacity", random_capacity)
+        )
+        self.count = checks.whole_number("count", count, low=1, high=checks.MAX_COUNT)
+
+    @property
+    def reliable(self) -> bool:
+        """Whether every order arrives in full."""
+        return self.random_yield is None and self.random_capacity is None
 
     def __repr__(self) -> str:
-        return short_repr(self, unit_cost="0", fixed_cost="0", capacity="inf")
+        defaults = dict.fromkeys(("random_yield", "random_capacity"), "None") | {"count": "1"}
+        return short_repr(self, unit_cost="0", fixed_cost="0", capacity="inf", **defaults)
 
 
 class Salvage(eqx.Module):

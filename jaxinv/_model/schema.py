@@ -92,6 +92,8 @@ def to_plain(value: Any) -> Any:
         return value
     if dataclasses.is_dataclass(value):
         entries = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        if hasattr(value, "kind"):
+            entries = {"kind": value.kind} | entries
         return {key: to_plain(entry) for key, entry in entries.items() if entry is not None}
     if is_traced(value):
         raise InputError("A traced value cannot be written out. Do so outside jit, vmap and grad.")

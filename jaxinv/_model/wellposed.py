@@ -1,5 +1,6 @@
 """Refuse problems that have no finite optimum, before any time is spent on them."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from jaxinv._arrays import is_traced
 from jaxinv._errors import InputError
+from jaxinv._model.delivery import mean_capacity, unreliable
 from jaxinv._model.parts import Supplier
 from jaxinv._model.problem import Problem
 
@@ -27,12 +29,23 @@ def check_finite_optimum(problem: Problem) -> None:
     if rates is None:
         return
     holding, shortage = rates
+    steady = not unreliable(problem)
+    if not steady or any(supplier.count > 1 for supplier in problem.suppliers):
+        problem = problem.replace(suppliers=[_on_average(s) for s in problem.suppliers])
     if problem.horizon is None:
-        _check_capacity(problem, shortage)
+        _check_capacity(problem, shortage, steady)
         _check_stationary_trades(problem, shortage)
         _check_free_holding(problem, holding, shortage)
     else:
         _check_dated_trades(problem, problem.horizon, holding, shortage)
+
+
+def _on_average(supplier: Supplier) -> Supplier:
+    """One reliable supplier that can deliver as much."""
+    capacity = supplier.count * mean_capacity(supplier)
+    return dataclasses.replace(
+        supplier, capacity=capacity, random_yield=None, random_capacity=None, count=1
+    )
 
 
 def _far_rates(problem: Problem) -> tuple[Any, Any] | None:
@@ -56,12 +69,12 @@ def _far_rates(problem: Problem) -> tuple[Any, Any] | None:
     return rates[0], rates[1]
 
 
-def _check_capacity(problem: Problem, shortage: float) -> None:
+def _check_capacity(problem: Problem, shortage: float, steady: bool) -> None:
     if problem.lost_sales or problem.discount < 1 or shortage == 0:
         return
     capacity = sum(float(supplier.capacity) for supplier in problem.suppliers)
     mean = float(problem.demand.expected())
-    constant = problem.demand.deviation() <= 1e-12 * mean
+    constant = steady and problem.demand.deviation() <= 1e-12 * mean
     if capacity < mean * (1 - 1e-12 if constant else 1 + 1e-12):
         raise InputError(
             f"The suppliers' total capacity, {capacity:g}, is not above the mean demand, {mean:g}, "

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxinv._arrays import at_period, is_traced, namespace
 from jaxinv._errors import InputError
 from jaxinv._model import checks
-from jaxinv._model.parts import short_repr
+from jaxinv._model.reprs import short_repr
 from jaxinv._model.state import State
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxinv._arrays import Numeric, as_floats, is_traced, namespace
 from jaxinv._errors import InputError
 from jaxinv._model import checks, schema
-from jaxinv._model.parts import short_repr
+from jaxinv._model.reprs import short_repr
 
 
 class Demand(eqx.Module):
@@ -85,7 +85,7 @@ class Demand(eqx.Module):
 
     def to_dict(self) -> dict[str, Any]:
         """The `[demand]` table of a problem file."""
-        return {"kind": self.kind, **schema.to_plain(self)}
+        return schema.to_plain(self)
 
     def parameter_periods(self) -> dict[str, tuple[int, ...]]:
         """For each parameter, (horizon,) if it is given per period and () otherwise."""

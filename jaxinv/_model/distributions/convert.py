@@ -1,6 +1,6 @@
 """From a problem file, an array or a SciPy distribution to a `Demand`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,23 @@ def as_demand(demand: Any) -> Demand:
         "demand must be a distribution such as jaxinv.demand.poisson(5), an array of "
         f"probabilities or a frozen SciPy distribution, but is {checks.show(demand)}."
     )
+
+
+def as_capacity(field: str, capacity: Any) -> Demand:
+    """Whatever is accepted as demand, or its table in a problem file, as a random capacity."""
+    if isinstance(capacity, Mapping):
+        distribution = schema.build_kind(field, capacity, KINDS)
+    else:
+        try:
+            distribution = as_demand(capacity)
+        except InputError as error:
+            raise type(error)(field + str(error).removeprefix("demand")) from None
+    if distribution.period_shape:
+        raise InputError(
+            f"{field} has parameters for each period, but must be the same in all. "
+            "Give single numbers, and let `capacity` vary instead."
+        )
+    return distribution
 
 
 def _from_scipy(frozen: Any) -> Demand:

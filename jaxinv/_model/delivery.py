@@ -1,0 +1,100 @@
+"""What an order delivers: `yield * min(order, random capacity)`."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxinv._arrays import Numeric, common_divisor, namespace
+from jaxinv._errors import InputError
+from jaxinv._model.distributions.yields import TableYield
+from jaxinv._model.parts import Supplier
+from jaxinv._model.problem import Problem
+
+
+def unreliable(problem: Problem) -> tuple[int, ...]:
+    """Return the indices of the suppliers whose deliveries are random."""
+    return tuple(k for k, supplier in enumerate(problem.suppliers) if not supplier.reliable)
+
+
+def refuse_counts(problem: Problem) -> None:
+    """Raise if a supplier stands for several vendors."""
+    for k, supplier in enumerate(problem.suppliers):
+        if supplier.count > 1:
+            raise InputError(
+                f"suppliers[{k}].count is {supplier.count}, which only `vendors` takes. "
+                "List each vendor as a supplier with its own name."
+            )
+
+
+def refuse_unreliable(problem: Problem, what: str, remedy: str) -> None:
+    """Raise unless every supplier is one reliable vendor, which `what` needs."""
+    refuse_counts(problem)
+    for k in unreliable(problem):
+        field = "random_capacity" if problem.suppliers[k].random_yield is None else "random_yield"
+        raise InputError(f"suppliers[{k}].{field} is set, which {what} cannot follow. {remedy}")
+
+
+def mean_yield(supplier: Supplier) -> Any:
+    """Return the mean fraction of a shipment that arrives."""
+    return 1.0 if supplier.random_yield is None else supplier.random_yield.expected()
+
+
+def highest_yield(supplier: Supplier) -> Any:
+    """Return the largest fraction of a shipment that can arrive."""
+    return 1.0 if supplier.random_yield is None else supplier.random_yield._highest()
+
+
+def mean_capacity(supplier: Supplier) -> np.ndarray:
+    """Return the mean delivery for the largest order, by period if that varies. Not traceable."""
+    shipped, random = np.asarray(supplier.capacity), supplier.random_capacity
+    if random is not None:
+        # Rounding to the points 0 and c keeps the mean of min(capacity, c).
+        shipped = np.vectorize(
+            lambda c: c * random.on_grid(c, 2)[1] if 0 < c < np.inf else min(c, random.expected()),
+            otypes=[float],
+        )(shipped)
+    share = float(mean_yield(supplier))
+    return shipped * share if share else np.zeros_like(shipped)
+
+
+def delivery_lattice(supplier: Supplier) -> float | None:
+    """Return the step on which orders deliver whole steps: 0 for any, None if there is none."""
+    share = supplier.random_yield
+    if share is not None and not (
+        isinstance(share, TableYield) and np.isin(share.values, (0, 1)).all()
+    ):
+        return None
+    capacity = supplier.random_capacity
+    if capacity is None:
+        return 0.0
+    return (
+        capacity.lattice() if np.any(capacity.deviation()) else common_divisor(capacity.expected())
+    )
+
+
+def delivery_on_grid(
+    supplier: Supplier, step: float, orders: int, points: int
+) -> Float[Numeric, "orders points"]:
+    """Return, for orders of 0, 1, … steps, the probabilities of receiving 0, 1, … steps.
+
+    A delivery between two points is split between them so as to keep its mean, and whatever lies
+    beyond the last point is put on it.
+    """
+    xp = namespace(supplier)
+    shipped, edges = np.arange(orders)[:, None] * 1.0, np.arange(points) * 1.0
+    if supplier.random_yield is None:
+        loss = xp.maximum(edges - shipped, 0)
+    else:
+        scaled = shipped * supplier.random_yield._loss(edges / np.maximum(shipped, 1))
+        loss = xp.where(shipped > 0, scaled, edges)
+    # The slope of E(x - delivery)+ is the distribution function of the rounded delivery.
+    at_most = xp.clip(xp.diff(loss, axis=1), 0, 1)
+    noise = 8 * np.finfo(at_most.dtype).eps * points
+    at_most = xp.where(at_most > 1 - noise, 1.0, at_most)
+    arriving = xp.maximum(xp.diff(at_most, axis=1, prepend=0.0, append=1.0), 0)
+    if supplier.random_capacity is not None:
+        limit = supplier.random_capacity.on_grid(step, orders)[:, None]
+        at_least = xp.cumsum(limit[::-1], axis=0)[::-1]
+        arriving = xp.cumsum(limit * arriving, axis=0) + (at_least - limit) * arriving
+    return arriving / arriving.sum(axis=1, keepdims=True)
