@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import jaxinv
-from jaxinv._cli import options
+from jaxinv._cli import figures, options
 from jaxinv._cli.inputs import open_problem, random_key
 from jaxinv._cli.output import print_json, show_report
 from jaxinv._cli.progress import progress_bar
@@ -19,6 +19,7 @@ def compare(
         typer.Option(metavar="NAME", help="Try only this policy. Repeat it for several."),
     ] = None,
     json: options.Json = False,
+    plot: options.Plot = None,
     seed: options.Seed = 0,
     step: options.Step = None,
     memory_limit: Annotated[
@@ -31,6 +32,7 @@ def compare(
     ] = None,
 ) -> None:
     """Set each heuristic and each supplier beside the optimum."""
+    figures.check_target(plot)
     problem = open_problem(file, step=step)
     policies = [policy_class(name) for name in policy] if policy else None
     with progress_bar() as progress:
@@ -45,3 +47,4 @@ def compare(
         print_json(comparison.to_dict())
     else:
         show_report(comparison._report())
+    figures.write(plot, lambda ax: jaxinv.plot.comparison(comparison, ax=ax))

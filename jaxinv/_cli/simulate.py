@@ -6,13 +6,15 @@ from typing import Annotated, Any
 import typer
 
 import jaxinv
-from jaxinv._cli import options
+from jaxinv._cli import figures, options
 from jaxinv._cli.inputs import open_problem, random_key
 from jaxinv._cli.output import number, print_json, show_report
 from jaxinv._cli.progress import progress_bar
 from jaxinv._cli.rules import OPTIMAL, build_policy
 from jaxinv._display import Table, settings
 from jaxinv._errors import InputError
+
+_DRAWN_PATHS, _DRAWN_PERIODS, _MOST_DRAWN_PERIODS = 100, 40, 120
 
 
 def simulate(
@@ -29,6 +31,7 @@ def simulate(
         int | None, typer.Option(help="The length of each run, if there is no horizon.")
     ] = None,
     json: options.Json = False,
+    plot: options.Plot = None,
     seed: options.Seed = 0,
     step: options.Step = None,
     memory_limit: options.MemoryLimit = None,
@@ -37,6 +40,7 @@ def simulate(
     optimal = policy.lower() == OPTIMAL
     if optimal and assignments:
         raise InputError("--set needs --policy NAME: the optimal policy has no parameters.")
+    figures.check_target(plot)
     problem = open_problem(file, step=step)
     given = {"paths": paths, "periods": periods}
     sizes: dict[str, Any] = {name: size for name, size in given.items() if size is not None}
@@ -49,6 +53,17 @@ def simulate(
             problem, rule, key=random_key(seed), progress=progress, **sizes
         )
     print_policy(problem, OPTIMAL if optimal else type(rule).__name__, rule, performance, json=json)
+    figures.write(plot, lambda ax: _draw_paths(problem, rule, seed, ax))
+
+
+def _draw_paths(problem: "jaxinv.Problem", policy: Any, seed: int, ax: Any) -> None:
+    """Draw a small run of its own, since keeping every period of the large one may not fit."""
+    import numpy as np
+
+    key, periods = random_key(seed), np.arange(problem.horizon or _DRAWN_PERIODS)
+    demand = problem.demand.sample(key, (_DRAWN_PATHS, len(periods)), periods)
+    run = jaxinv.simulate(problem, policy, key=key, demand=demand, trajectories=True)
+    jaxinv.plot.paths(run, periods=min(len(periods), _MOST_DRAWN_PERIODS), ax=ax)
 
 
 def print_policy(

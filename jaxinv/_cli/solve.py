@@ -3,7 +3,7 @@
 from typing import Any
 
 import jaxinv
-from jaxinv._cli import options
+from jaxinv._cli import figures, options
 from jaxinv._cli.inputs import open_problem
 from jaxinv._cli.output import fields, number, print_json, show
 from jaxinv._cli.progress import progress_bar
@@ -18,11 +18,13 @@ _CRITERIA = {
 def solve(
     file: options.ProblemFile,
     json: options.Json = False,
+    plot: options.Plot = None,
     step: options.Step = None,
     tolerance: options.Tolerance = None,
     memory_limit: options.MemoryLimit = None,
 ) -> None:
     """Find the optimal policy, its cost, and what to order now."""
+    figures.check_target(plot)
     problem = open_problem(file, step=step)
     with progress_bar() as progress:
         solution = jaxinv.solve(
@@ -33,6 +35,10 @@ def solve(
         print_json(report)
     else:
         _show_summary(problem, report)
+    if solution.grid.due:
+        figures.write(plot, lambda ax: jaxinv.plot.policy_map(solution, ax=ax))
+    else:
+        figures.write(plot, lambda ax: jaxinv.plot.orders(solution, ax=ax))
 
 
 def _report(solution: "jaxinv.Solution") -> dict[str, Any]:

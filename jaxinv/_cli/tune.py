@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import jaxinv
-from jaxinv._cli import options
+from jaxinv._cli import figures, options
 from jaxinv._cli.inputs import open_problem, random_key
 from jaxinv._cli.progress import progress_bar
 from jaxinv._cli.rules import policy_class
@@ -21,10 +21,12 @@ def tune(
         ),
     ] = None,
     json: options.Json = False,
+    plot: options.Plot = None,
     seed: options.Seed = 0,
     step: options.Step = None,
 ) -> None:
     """Find the best parameters of a simple policy, and what to order now."""
+    figures.check_target(plot)
     problem = open_problem(file, step=step)
     from jaxinv._analysis.heuristics import most_promising
 
@@ -32,3 +34,4 @@ def tune(
     with progress_bar() as progress:
         tuned = jaxinv.tune(problem, rule, key=random_key(seed), progress=progress)
     print_policy(problem, rule.__name__, tuned.policy, tuned.performance, json=json)
+    figures.write(plot, lambda ax: jaxinv.plot.tuning(tuned, ax=ax))

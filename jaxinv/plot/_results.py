@@ -1,0 +1,140 @@
+"""Pictures of a simulation, a comparison and a tuning run."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxinv._analysis.comparison import Comparison, Row
+from jaxinv._display import figure
+from jaxinv._errors import InputError
+from jaxinv._model import checks
+from jaxinv._model.problem import Problem
+from jaxinv._simulation.simulate import MAX_PERIODS, Simulation
+from jaxinv._simulation.tune import Tuned
+from jaxinv.plot import _style as style
+from jaxinv.policies._rule import Rule
+
+# With fewer paths than this, a 5% quantile means little.
+_PATHS_FOR_A_BAND = 20
+_KINDS = {
+    "optimal": ("D", style.INK),
+    "heuristic": ("o", style.colour(1)),
+    "alone": ("s", style.colour(0)),
+}
+
+
+def cost_label(problem: Problem) -> str:
+    """What `cost` means for `problem`."""
+    if problem.discount < 1:
+        return "Expected discounted cost"
+    return "Average cost per period" if problem.horizon is None else "Expected total cost"
+
+
+def paths(
+    simulation: Simulation, *, path: int = 0, periods: int = 40, ax: Axes | None = None
+) -> Axes:
+    """Draw one path's inventory, orders and demand, over the spread of inventory on all paths.
+
+    Args:
+        simulation: The result of `simulate(..., trajectories=True)`.
+        path: Which path to draw, from 0.
+        periods: The most periods to draw, from the first.
+        ax: Where to draw; by default a new figure.
+    """
+    style.check_result("simulation", simulation, Simulation, "simulate")
+    style.check_single("simulation", simulation.cost)
+    record = simulation.trajectories
+    if record is None:
+        raise InputError("simulation kept no paths. Call simulate with trajectories=True.")
+    path = style.index("path", path, len(record.inventory))
+    periods = checks.whole_number("periods", periods, low=1, high=MAX_PERIODS)
+    inventory = np.asarray(record.inventory)[:, :periods]
+    orders, demand = (np.asarray(part)[path, :periods] for part in (record.orders, record.demand))
+    time = np.arange(len(demand))
+
+    ax = style.axes(ax, "Period", "Units")
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    (stock,) = ax.plot(time, inventory[path], color=style.INK, marker=".", zorder=3)
+    entries: list[style.Entry] = [(stock, "Closing inventory")]
+    if len(inventory) >= _PATHS_FOR_A_BAND:
+        low, high = np.quantile(inventory, [0.05, 0.95], axis=0)
+        band = ax.fill_between(time, low, high, color="0.9", linewidth=0, zorder=0)
+        entries.append((band, "Inventory on 90% of paths"))
+    stacked = np.zeros(len(time))
+    for k, supplier in enumerate(simulation.suppliers):
+        bars = ax.bar(time, orders[:, k], bottom=stacked, **style.area(k))
+        entries.append((bars[0], f"Order from {style.name(supplier)}"))
+        stacked = stacked + orders[:, k]
+    if orders.shape[1] > len(simulation.suppliers):
+        bars = ax.bar(time, -orders[:, -1], **style.area(len(simulation.suppliers)))
+        entries.append((bars[0], "Salvage"))
+    (marks,) = ax.plot(time, demand, "x", color=style.INK, markersize=4, markeredgewidth=0.8)
+    ax.use_sticky_edges = False
+    ax.set_xlim(-0.7, len(time) - 0.3)
+    style.whole_ticks(ax.xaxis)
+    style.legend(ax, [*entries, (marks, "Demand")])
+    return ax
+
+
+def comparison(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
+    """Draw each policy's cost and its gap to the optimum, or to the lower bound on that.
+
+    Whiskers reach two standard errors to each side of a simulated cost.
+    """
+    style.check_result("comparison", comparison, Comparison, "compare")
+    rows, solved = comparison.rows, comparison.optimum is not None
+    base = comparison.lower if comparison.optimum is None else comparison.optimum
+    bounded = math.isfinite(base)
+    title = f"Gap to {'the optimum' if solved else 'a lower bound on the optimum'}, {figure(base)}"
+    ax = style.axes(ax, cost_label(comparison.problem), "Policy", title if bounded else "")
+    if bounded:
+        ax.axvline(base, color=style.GREY, linewidth=1, linestyle="-" if solved else "--")
+    for height, row in enumerate(rows):
+        if row.cost is None:
+            beside = ax.get_yaxis_transform()
+            ax.text(0.98, height, row.status, transform=beside, ha="right", va="center", alpha=0.6)
+            continue
+        marker, colour = _KINDS[row.kind]
+        error = 2 * (row.standard_error or 0)
+        if bounded:
+            ax.hlines(height, base, row.cost, color=style.tint(colour, 0.3), linewidth=4, zorder=1)
+        ax.errorbar(row.cost, height, xerr=error or None, fmt=marker, color=colour, capsize=3)
+        ax.annotate(
+            _caption(row),
+            (row.cost + error, height),
+            xytext=(8, 0),
+            textcoords="offset points",
+            va="center",
+            fontsize="small",
+        )
+    ax.set_yticks(range(len(rows)), [style.name(row.name) for row in rows], **style.LITERAL)
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    left, right = ax.get_xlim()
+    ax.set_xlim(left, right + 0.22 * (right - left))  # Room for the last caption.
+    ax.ticklabel_format(axis="x", useOffset=False)
+    return ax
+
+
+def _caption(row: Row) -> str:
+    if row.gap is None or row.kind == "optimal":
+        return figure(row.cost, 5)
+    return f"{figure(row.cost, 5)} ({round(row.gap, 3) + 0.0:+,.1%})"
+
+
+def tuning(tuned: Tuned, *, ax: Axes | None = None) -> Axes:
+    """Draw the sampled cost along the search, and the cost of the policy that it ended with."""
+    style.check_result("tuned", tuned, Tuned, "tune")
+    history, cost = np.asarray(tuned.history, dtype=float), float(tuned.cost)
+    history = np.where(np.isfinite(history), history, np.nan)
+    title = f"Tuning {style.name(type(tuned.policy).__name__)}"
+    xlabel = "Step of the descent" if isinstance(tuned.policy, Rule) else "Step or checkpoint"
+    ax = style.axes(ax, xlabel, cost_label(tuned.problem), title)
+    (search,) = ax.plot(history, color=style.colour(1), marker=".", markersize=4, linewidth=1)
+    final = ax.axhline(cost, color=style.colour(0), linestyle="--", linewidth=2)
+    costs = np.append(history, cost)
+    if 0 < 20 * np.nanmin(costs) < np.nanmax(costs):  # A bad start would flatten the rest.
+        ax.set_yscale("log")
+    style.whole_ticks(ax.xaxis)
+    style.legend(ax, [(search, "Sampled in the search"), (final, f"Result: {figure(cost, 5)}")])
+    return ax

@@ -1,0 +1,260 @@
+"""Pictures of the tables in a solution: its policy and its value."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, ListedColormap
+from matplotlib.patches import Patch
+
+from jaxinv._arrays import at_period
+from jaxinv._display import number
+from jaxinv._errors import InputError
+from jaxinv._exact.grid import Grid
+from jaxinv._exact.solution import Solution
+from jaxinv._model import checks
+from jaxinv._model.problem import Problem
+from jaxinv.plot import _style as style
+
+POSITION = "Inventory position before ordering (units)"
+_VALUE_LINES = 4
+
+
+class _Plane(NamedTuple):
+    """The orders on two axes of the state: (orders, x, y)."""
+
+    orders: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    ylabel: str
+    title: str
+
+
+def policy_map(
+    solution: Solution,
+    *,
+    supplier: str | None = None,
+    period: int = 0,
+    pipeline: ArrayLike | Sequence[float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw who is ordered from in each state, with the quantities where they fit.
+
+    The position runs across, and the last amount in the pipeline runs up. If the position is the
+    whole state, the periods of the horizon run up instead.
+
+    Args:
+        solution: The result of `solve`.
+        supplier: A supplier's name, or "salvage": shade the map by that quantity alone.
+        period: The period to draw, if there is a horizon.
+        pipeline: With more than two axes, the amounts at which to hold those in between, soonest
+            first. By default each is the mean demand, or as much of it as can be on order.
+        ax: Where to draw; by default a new figure.
+    """
+    _check(solution)
+    names = trade_names(solution.problem)
+    if supplier is not None:
+        checks.choice("supplier", supplier, names)
+    plane = _cropped(_plane(solution, period, pipeline))
+    ax = style.axes(ax, position_label(solution.problem, solution.grid), plane.ylabel, plane.title)
+    ystep = solution.step if solution.grid.due else 1
+    extent = (*_edges(plane.x, solution.step), *_edges(plane.y, ystep))
+    if ystep % 1 == 0:
+        style.whole_ticks(ax.yaxis)
+    if solution.step % 1 == 0:
+        style.whole_ticks(ax.xaxis)
+    if supplier is None:
+        _draw_decisions(ax, plane, extent, names)
+    else:
+        k = names.index(supplier)
+        plane = plane._replace(orders=plane.orders[k : k + 1])
+        _draw_quantity(ax, plane, extent, k, supplier)
+    _write_quantities(ax, plane)
+    return ax
+
+
+def value(
+    solution: Solution,
+    *,
+    period: int = 0,
+    pipeline: ArrayLike | Sequence[float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw `solution.value` against the position, for a few last amounts in the pipeline.
+
+    `period` and `pipeline` choose the states as for `policy_map`.
+    """
+    _check(solution)
+    problem, grid = solution.problem, solution.grid
+    period = style.index("period", period, problem.horizon or 1)
+    held, title = _slice(solution, period, pipeline)
+    table: Any = np.asarray(solution.value)
+    table = (table if problem.horizon is None else table[period])[:, *held]
+    relative = problem.horizon is None and problem.discount == 1
+    ylabel = "Cost to go, above that of the best state" if relative else "Cost to go"
+    ax = style.axes(ax, position_label(problem, grid), ylabel, title)
+    positions = grid.coordinates[0]
+    if solution.step % 1 == 0:
+        style.whole_ticks(ax.xaxis)
+    if not grid.due:
+        ax.plot(positions, table, color=style.colour(1), linewidth=2)
+        return ax
+    entries: list[style.Entry] = []
+    for k, column in enumerate(np.unique(np.linspace(0, grid.shape[-1] - 1, _VALUE_LINES).round())):
+        # Where the pipeline would carry the stock past the top of the grid, the value is too low.
+        inside = max(len(positions) - int(column) - sum(held), 1)
+        (curve,) = ax.plot(positions[:inside], table[:inside, int(column)], **style.line(k))
+        entries.append((curve, f"{number(column * grid.step)} {_due(grid.due[-1])}"))
+    style.legend(ax, entries)
+    return ax
+
+
+def trade_names(problem: Problem) -> list[str]:
+    """The suppliers' names, then "salvage" if the problem has it."""
+    return [s.name for s in problem.suppliers] + ["salvage"] * (problem.salvage is not None)
+
+
+def trade_label(trade: str) -> str:
+    """What a quantity of `trade` is called in a legend."""
+    return "Salvage" if trade == "salvage" else f"Order from {style.name(trade)}"
+
+
+def position_label(problem: Problem, grid: Grid) -> str:
+    """What axis 0 of `grid` counts."""
+    if grid.within is None:
+        return "Stock on hand (units)" if problem.lost_sales else "Inventory (units)"
+    if not grid.due:
+        return POSITION
+    soon = _due(0) if grid.within == 0 else _due(grid.within).replace(" in ", " within ")
+    return f"Inventory plus units {soon}"
+
+
+def _check(solution: Solution) -> None:
+    style.check_result("solution", solution, Solution, "solve")
+    style.check_single("solution", solution.cost)
+
+
+def _due(periods: int) -> str:
+    return {0: "due this period", 1: "due in 1 period"}.get(periods, f"due in {periods} periods")
+
+
+def _slice(
+    solution: Solution, period: int, pipeline: ArrayLike | Sequence[float] | None
+) -> tuple[list[int], str]:
+    """The indices at which the middle axes are held, and a title that says so."""
+    problem, grid = solution.problem, solution.grid
+    due, tops = grid.due[:-1], np.array(grid.shape[1:-1], dtype=int) - 1
+    if pipeline is None:
+        usual = at_period(problem.demand.expected(), period)
+        supply = [
+            sum(at_period(s.capacity, period) for s in problem.suppliers if s.lead_time > wait)
+            for wait in due
+        ]
+        held = np.minimum(np.round(np.minimum(supply, usual) / grid.step), tops)
+    else:
+        amounts = np.atleast_1d(checks.number_array("pipeline", pipeline))
+        if len(amounts) != len(due):
+            remedy = f"Give the amounts {', '.join(map(_due, due))}." if due else "Leave it out."
+            raise InputError(f"pipeline is {checks.show(pipeline)}, which does not fit. {remedy}")
+        held = np.round(amounts / grid.step)
+        limits = checks.show(tops * grid.step)
+        checks.require("pipeline", amounts, held <= tops, f"within the grid, up to {limits}")
+    parts = [f"period {period}"] * (problem.horizon is not None)
+    if due:
+        listed = ", ".join(number(amount) for amount in held * grid.step)
+        when = _due(due[0]) if len(due) == 1 else f"due in {', '.join(map(str, due))} periods"
+        parts.append(f"with {listed} units {when}")
+    return held.astype(int).tolist(), ", ".join(parts).capitalize()
+
+
+def _plane(solution: Solution, period: int, pipeline: ArrayLike | Sequence[float] | None) -> _Plane:
+    grid, horizon = solution.grid, solution.problem.horizon
+    period = style.index("period", period, horizon or 1)
+    held, title = _slice(solution, period, pipeline)
+    table: Any = np.asarray(solution.policy.table)
+    positions = grid.coordinates[0]
+    if grid.due:
+        orders = (table if horizon is None else table[period])[:, :, *held] * float(grid.step)
+        return _Plane(orders, positions, grid.coordinates[-1], f"Units {_due(grid.due[-1])}", title)
+    if horizon is None:
+        raise InputError(
+            "solution has a policy that depends on the position alone, so it has no map. "
+            "Draw it with jaxinv.plot.orders."
+        )
+    orders = np.moveaxis(table, 0, -1) * float(grid.step)
+    return _Plane(orders, positions, np.arange(horizon), "Period", "")
+
+
+def _cropped(plane: _Plane) -> _Plane:
+    """Leave out most of both ends of x, and of the top of y, where nothing more happens."""
+    if len(busy := np.flatnonzero(plane.orders.any(axis=(0, 1)))):
+        below = slice(busy[-1] + 1 + max(busy[-1] // 5, 2))
+        plane = plane._replace(orders=plane.orders[..., below], y=plane.y[below])
+    changes = np.flatnonzero(np.diff(plane.orders > 0, axis=1).any(axis=(0, 2)))
+    if not len(changes):
+        return plane
+    margin = max((changes[-1] - changes[0]) // 5, 3)
+    shown = slice(max(changes[0] + 1 - margin, 0), changes[-1] + 1 + margin)
+    return plane._replace(orders=plane.orders[:, shown], x=plane.x[shown])
+
+
+def _edges(centres: np.ndarray, step: float) -> tuple[float, float]:
+    return centres[0] - step / 2, centres[-1] + step / 2
+
+
+def _image(extent: tuple[float, ...]) -> dict[str, Any]:
+    return {"extent": extent, "origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+
+
+def _draw_decisions(ax: Axes, plane: _Plane, extent: tuple[float, ...], names: list[str]) -> None:
+    """Give each set of trades that are used together a colour. One alone keeps its own."""
+    used = (plane.orders > 0).reshape(len(names), -1).T
+    decisions, codes = np.unique(used, axis=0, return_inverse=True)
+    colours, entries, mixtures = [], [], 0
+    for decision in decisions:
+        trades = np.flatnonzero(decision)
+        mixtures += len(trades) > 1
+        k = trades[0] if len(trades) == 1 else len(names) + mixtures - 1
+        # Later colours are darker, so that neighbours differ in grey too.
+        colours.append(
+            style.tint(style.colour(k), 0.35 + 0.15 * (k % 3)) if len(trades) else "0.96"
+        )
+        label = " + ".join(style.name(names[trade]) for trade in trades) or "no order"
+        entries.append((Patch(facecolor=colours[-1]), label))
+    cells = codes.reshape(plane.orders.shape[1:]).T
+    ax.imshow(
+        cells, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(colours) - 0.5, **_image(extent)
+    )
+    ax.spines["left"].set_bounds(*extent[2:])
+    ticks = [tick for tick in ax.get_yticks() if extent[2] <= tick <= extent[3]]
+    ax.set_yticks(ticks)
+    style.legend(ax, entries[::-1])
+
+
+def _draw_quantity(ax: Axes, plane: _Plane, extent: tuple[float, ...], k: int, trade: str) -> None:
+    shades = LinearSegmentedColormap.from_list(
+        "", [style.tint(style.colour(k), strength) for strength in (0.03, 0.8)]
+    )
+    quantity = plane.orders[0].T
+    image = ax.imshow(quantity, cmap=shades, vmin=0, vmax=quantity.max() or 1, **_image(extent))
+    bar = ax.figure.colorbar(image, ax=ax)
+    if np.all(quantity % 1 == 0):
+        style.whole_ticks(bar.ax.yaxis)
+    bar.set_label(f"{trade_label(trade)} (units)", **style.LITERAL)
+
+
+def _write_quantities(ax: Axes, plane: _Plane) -> None:
+    """Write each cell's orders in it, unless the type would be too small to read."""
+    width, height = np.divide(style.size(ax), (len(plane.x), len(plane.y)))
+    if min(width, height) < 8:
+        return
+    cells = {
+        (plane.x[i], plane.y[j]): "+".join(number(q, 4) for q in plane.orders[:, i, j] if q > 0)
+        for i, j in np.argwhere(plane.orders.any(axis=0))
+    }
+    size = min(9, 0.7 * height, 1.4 * width / max(map(len, cells.values()), default=1))
+    if size >= 5:
+        for (x, y), text in cells.items():
+            ax.text(x, y, text, ha="center", va="center", size=size, color=style.INK, clip_on=True)
