@@ -28,7 +28,7 @@ class Theorem(NamedTuple):
 
     Attributes:
         name: A key of `Assumptions.to_dict()["theorems"]`.
-        source: Who proved it.
+        source: How the sentences refer to it.
         structure: What it says of the optimal policy; empty if it is about another model.
         assumptions: Pairs of a name and the reason why it fails, which is empty if it holds.
             For another model there is only the first, "scope".
@@ -256,17 +256,8 @@ def _adjustment_structure(problem: Problem) -> str:
 def _same_lead_time(problem: Problem, dear: Supplier, cheap: Supplier) -> tuple[str, _Reasons]:
     rates = (problem.holding_cost, problem.shortage_cost)
     linear = not any(map(callable, rates))
-    dated = [
-        np.asarray(leaf)
-        for supplier in problem.suppliers
-        for leaf in (supplier.unit_cost, supplier.fixed_cost, supplier.capacity)
-    ] + [np.asarray(rate) for rate in rates if not callable(rate)]
-    dated += [
-        np.asarray(getattr(problem.demand, name))
-        for name, periods in problem.demand.parameter_periods().items()
-        if periods
-    ]
-    varies = any(leaf.ndim and np.any(leaf != leaf[0]) for leaf in dated)
+    prices = [np.ravel(p) for p in (dear.unit_cost, cheap.unit_cost, *rates) if not callable(p)]
+    varies = any(np.any(price != price[0]) for price in prices)
     premium, end = dear.unit_cost - cheap.unit_cost, problem.terminal
     saving = dear.unit_cost - problem.discount * cheap.unit_cost
     others = (end.leftover_cost, end.leftover_fixed_cost, end.backlog_fixed_cost)
@@ -283,7 +274,7 @@ def _same_lead_time(problem: Problem, dear: Supplier, cheap: Supplier) -> tuple[
                 cheap.capacity <= cheap.fixed_cost / np.where(premium > 0, premium, 1)
             ),
         },
-        "stationary": {"costs, capacities or demand change over time": varies},
+        "constant_prices": {"unit, holding or shortage costs change over time": varies},
         "period_cost": {
             "holding or shortage cost is a function, not a rate": not linear,
             "a period's shortage costs no more than is saved by waiting for the cheaper supplier": (
@@ -305,7 +296,11 @@ def _same_lead_time(problem: Problem, dear: Supplier, cheap: Supplier) -> tuple[
         f"a base-stock level for {dear.name}, and thresholds on the position that select both "
         f"suppliers, {cheap.name} alone or {dear.name} alone"
     )
-    return structure, reasons | {"log_concave_demand": why_not_log_concave(problem)}
+    return structure, reasons | {
+        "fixed_costs": _first(*_rising_fixed_costs(problem, cheap, cheap)),
+        "capacities": _first(*_falling_capacities(problem, cheap, cheap)),
+        "log_concave_demand": why_not_log_concave(problem),
+    }
 
 
 def _next(problem: Problem, value: Any, discount: Any) -> Any:
@@ -340,5 +335,5 @@ _THEOREMS = (
     ("single_supplier", "Scarf (1960) and its extensions", (0,), _single_supplier),
     ("equal_terms", "Federgruen, Liu and Lu", (0, 1), _equal_terms),
     ("unequal_terms", "Lu, Federgruen and Liu (2016)", (0, 1), _unequal_terms),
-    ("same_lead_time", "Zhang, Hua and Benjaafar (2012)", (0, 0), _same_lead_time),
+    ("same_lead_time", "the theorem for equal lead times", (0, 0), _same_lead_time),
 )

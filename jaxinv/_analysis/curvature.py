@@ -102,7 +102,7 @@ def _why_table_is_not(demand: Any) -> str:
 
 
 def _bulge(x: np.ndarray, y: np.ndarray, slack: np.ndarray) -> float | None:
-    """A point where y lies above a chord. Long chords catch what the slack hides from short ones."""
+    """A point where y lies above a chord. Long chords catch what slack hides from short ones."""
     for power in range(((len(x) - 1) // 2).bit_length() if len(x) else 0):
         k = 2**power
         left, middle, right = slice(None, -2 * k), slice(k, -k), slice(2 * k, None)
