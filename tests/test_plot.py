@@ -65,7 +65,7 @@ def explanation():
             t,
             "(s, S)",
             (),
-            thresholds={"s": s, "S": up_to} if up_to else {},
+            thresholds={"s": s, "b": s, "S": up_to} if up_to else {},
             regions=(Region(-np.inf, s, ODD, ""), Region(s, np.inf, "wait", "")),
             positions=positions,
             orders={ODD: np.where(positions < s, up_to - positions, 0)},
@@ -99,9 +99,9 @@ def test_a_solution_is_explained_first(ax):
 
 def test_thresholds_break_where_they_do_not_exist(explanation, ax):
     ji.plot.thresholds(explanation, ax=ax)
-    assert legend(ax) == ["s", "S"]
+    assert legend(ax) == ["S", "s = b"]
     levels = [stairs.get_data().values for stairs in ax.patches]
-    np.testing.assert_array_equal(levels, [[2, 1, np.nan], [5, 4, np.nan]])
+    np.testing.assert_array_equal(levels, [[5, 4, np.nan], [2, 1, np.nan]])
 
 
 @pytest.mark.parametrize(("pipeline", "held"), [(None, 2), ([1], 1)])

@@ -7,12 +7,16 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import jaxinv
-from jaxinv._analysis.explanation import Explanation, Region
+from jaxinv._analysis.explanation import Explanation, PeriodStructure, Region
 from jaxinv._display import number
 from jaxinv._errors import InputError
 from jaxinv._exact.solution import Solution
+from jaxinv._model.problem import Problem
 from jaxinv.plot import _style as style
 from jaxinv.plot._solution import POSITION, trade_label, trade_names
+
+# On a finer grid than this, steps would only make a slope look ragged.
+_MOST_STEPS = 120
 
 
 def orders(result: Explanation | Solution, *, period: int = 0, ax: Axes | None = None) -> Axes:
@@ -32,14 +36,22 @@ def orders(result: Explanation | Solution, *, period: int = 0, ax: Axes | None =
             "result has a policy that depends on the pipeline as well as the position. "
             "Draw its solution with jaxinv.plot.policy_map."
         )
-    title = "Optimal orders" + ("" if problem.horizon is None else f" in period {structure.period}")
     xlabel = "Stock on hand (units)" if problem.lost_sales else POSITION
-    ax = style.axes(ax, xlabel, "Quantity (units)", title)
+    ax = style.axes(ax, xlabel, "Quantity (units)", _title(problem, structure))
+    stepped = len(positions) <= _MOST_STEPS
+    tallest = max(row.max() for row in quantities.values()) or 1
     entries: list[style.Entry] = []
     for k, trade in enumerate(trade_names(problem)):
-        (curve,) = ax.step(positions, quantities[trade], where="mid", zorder=3, **style.line(k))
+        quantity = quantities[trade]
+        drawstyle = "steps-mid" if stepped else "default"
+        (curve,) = ax.plot(positions, quantity, drawstyle=drawstyle, zorder=3, **style.line(k))
         ax.fill_between(
-            positions, quantities[trade], step="mid", color=style.colour(k), alpha=0.15, linewidth=0
+            positions,
+            quantity,
+            step="mid" if stepped else None,
+            color=style.tint(style.colour(k), 0.22),
+            linewidth=0,
+            zorder=1 - quantity.max() / tallest / 2,  # Low areas lie in front of tall ones.
         )
         entries.append((curve, trade_label(trade)))
     step = np.diff(positions).min() if len(positions) > 1 else 1.0
@@ -74,10 +86,17 @@ def thresholds(result: Explanation | Solution, *, ax: Axes | None = None) -> Axe
     ax = style.axes(ax, "Period", "Threshold (units)")
     edges = np.arange(len(periods) + 1) - 0.5
     entries: list[style.Entry] = []
-    for k, name in enumerate(names):
-        levels = np.array([period.thresholds.get(name, np.nan) for period in periods])
-        levels = np.where(np.isfinite(levels), levels, np.nan)
-        entries.append((ax.stairs(levels, edges, baseline=None, **style.line(k)), style.name(name)))
+    # Thresholds that always coincide share a line, and the legend runs from high to low.
+    series: dict[tuple[float, ...], list[str]] = {}
+    for name in names:
+        levels = (period.thresholds.get(name, np.inf) for period in periods)
+        key = tuple(level if np.isfinite(level) else -np.inf for level in levels)
+        series.setdefault(key, []).append(style.name(name))
+    for k, key in enumerate(sorted(series, reverse=True)):
+        stairs = ax.stairs(
+            np.where(np.isinf(key), np.nan, key), edges, baseline=None, **style.line(k)
+        )
+        entries.append((stairs, " = ".join(series[key])))
     ax.set_xlim(edges[0], edges[-1])
     style.whole_ticks(ax.xaxis)
     style.legend(ax, entries)
@@ -90,6 +109,16 @@ def _explained(result: Explanation | Solution) -> Explanation:
         return result
     style.check_single("result", result.cost)
     return jaxinv.explain(result)
+
+
+def _title(problem: Problem, structure: PeriodStructure) -> str:
+    title = "Optimal orders" + ("" if problem.horizon is None else f" in period {structure.period}")
+    if not structure.slow_regions:
+        return title
+    fast = style.name(min(problem.suppliers, key=lambda supplier: supplier.lead_time).name)
+    return (
+        f"{title}, with the regions for {fast}{'' if problem.salvage is None else ' and salvage'}"
+    )
 
 
 def _mark_regions(ax: Axes, regions: Sequence[Region], step: float) -> None:
@@ -106,11 +135,11 @@ def _mark_regions(ax: Axes, regions: Sequence[Region], step: float) -> None:
         shade = "0.93" if k % 2 == 0 else "0.98"
         ax.fill_between([low, high], bottom, top, color=shade, linewidth=0, zorder=0)
         if k:
-            ax.vlines(low, bottom, top, color="0.7", linewidth=0.6, zorder=1)
+            ax.vlines(low, bottom, top, color="0.7", linewidth=0.6, zorder=2)
         room = (high - low) * points_per_unit
         if room < 0.7 * style.LINE_HEIGHT:
             continue
-        label, extent = style.name(region.label), _extent(region, step)
+        label, extent = style.name(region.label), _extent(region, step).replace("-", "−")
         letters = max(int(room / style.LETTER_WIDTH), 1)
         lines = textwrap.wrap(label, letters, break_long_words=False, break_on_hyphens=False)
         upright = len(lines) <= 2 and all(len(line) <= letters for line in (*lines, extent))
@@ -124,6 +153,7 @@ def _mark_regions(ax: Axes, regions: Sequence[Region], step: float) -> None:
             rotation=0 if upright else 90,
             fontsize="small",
             color=style.INK,
+            bbox=None if upright else {"facecolor": shade, "linewidth": 0, "pad": 0},
             zorder=4,
             **style.LITERAL,
         )

@@ -14,8 +14,8 @@ from jaxinv._display import harmless
 from jaxinv._errors import InputError
 from jaxinv._model import checks
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442")
+# Okabe and Ito's palette, which colour-blind readers can tell apart. Its yellow is too faint.
+COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 INK, GREY = "#222222", "#767676"
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)))
 _HATCHES = ("", "///", "..", "\\\\\\", "xxx")
