@@ -138,6 +138,8 @@ def _why_out_of_scope(problem: Problem, offsets: tuple[int, ...]) -> str:
     shortest = min(problem.lead_times)
     if tuple(sorted(lead - shortest for lead in problem.lead_times)) != offsets:
         return f"it needs {_MODELS[offsets]}"
+    if any(not supplier.reliable or supplier.count > 1 for supplier in problem.suppliers):
+        return "it needs each supplier to be one vendor that delivers in full"
     if problem.lost_sales:
         return "it needs unmet demand to be backlogged"
     if problem.pipeline_length > shortest + 1:
