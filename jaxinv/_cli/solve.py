@@ -37,8 +37,9 @@ def solve(
         _show_summary(problem, report)
     if solution.grid.due:
         figures.write(plot, lambda ax: jaxinv.plot.policy_map(solution, ax=ax))
-    else:
-        figures.write(plot, lambda ax: jaxinv.plot.orders(solution, ax=ax))
+    elif plot is not None:
+        explanation = jaxinv.explain(solution, memory_limit=memory_limit)
+        figures.write(plot, lambda ax: jaxinv.plot.orders(explanation, ax=ax))
 
 
 def _report(solution: "jaxinv.Solution") -> dict[str, Any]:

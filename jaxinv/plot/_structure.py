@@ -15,8 +15,8 @@ from jaxinv._model.problem import Problem
 from jaxinv.plot import _style as style
 from jaxinv.plot._solution import POSITION, trade_label, trade_names
 
-# On a finer grid than this, steps would only make a slope look ragged.
-_MOST_STEPS = 120
+# With more different quantities than this, steps would only make a slope look ragged.
+_MOST_STEPS = 50
 
 
 def orders(result: Explanation | Solution, *, period: int = 0, ax: Axes | None = None) -> Axes:
@@ -38,8 +38,8 @@ def orders(result: Explanation | Solution, *, period: int = 0, ax: Axes | None =
         )
     xlabel = "Stock on hand (units)" if problem.lost_sales else POSITION
     ax = style.axes(ax, xlabel, "Quantity (units)", _title(problem, structure))
-    stepped = len(positions) <= _MOST_STEPS
-    tallest = max(row.max() for row in quantities.values()) or 1
+    stepped = len(np.unique(list(quantities.values()))) <= _MOST_STEPS
+    largest = max(row.sum() for row in quantities.values()) or 1
     entries: list[style.Entry] = []
     for k, trade in enumerate(trade_names(problem)):
         quantity = quantities[trade]
@@ -51,7 +51,7 @@ def orders(result: Explanation | Solution, *, period: int = 0, ax: Axes | None =
             step="mid" if stepped else None,
             color=style.tint(style.colour(k), 0.22),
             linewidth=0,
-            zorder=1 - quantity.max() / tallest / 2,  # Low areas lie in front of tall ones.
+            zorder=1 - quantity.sum() / largest / 2,  # Small areas lie in front of large ones.
         )
         entries.append((curve, trade_label(trade)))
     step = np.diff(positions).min() if len(positions) > 1 else 1.0
