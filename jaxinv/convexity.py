@@ -25,7 +25,7 @@ from jaxinv._compile import program
 from jaxinv._display import Displayed, Report, Table, figure
 from jaxinv._errors import InputError
 from jaxinv._model import checks
-from jaxinv._model.parts import Numbers
+from jaxinv._model.checks import Numbers
 
 __all__ = ["Verdict", "Witness", "is_convex", "is_k_convex", "is_quasi_convex"]
 
