@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxinv._analysis.explanation import PeriodStructure
-from jaxinv._analysis.stage_functions import StageFunctions
+from jaxinv._analysis.stage_functions import UNLIMITED, StageFunctions
 from jaxinv._analysis.wording import OrderTable, Stretch
 from jaxinv._model.problem import Problem
 
@@ -26,8 +26,8 @@ class Channel(NamedTuple):
         always: The trade is made at every row before this one, and not at it.
         never: It is made at no row from this one on.
         target: The row that it would lead to without a fixed cost or a capacity.
-        follows_target: Whether it is made just before `always`, and gets as near `target` as it may.
-        limited: Whether the capacity ever stops it short of `target`.
+        follows_target: Whether it gets as near `target` as it may, and only before `always`.
+        limited: Whether it has a capacity.
     """
 
     always: int
@@ -57,7 +57,7 @@ class Channel(NamedTuple):
                 used if always == never and _reaches(orders, always, used, capacity) else target
             )
         follows = _reaches(orders, always, target, capacity)
-        return cls(always, never, target, follows, capacity < 2**30 and always > 0)
+        return cls(always, never, target, follows, capacity < UNLIMITED)
 
     @property
     def has_gap(self) -> bool:
@@ -99,9 +99,20 @@ def _known_form(
     if len(set(leads)) > 1:
         return _adjustment(table, stage, *np.argsort(leads).tolist()) if len(leads) == 2 else None
     used = np.flatnonzero(stage.orders[: len(leads)].any(1)).tolist()
-    if len(used) <= 1:
-        return _adjustment(table, stage, (*used, 0)[0], None)
-    return _dear_and_cheap(table, stage) if len(problem.trades) == 2 else None
+    found = _adjustment(table, stage, (*used, 0)[0], None) if len(used) <= 1 else None
+    if len(leads) != 2 or problem.salvage is not None:
+        return found
+    cheap, dear = np.argsort(stage.unit_cost).tolist()
+    saving = float(stage.unit_cost[dear] - stage.unit_cost[cheap])
+    if saving <= 0 or stage.fixed_cost[dear] or stage.capacity[dear] < UNLIMITED:
+        return found
+    break_even = float(stage.fixed_cost[cheap]) / saving
+    if len(used) == 2:
+        found = _dear_and_cheap(table, stage, dear, cheap, break_even)
+    if found is None:
+        return None
+    points = {"break_even": table.amount(break_even)} | found.thresholds
+    return dataclasses.replace(found, thresholds=points)
 
 
 def _adjustment(
@@ -160,16 +171,12 @@ def _form(orders: list[Channel], sell: Channel) -> str:
     return f"{modified}{'double ' * bool(sell.never)}base stock"
 
 
-def _dear_and_cheap(table: OrderTable, stage: StageFunctions) -> PeriodStructure | None:
+def _dear_and_cheap(table: OrderTable, stage: StageFunctions, dear: int, cheap: int, break_even: float) -> PeriodStructure | None:
     """One lead time: a dear supplier with no strings, and a cheap one with a fixed cost."""
-    cheap, dear = np.argsort(stage.unit_cost).tolist()
-    saving = float(stage.unit_cost[dear] - stage.unit_cost[cheap])
-    if saving <= 0 or stage.fixed_cost[dear] or stage.capacity[dear] < 2**30:
-        return None
     rows, capacity = np.arange(len(stage.positions)), int(stage.capacity[cheap])
     from_cheap, from_dear = stage.orders[cheap], stage.orders[dear]
     levels = (rows + from_cheap + from_dear)[from_dear > 0]
-    level, break_even = int(levels[0]), float(stage.fixed_cost[cheap]) / saving
+    level = int(levels[0])
     dear_only = (from_dear > 0) & (from_cheap == 0)
     switch = level - int(dear_only.sum())
     both = rows < level - capacity
@@ -185,8 +192,7 @@ def _dear_and_cheap(table: OrderTable, stage: StageFunctions) -> PeriodStructure
     alone = Channel.of(stage.alone[cheap], stage.g, stage, cheap)
     origin = int(stage.positions[0])
     points = {
-        "break_even": table.amount(break_even),
-        "both_below": table.amount(origin + level - capacity) if capacity < 2**30 else math.inf,
+        "both_below": table.amount(origin + level - capacity) if capacity < UNLIMITED else math.inf,
         "cheap_below": table.amount(origin + level - break_even),
         "dear_from": table.at(switch) if switch < level else math.inf,
         "dear_level": table.amount(origin + level),

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 import jaxinv_kernels as kernels
 from jaxinv._compile import brief_work, program
@@ -27,6 +27,8 @@ from jaxinv._exact.solution import Solution
 from jaxinv._exact.solve import accuracy_of, prepare, solve
 from jaxinv._exact.tables import Stage, Tables
 
+UNLIMITED = 2**30
+"""The capacity, in steps, of a trade that has none."""
 _MOST_WIDENINGS = 3
 # Looking further for a threshold stops at this many states, counting every period's.
 _MOST_STATES = 2_000_000
@@ -111,7 +113,7 @@ def stage_functions(solution: Solution, low: int, high: int, limit: float) -> li
 
 @functools.partial(program, static_argnums=0)
 def _functions(
-    layout: Layout, tables: Tables, following: Array, slack: Array
+    layout: Layout, tables: Tables, following: ArrayLike, slack: ArrayLike
 ) -> tuple[Array, Array, Array, Array]:
     def period(inputs: tuple[Stage, Array]) -> tuple[Array, Array, Array, Array]:
         stage, value = inputs
@@ -162,9 +164,9 @@ def _unsettled(stage: StageFunctions, solution: Solution, end: int) -> bool:
 
 
 def _refills(stage: StageFunctions, lead_times: tuple[int, ...]) -> bool:
-    """Whether every prompt supplier but those at their limit is as dear as the one that tops up."""
+    """Whether an unlimited prompt supplier orders at the low end, and no idle one is cheaper."""
     prompt = np.flatnonzero(np.array(lead_times) == min(lead_times))
-    unlimited = prompt[stage.capacity[prompt] >= 2**30]
+    unlimited = prompt[stage.capacity[prompt] >= UNLIMITED]
     used = unlimited[stage.orders[unlimited, 0] > 0]
     idle = prompt[stage.orders[prompt, 0] == 0]
     return bool(len(used)) and bool(np.all(stage.unit_cost[idle] >= stage.unit_cost[used].min()))

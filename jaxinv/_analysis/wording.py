@@ -49,7 +49,7 @@ class OrderTable(NamedTuple):
         """Return the regions between the rows `cuts`, leaving out the empty ones."""
         spans = itertools.starmap(Stretch, itertools.pairwise([0, *cuts, len(self.positions)]))
         return tuple(
-            Region(*map(self.at, span), label, "; ".join(self._phrases(span)) or "do nothing")  # type: ignore[call-arg]
+            Region(self.at(span.start), self.at(span.stop), label, self._decision(span))
             for span, label in zip(spans, labels, strict=True)
             if span.start < span.stop
         )
@@ -78,6 +78,9 @@ class OrderTable(NamedTuple):
 
     def _signs(self) -> Int[np.ndarray, " trades"]:
         return np.array([-1 if name == "salvage" else 1 for name in self.names])
+
+    def _decision(self, span: Stretch) -> str:
+        return "; ".join(self._phrases(span)) or "do nothing"
 
     def _phrases(self, span: Stretch) -> list[str]:
         parts = self.stretches(span)
@@ -115,7 +118,7 @@ class OrderTable(NamedTuple):
             holds[free[-1:]] = True
         level = self._text(self.positions[span.start] + self._signs() @ first)
         actions = []
-        for k in sorted(np.flatnonzero(first), key=lambda k: bool(holds[k])):
+        for k in sorted(np.flatnonzero(first).tolist(), key=lambda k: bool(holds[k])):
             name, quantity = self.names[k], self._text(first[k])
             if name == "salvage":
                 actions.append(f"salvage down to {level}" if holds[k] else f"salvage {quantity}")
