@@ -8,12 +8,17 @@ __version__ = "0.1.0"
 # Names load on first use, so that `jaxinv --help` does not wait for JAX. Each public name has a
 # line here, for type checkers and editors, and one in _HOMES.
 if _typing.TYPE_CHECKING:
+    from jaxinv import yields as yields
+    from jaxinv import convexity as convexity
     from jaxinv import demand as demand
+    from jaxinv import plot as plot
     from jaxinv import policies as policies
     from jaxinv._analysis.bounds import CostBounds as CostBounds
     from jaxinv._analysis.bounds import cost_bounds as cost_bounds
     from jaxinv._analysis.compare import compare as compare
     from jaxinv._analysis.comparison import Comparison as Comparison
+    from jaxinv._analysis.explain import Explanation as Explanation
+    from jaxinv._analysis.explain import explain as explain
     from jaxinv._analysis.procedure import TwoStep as TwoStep
     from jaxinv._analysis.procedure import two_step as two_step
     from jaxinv._errors import ConvergenceError as ConvergenceError
@@ -43,6 +48,7 @@ _HOMES = {
     "Comparison": "_analysis.comparison",
     "ConvergenceError": "_errors",
     "CostBounds": "_analysis.bounds",
+    "Explanation": "_analysis.explain",
     "Grid": "_exact.grid",
     "Initial": "_model.parts",
     "InputError": "_errors",
@@ -60,15 +66,19 @@ _HOMES = {
     "TwoStep": "_analysis.procedure",
     "UnstablePolicyError": "_errors",
     "compare": "_analysis.compare",
+    "convexity": "convexity",
     "cost_bounds": "_analysis.bounds",
     "demand": "demand",
     "evaluate": "_exact.evaluate",
+    "explain": "_analysis.explain",
     "load_problem": "_io.problems",
+    "plot": "plot",
     "policies": "policies",
     "simulate": "_simulation.simulate",
     "solve": "_exact.solve",
     "tune": "_simulation.tune",
     "two_step": "_analysis.procedure",
+    "yields": "yields",
 }
 
 if not _typing.TYPE_CHECKING:  # A visible __getattr__ would let misspelt names pass type checks.

@@ -11,6 +11,7 @@ import jaxinv
 from jaxinv._cli.compare import compare
 from jaxinv._cli.errors import reporting_errors
 from jaxinv._cli.example import example
+from jaxinv._cli.explain import explain
 from jaxinv._cli.simulate import simulate
 from jaxinv._cli.solve import solve
 from jaxinv._cli.tune import tune
@@ -18,6 +19,7 @@ from jaxinv._cli.tune import tune
 COMMANDS: list[Callable[..., None]] = [
     example,
     solve,
+    explain,
     compare,
     tune,
     simulate,
