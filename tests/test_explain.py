@@ -178,6 +178,20 @@ def test_a_threshold_beyond_the_grid_is_found_in_the_users_units():
     assert (period.thresholds["B"], period.thresholds["slow_B"]) == (50, 100)
 
 
+def test_a_capacity_that_binds_only_beyond_the_grid_is_stated():
+    problem = ji.Problem(
+        demand=ji.demand.poisson(10),
+        suppliers=[ji.Supplier("mill", capacity=150)],
+        holding_cost=1,
+        shortage_cost=9,
+    )
+    (period,) = ji.explain(ji.solve(problem)).periods
+    level = stats.poisson(10).ppf(0.9)
+    assert period.form == "modified base stock"
+    for x in (-1000, -140, -130, 0):
+        assert obey(period.sentences, x) == {"mill": min(level - x, 150)}
+
+
 def test_a_longer_gap_is_described_on_the_states_it_visits():
     solution, explanation = example("dual-sourcing")
     (period,) = explanation.periods
@@ -224,7 +238,12 @@ def test_the_display_merges_equal_periods_and_abridges_the_rest():
         type(explanation.periods[0])(t, "base stock", (f"<b>rule {max(t, 9)}",)) for t in range(30)
     ]
     long = ji.Explanation(explanation.problem, tuple(periods), explanation.assumptions)
-    assert re.findall(r"Periods? +(\d+(?: to \d+)?)", repr(long)) == ["0 to 9", "10", "11 to 28", "29"]
+    assert re.findall(r"Periods? +(\d+(?: to \d+)?)", repr(long)) == [
+        "0 to 9",
+        "10",
+        "11 to 28",
+        "29",
+    ]
     assert "<b>" not in long._repr_html_()
 
 

@@ -77,7 +77,7 @@ class PeriodStructure(Displayed, eqx.Module):
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("Form", self.form if self.case is None else f"{self.form}, case {self.case}")]
         points = [f"{name}={number(value)}" for name, value in self.thresholds.items()]
-        lines = [", ".join(points[i : i + 4]) for i in range(0, len(points), 4)]
+        lines = ["  ".join(points[i : i + 4]) for i in range(0, len(points), 4)]
         for label, texts in (("Rule", self.sentences), ("Thresholds", lines)):
             rows += [("" if i else label, text) for i, text in enumerate(texts)]
         return rows

@@ -171,7 +171,9 @@ def _form(orders: list[Channel], sell: Channel) -> str:
     return f"{modified}{'double ' * bool(sell.never)}base stock"
 
 
-def _dear_and_cheap(table: OrderTable, stage: StageFunctions, dear: int, cheap: int, break_even: float) -> PeriodStructure | None:
+def _dear_and_cheap(
+    table: OrderTable, stage: StageFunctions, dear: int, cheap: int, break_even: float
+) -> PeriodStructure | None:
     """One lead time: a dear supplier with no strings, and a cheap one with a fixed cost."""
     rows, capacity = np.arange(len(stage.positions)), int(stage.capacity[cheap])
     from_cheap, from_dear = stage.orders[cheap], stage.orders[dear]

@@ -138,9 +138,13 @@ def _functions(
 
 
 def _unsettled(stage: StageFunctions, solution: Solution, end: int) -> bool:
-    """Whether a trade that is idle at one end of the positions, 0 or -1, might start beyond it."""
+    """Whether a trade might start, or meet its capacity, beyond one end of the rows: 0 or -1."""
     problem = solution.problem
     suppliers, nearest = len(problem.suppliers), min(problem.lead_times)
+    growing = stage.orders[:, end] > stage.orders[:, -2 if end else 1]
+    can_grow = (stage.orders[:, end] < stage.capacity) & (stage.capacity < UNLIMITED)
+    if np.any(growing & can_grow) and (end or not problem.lost_sales):
+        return True
     if end == 0:
         # An order that makes up every further unit leaves nothing for another supplier to do.
         if problem.lost_sales or _refills(stage, problem.lead_times):
@@ -164,9 +168,13 @@ def _unsettled(stage: StageFunctions, solution: Solution, end: int) -> bool:
 
 
 def _refills(stage: StageFunctions, lead_times: tuple[int, ...]) -> bool:
-    """Whether an unlimited prompt supplier orders at the low end, and no idle one is cheaper."""
+    """Whether an unlimited prompt supplier orders at the low end, and no idle one could undercut it."""
     prompt = np.flatnonzero(np.array(lead_times) == min(lead_times))
     unlimited = prompt[stage.capacity[prompt] >= UNLIMITED]
     used = unlimited[stage.orders[unlimited, 0] > 0]
     idle = prompt[stage.orders[prompt, 0] == 0]
-    return bool(len(used)) and bool(np.all(stage.unit_cost[idle] >= stage.unit_cost[used].min()))
+    if not len(used):
+        return False
+    dearer = stage.unit_cost[idle] >= stage.unit_cost[used].min()
+    passed_over = stage.capacity[idle] <= stage.orders[used, 0].max()
+    return bool(np.all(dearer | passed_over))

@@ -72,7 +72,10 @@ def _sentences(
 ) -> Iterator[str]:
     problem, grid = solution.problem, solution.grid
     cells = np.nonzero(mass > 1e-9 / mass.size)
-    weight, orders = mass[cells] / mass[cells].sum(), np.stack([row[cells] for row in table]).astype(int)
+    weight, orders = (
+        mass[cells] / mass[cells].sum(),
+        np.stack([row[cells] for row in table]).astype(int),
+    )
     suppliers = len(problem.suppliers)
     for k, quantity in enumerate(orders):
         name = problem.suppliers[k].name if k < suppliers else "salvage"

@@ -85,11 +85,12 @@ class OrderTable(NamedTuple):
     def _phrases(self, span: Stretch) -> list[str]:
         parts = self.stretches(span)
         active = [part for part in parts if self.orders[:, part.start].any()]
-        kept = set(sorted(active, key=lambda part: part.start - part.stop)[:_MOST_PHRASES])
+        lengths = sorted((part.stop - part.start for part in active), reverse=True)
+        short = lengths[_MOST_PHRASES] if len(lengths) > _MOST_PHRASES else 0
         phrases = []
-        for is_rest, group in itertools.groupby(active, lambda part: part not in kept):
+        for is_short, group in itertools.groupby(active, lambda p: p.stop - p.start <= short):
             run = list(group)
-            if is_rest and len(run) > 1:
+            if is_short and len(run) > 1:
                 whole = Stretch(run[0].start, run[-1].stop)
                 phrases.append(f"{self._where(whole)}, {self._summary(whole)}")
             else:
