@@ -168,7 +168,7 @@ def _unsettled(stage: StageFunctions, solution: Solution, end: int) -> bool:
 
 
 def _refills(stage: StageFunctions, lead_times: tuple[int, ...]) -> bool:
-    """Whether an unlimited prompt supplier orders at the low end, and no idle one could undercut it."""
+    """Whether an unlimited prompt supplier orders at the low end, and no other could step in."""
     prompt = np.flatnonzero(np.array(lead_times) == min(lead_times))
     unlimited = prompt[stage.capacity[prompt] >= UNLIMITED]
     used = unlimited[stage.orders[unlimited, 0] > 0]
