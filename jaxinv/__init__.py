@@ -11,6 +11,7 @@ if _typing.TYPE_CHECKING:
     from jaxinv import yields as yields
     from jaxinv import convexity as convexity
     from jaxinv import demand as demand
+    from jaxinv import order_level as order_level
     from jaxinv import plot as plot
     from jaxinv import policies as policies
     from jaxinv._analysis.bounds import CostBounds as CostBounds
@@ -72,6 +73,7 @@ _HOMES = {
     "evaluate": "_exact.evaluate",
     "explain": "_analysis.explain",
     "load_problem": "_io.problems",
+    "order_level": "order_level",
     "plot": "plot",
     "policies": "policies",
     "simulate": "_simulation.simulate",

@@ -12,6 +12,7 @@ from jaxinv._cli.compare import compare
 from jaxinv._cli.errors import reporting_errors
 from jaxinv._cli.example import example
 from jaxinv._cli.explain import explain
+from jaxinv._cli.order_level import order_level
 from jaxinv._cli.simulate import simulate
 from jaxinv._cli.solve import solve
 from jaxinv._cli.tune import tune
@@ -23,6 +24,7 @@ COMMANDS: list[Callable[..., None]] = [
     compare,
     tune,
     simulate,
+    order_level,
 ]
 
 app = typer.Typer(

@@ -89,6 +89,11 @@ class Problem(eqx.Module):
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Problem":
         """Build a problem from the structure of a problem file."""
+        if isinstance(data, Mapping) and "cycle" in data:
+            raise InputError(
+                "cycle belongs to an order-level system. Use `jaxinv order-level`, "
+                "or jaxinv.order_level.System.from_dict in Python."
+            )
         schema.check_keys("", data, *schema.keys_of(cls))
         fields = dict(data)
         fields["demand"] = schema.build_kind("demand", data["demand"], KINDS)

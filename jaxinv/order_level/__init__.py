@@ -1,0 +1,11 @@
+"""Splitting each order between two suppliers within a review cycle (Hwang and Ko).
+
+Every cycle, orders raise the inventory position to an order level. Both arrive within the cycle,
+and holding and shortage costs accrue continuously.
+"""
+
+from jaxinv.order_level._results import Plan, Solution
+from jaxinv.order_level._solve import evaluate, solve
+from jaxinv.order_level._system import Supplier, System
+
+__all__ = ["Plan", "Solution", "Supplier", "System", "evaluate", "solve"]

@@ -1,0 +1,196 @@
+"""The best parameters of each policy, and the cost of given ones."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxinv._compile import program
+from jaxinv._errors import InputError
+from jaxinv._model import checks
+from jaxinv.order_level._costs import EARLY, FAST_ONLY, SLOW_ONLY, Costs
+from jaxinv.order_level._lattice import Scalar
+from jaxinv.order_level._results import Plan, Solution
+from jaxinv.order_level._system import System
+
+_BISECTIONS = 32
+_GOLDEN_STEPS = 28
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def solve(system: System) -> Solution:
+    """The best plan with either supplier alone, with a suborder level, and with a split ratio.
+
+    Works under `jit` and `vmap`, where numbers that would be refused give NaN costs.
+
+    Example:
+        >>> import jaxinv as ji
+        >>> from jaxinv import order_level
+        >>> system = order_level.System(
+        ...     cycle=4,
+        ...     demand=ji.demand.exponential(1),
+        ...     suppliers=[order_level.Supplier(lead_time=1), order_level.Supplier(lead_time=3)],
+        ...     holding_cost=1,
+        ...     shortage_cost=9,
+        ... )
+        >>> round(float(order_level.solve(system).suborder_level.cost), 2)
+        3.67
+    """
+    _check_system(system)
+    for name in ("holding_cost", "shortage_cost"):
+        value = getattr(system, name)
+        checks.require(name, value, value > 0, "above zero for a finite optimum")
+    return _solve(system)
+
+
+def evaluate(
+    system: System,
+    level: ArrayLike,
+    *,
+    suborder_level: ArrayLike | None = None,
+    fast_share: ArrayLike | None = None,
+) -> Plan:
+    """The cost of an order level with either a suborder level or a split ratio.
+
+    Args:
+        system: The cycle, its demand and its suppliers.
+        level: The inventory position after ordering.
+        suborder_level: The fast supplier raises the position to this, the slow one to `level`.
+        fast_share: The fast supplier's share of each order: 1 for it alone, 0 for the slow alone.
+    """
+    _check_system(system)
+    level = checks.scalar("level", level, signed=True)
+    if (suborder_level is None) == (fast_share is None):
+        raise InputError(
+            "Give either suborder_level or fast_share. A fast_share of 1 or 0 is one supplier alone."
+        )
+    if fast_share is not None:
+        share = checks.scalar("fast_share", fast_share)
+        checks.require("fast_share", share, share <= 1, "from 0 to 1")
+        plan = _evaluate(system, level, jnp.asarray(jnp.inf, float), jnp.asarray(1 - share, float))
+        return dataclasses.replace(plan, fast_share=jnp.asarray(share))
+    # Minus infinity, which `solve` may return, never calls on the fast supplier.
+    if _is_minus_infinity(suborder_level):
+        suborder = jnp.asarray(-jnp.inf, float)
+    else:
+        given = checks.scalar("suborder_level", suborder_level, signed=True)
+        checks.require("suborder_level", given, given <= level, "at most the level")
+        suborder = jnp.asarray(given, float)
+    plan = _evaluate(system, level, jnp.asarray(level, float) - suborder, jnp.asarray(1, float))
+    return dataclasses.replace(plan, suborder_level=suborder)
+
+
+def _is_minus_infinity(value: object) -> bool:
+    known = not isinstance(value, jax.core.Tracer) and not checks.is_sequence(value)
+    return known and bool(value == -math.inf)
+
+
+def _check_system(system: object) -> None:
+    if not isinstance(system, System):
+        raise InputError(
+            f"system is of type {type(system).__name__}. Pass a jaxinv.order_level.System."
+        )
+
+
+@program
+def _evaluate(system: System, level: ArrayLike, slow_limit: Array, slow_share: Array) -> Plan:
+    return Costs(system).plan(jnp.asarray(level), slow_limit, slow_share)
+
+
+@program
+def _solve(system: System) -> Solution:
+    costs = Costs(system)
+    candidates = _candidates(jax.lax.stop_gradient(costs))
+    bounded = (system.holding_cost > 0) & (system.shortage_cost > 0)
+    levels, limits, shares = jnp.where(bounded, candidates, jnp.nan).T
+    plans = jax.vmap(costs.plan)(levels, limits, shares)
+
+    def pick(index: ArrayLike) -> Plan:
+        return jax.tree.map(lambda leaf: leaf[index], plans)
+
+    # One supplier alone is an end of both families. It wins unless two save more than rounding.
+    alone = jnp.argmin(plans.cost[:2])
+    noise = max(1e-8, 100 * float(jnp.finfo(levels.dtype).eps))
+    to_beat = plans.cost[alone] - noise * (plans.holding + plans.shortage)[alone]
+    suborder, split = (jnp.where(plans.cost[k] < to_beat, k, alone) for k in (2, 3))
+    running = plans.holding + plans.shortage + plans.purchase
+    saving = jnp.maximum(running[alone] - running[2:].min(), 0) * system.cycle
+    fixed = costs.fixed_costs[alone]
+    suborder_levels = levels - jnp.where(shares == 0, 0, limits)
+    return Solution(
+        system=system,
+        fast_only=pick(0),
+        slow_only=pick(1),
+        suborder_level=dataclasses.replace(
+            pick(suborder), suborder_level=suborder_levels[suborder]
+        ),
+        split_ratio=dataclasses.replace(pick(split), fast_share=1 - shares[split]),
+        break_even_cost=fixed + saving,
+        break_even_ratio=jnp.where(saving == 0, 1, 1 + saving / fixed),
+    )
+
+
+def _candidates(costs: Costs) -> Array:
+    """Level, slow limit and slow share: fast only, slow only, suborder level, split ratio."""
+    one, unlimited = jnp.ones(()), jnp.asarray(jnp.inf)
+
+    def lowest(cost: Callable[[Scalar], Scalar]) -> Scalar:
+        return _bisect(cost, -2 * costs.lattice.reach, 2 * costs.lattice.reach)
+
+    def lowest_level(cost: Callable[[Scalar], Scalar]) -> Scalar:
+        level = lowest(cost)
+        return jnp.round(level) if costs.system.demand.discrete else level
+
+    def stretch(k: int) -> Callable[[Scalar], Scalar]:
+        return lambda level: costs.charge(*costs.stretches[k](level))
+
+    fast, slow = lowest_level(stretch(FAST_ONLY)), lowest_level(stretch(SLOW_ONLY))
+
+    # The best suborder level is a newsvendor's whatever the level, and leaves a convex cost.
+    suborder = lowest_level(lambda z: costs.early_share * stretch(EARLY)(z) + costs.premium * z)
+    level = lowest_level(lambda z: costs.varying(z, jnp.maximum(z - suborder, 0), one))
+
+    # The cost is jointly convex in level and share, so its least over levels is convex too.
+    def level_for(share: Scalar) -> Scalar:
+        return lowest(lambda z: costs.varying(z, unlimited, share))
+
+    share = _golden_section(lambda share: costs.varying(level_for(share), unlimited, share))
+    return jnp.array(
+        [
+            [fast, unlimited, 0],
+            [slow, unlimited, 1],
+            [level, jnp.maximum(level - suborder, 0), 1],
+            [level_for(share), unlimited, share],
+        ]
+    )
+
+
+def _bisect(cost: Callable[[Scalar], Scalar], low: Scalar, high: Scalar) -> Scalar:
+    """The minimum of a convex function, from the sign of its slope."""
+
+    def halve(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        # Off centre, so as not to land on a kink, where the slope is ambiguous.
+        middle = ends[0] + 0.4999 * (ends[1] - ends[0])
+        falling = jax.jvp(cost, (middle,), (jnp.ones_like(middle),))[1] < 0
+        return jnp.where(falling, middle, ends[0]), jnp.where(falling, ends[1], middle)
+
+    return jax.lax.fori_loop(0, _BISECTIONS, halve, (low, high))[1]
+
+
+def _golden_section(cost: Callable[[Scalar], Scalar]) -> Scalar:
+    """The minimum of a convex function between 0 and 1, from its values."""
+
+    def narrow(_: int, state: Array) -> Array:
+        # `best` lies at the golden cut nearer to `near`; the probe mirrors it.
+        near, far, best, least = state
+        probe = near + _GOLDEN * (far - near)
+        value = cost(probe)
+        better, worse = jnp.array([best, far, probe, value]), jnp.array([probe, near, best, least])
+        return jnp.where(value < least, better, worse)
+
+    # The first probe beats infinity, and so narrows this interval to the one from 0 to 1.
+    start = jnp.array([-_GOLDEN, 1, 0, jnp.inf])
+    return jax.lax.fori_loop(0, _GOLDEN_STEPS, narrow, start)[2]
