@@ -1,5 +1,7 @@
 """`cost_bounds`: bounds on the optimal cost from the nearest problems that can be solved."""
 
+import contextlib
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -17,6 +19,7 @@ from jaxinv._exact.outcome import Progress
 from jaxinv._exact.outlook import traces
 from jaxinv._exact.solution import Solution
 from jaxinv._exact.solve import automatic_extent, check_problem, solve
+from jaxinv._model.delivery import refuse_counts, unreliable
 from jaxinv._model.problem import Problem
 from jaxinv._model.wellposed import check_finite_optimum
 
@@ -32,7 +35,8 @@ class CostBounds(Displayed, eqx.Module):
     Attributes:
         lower: No policy costs less.
         upper: Some policy costs no more. It is infinite if no slower problem could be solved,
-            as with lost sales, where a longer lead time saves no states.
+            as with lost sales, where a longer lead time saves no states, or with an
+            unreliable supplier.
         lower_lead_times: The lead times of the problem that gave `lower`.
         upper_lead_times: The same for `upper`; empty if it is infinite.
         step: The step behind `lower`.
@@ -73,6 +77,7 @@ def cost_bounds(
 
     The lower bound shortens the long lead times, and the upper bound lengthens the short ones, by
     as little as lets the problem fit. If it fits as it is, they are the bounds of `solve`.
+    Random deliveries that `solve` cannot follow are made reliable, for a lower bound only.
 
     Args:
         problem: What to bound.
@@ -94,6 +99,7 @@ def check_solvable(problem: Problem) -> None:
             "problem is traced, but bounds and comparisons choose shapes from its numbers. "
             "Call this outside jit, vmap and grad."
         )
+    refuse_counts(problem)
     check_finite_optimum(problem)
 
 
@@ -123,6 +129,11 @@ def lower_bound(
     problem: Problem, limit: float, axes: int | None, progress: Progress | None
 ) -> Bound:
     """Return the best lower bound. Its solution is of `problem` itself if that fits."""
+    if unreliable(problem):
+        with contextlib.suppress(JaxinvError):
+            solution = solve(problem, memory_limit=limit, progress=progress)
+            return Bound(float(solution.bounds[0]), solution)
+        return lower_bound(_made_reliable(problem), limit, axes, progress)
     start = 1 if problem.lost_sales else min(problem.lead_times) + 1
     end = max(problem.pipeline_length, start)
 
@@ -134,10 +145,24 @@ def lower_bound(
     return Bound(float(solution.bounds[0]) - relaxation(longest)[1], solution)
 
 
+def _made_reliable(problem: Problem) -> Problem:
+    """A relaxation in which every order arrives in full.
+
+    Its buyer can imitate any policy of the original by drawing the yields and capacities privately
+    and ordering just what would have been delivered. That is within capacity, brings the same
+    stock, pays the same unit costs on the same dates, and pays no more fixed costs. Private draws
+    do not lower an optimum. Cutting capacities to their means would not be valid.
+    """
+    sure = [
+        dataclasses.replace(s, random_yield=None, random_capacity=None) for s in problem.suppliers
+    ]
+    return problem.replace(suppliers=sure)
+
+
 def _upper_bound(
     problem: Problem, limit: float, axes: int | None, progress: Progress | None
 ) -> Bound | None:
-    if problem.lost_sales:
+    if problem.lost_sales or unreliable(problem):
         return None
     fastest, slowest = min(problem.lead_times), max(problem.lead_times)
     leads = range(max(slowest - 1, fastest), fastest - 1, -1)[:axes]

@@ -26,6 +26,7 @@ from jaxinv._exact.outcome import Progress
 from jaxinv._exact.solution import Solution
 from jaxinv._exact.solve import solve
 from jaxinv._model import checks
+from jaxinv._model.delivery import unreliable
 from jaxinv._model.performance import Performance
 from jaxinv._model.problem import Problem
 from jaxinv._simulation.simulate import checked_key, simulate
@@ -112,7 +113,13 @@ def _bound(
     except JaxinvError as error:
         return None, (f"There is no bound on the optimum, and so no gaps. {error}",)
     solved, notes = bound.solution.problem, []
-    if solved is not problem:
+    if unreliable(problem) and solved is not problem:
+        notes.append(
+            "The optimum with these random deliveries is out of the exact solver's reach. Its "
+            f"lower bound comes from reliable suppliers with lead times of at most "
+            f"{max(solved.lead_times)}, so gaps include the cost of unreliability itself."
+        )
+    elif solved is not problem:
         notes.append(
             f"The optimum needs more than the memory limit of {limit / 1e6:,.3g} MB. Its lower "
             f"bound comes from lead times of at most {max(solved.lead_times)}; "
@@ -158,7 +165,10 @@ class _Judge:
         problem, policy = solution.problem, solution.policy
         performance: Performance | None
         try:
-            performance = evaluate(problem, policy, grid=solution.grid)
+            if unreliable(problem):
+                performance = simulate(problem, policy, key=self.key)
+            else:
+                performance = evaluate(problem, policy, grid=solution.grid)
         except JaxinvError:  # The cost is known; only the service is not.
             performance = None
         return Row(
@@ -191,7 +201,7 @@ class _Judge:
     def _measure(self, name: str, problem: Problem, policy: Callable[..., Any]) -> Performance:
         """Exactly where that is exact and fits, and otherwise by simulation."""
         progress = self.stage(name)
-        if problem.demand.discrete:
+        if problem.demand.discrete and not unreliable(problem):
             try:
                 performance = evaluate(problem, policy, memory_limit=self.limit)
                 if not performance.notes:

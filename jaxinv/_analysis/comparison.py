@@ -55,7 +55,7 @@ class Row(Displayed, eqx.Module):
 
     @property
     def shares(self) -> dict[str, float]:
-        """Each supplier's share of the units ordered, by name."""
+        """Each supplier's share of the units delivered, by name."""
         if self.performance is None:
             return {}
         return dict(zip(self.performance.suppliers, self.performance.shares.tolist(), strict=True))

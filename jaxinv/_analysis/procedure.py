@@ -13,6 +13,7 @@ from jaxinv._display import Displayed, Report, Table, figure, settings
 from jaxinv._errors import InputError
 from jaxinv._exact import memory
 from jaxinv._exact.outcome import Progress
+from jaxinv._model.delivery import refuse_unreliable
 from jaxinv._model.performance import Performance
 from jaxinv._model.problem import Problem
 from jaxinv._simulation.tune import tune
@@ -57,11 +58,12 @@ def two_step(problem: Problem, *, key: PRNGKeyArray, progress: Progress | None =
     fixed cost and `SingleIndex` otherwise. `cost_bounds` gives tighter bounds.
 
     Args:
-        problem: One with two suppliers and backlog.
+        problem: One with two reliable suppliers and backlog.
         key: The source of randomness for tuning.
         progress: Called now and then with the name of a stage and the fraction of it done.
     """
     check_solvable(problem)
+    refuse_unreliable(problem, "`two_step`", "Use `compare` or `tune`.")
     if len(problem.suppliers) != 2 or problem.lost_sales:
         raise InputError(
             f"two_step needs two suppliers and backlog, but the problem has "

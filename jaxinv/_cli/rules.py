@@ -16,8 +16,12 @@ def policy_class(name: str) -> type:
 
 
 def build_policy(name: str, assignments: list[str]) -> Any:
-    """The policy called `name`, with parameters like `level=12` or, by period, `level=12,15,9`."""
+    """The policy called `name`, with parameters like `level=12` or, by period, `level=12,15,9`.
+
+    `factors=1,1.25` inflates its orders.
+    """
     from jaxinv._model import checks
+    from jaxinv.policies import Inflated
 
     rule = policy_class(name)
     accepted = inspect.signature(rule).parameters
@@ -25,14 +29,15 @@ def build_policy(name: str, assignments: list[str]) -> Any:
         raise InputError(f"{rule.__name__} has no parameters to set by hand. Use `jaxinv tune`.")
     values = dict(map(_assignment, assignments))
     for field in values:
-        checks.choice(f"A parameter of {rule.__name__}", field, accepted)
+        checks.choice(f"A parameter of {rule.__name__}", field, [*accepted, "factors"])
+    factors = values.pop("factors", None)
     missing = [n for n, p in accepted.items() if p.default is p.empty and n not in values]
     if missing:
         raise InputError(
             f"{rule.__name__} needs {' '.join(f'--set {field}=NUMBER' for field in missing)}. "
             "`jaxinv tune` finds good values."
         )
-    return rule(**values)
+    return rule(**values) if factors is None else Inflated(rule(**values), factors)
 
 
 def _assignment(text: str) -> tuple[str, float | list[float]]:

@@ -10,7 +10,7 @@ from jaxinv._cli import figures, options
 from jaxinv._cli.inputs import open_problem, random_key
 from jaxinv._cli.output import number, print_json, show_report
 from jaxinv._cli.progress import progress_bar
-from jaxinv._cli.rules import OPTIMAL, build_policy
+from jaxinv._cli.rules import OPTIMAL, build_policy, policy_class
 from jaxinv._display import Table, settings
 from jaxinv._errors import InputError
 
@@ -52,7 +52,9 @@ def simulate(
         performance = jaxinv.simulate(
             problem, rule, key=random_key(seed), progress=progress, **sizes
         )
-    print_policy(problem, OPTIMAL if optimal else type(rule).__name__, rule, performance, json=json)
+    print_policy(
+        problem, OPTIMAL if optimal else policy_class(policy).__name__, rule, performance, json=json
+    )
     figures.write(plot, lambda ax: _draw_paths(problem, rule, seed, ax))
 
 
@@ -98,7 +100,9 @@ def _figures(performance: "jaxinv.Performance") -> dict[str, Any]:
     """The fields of `performance`, with those that run over suppliers keyed by name."""
     names = [field.name for field in dataclasses.fields(jaxinv.Performance)]
     figures = {name: getattr(performance, name) for name in names if name != "suppliers"}
-    for name in ("mean_orders", "order_frequency", "shares"):
-        values = getattr(performance, name).tolist()
-        figures[name] = dict(zip(performance.suppliers, values, strict=True))
+    for name in ("mean_orders", "mean_deliveries", "order_frequency", "shares"):
+        if (values := getattr(performance, name)) is None:
+            del figures[name]
+        else:
+            figures[name] = dict(zip(performance.suppliers, values.tolist(), strict=True))
     return figures

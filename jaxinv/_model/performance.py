@@ -30,6 +30,7 @@ class Performance(Displayed, eqx.Module):
         stockout_probability: The share of periods that end with backlog or lose a sale.
         mean_stock: Units on hand at the end of a period.
         mean_orders: Units ordered from each supplier, in the problem's order.
+        mean_deliveries: Units that those orders bring; None if every supplier is reliable.
         order_frequency: The share of periods with an order, for each supplier.
         mean_salvage: Units salvaged.
         converged: False if the policy is unstable or the figures could not be trusted for another
@@ -50,6 +51,7 @@ class Performance(Displayed, eqx.Module):
     stockout_probability: Float[Array, ""]
     mean_stock: Float[Array, ""]
     mean_orders: Float[Array, " suppliers"]
+    mean_deliveries: Float[Array, " suppliers"] | None = eqx.field(default=None, kw_only=True)
     order_frequency: Float[Array, " suppliers"]
     mean_salvage: Float[Array, ""]
     converged: Bool[Array, ""]
@@ -58,9 +60,10 @@ class Performance(Displayed, eqx.Module):
 
     @property
     def shares(self) -> Float[Array, " suppliers"]:
-        """Each supplier's share of the units ordered."""
-        total = self.mean_orders.sum(-1, keepdims=True)
-        return self.mean_orders / jnp.where(total > 0, total, 1)
+        """Each supplier's share of the units delivered."""
+        units = self.mean_orders if self.mean_deliveries is None else self.mean_deliveries
+        total = units.sum(-1, keepdims=True)
+        return units / jnp.where(total > 0, total, 1)
 
     def _report(self) -> Report:
         error = figure(self.standard_error, 2)
@@ -77,14 +80,17 @@ class Performance(Displayed, eqx.Module):
         # Leaves may have been mapped to anything, such as None or a shape.
         if not isinstance(self.mean_orders, Numeric) or self.mean_orders.ndim == 0:
             return [Table(summary), *self.notes]
+        delivered = [] if self.mean_deliveries is None else [self.mean_deliveries]
         suppliers = [
             (
                 name,
                 figure(self.mean_orders[..., i], 4),
+                *(figure(units[..., i], 4) for units in delivered),
                 figure(self.shares[..., i], 1, percent=True),
                 figure(self.order_frequency[..., i], 1, percent=True),
             )
             for i, name in enumerate(self.suppliers)
         ]
-        headings = "Supplier", "Mean order", "Share", "Periods ordering"
-        return [Table(summary), Table(suppliers, headings, "<>>>"), *self.notes]
+        shares = ["Mean delivery", "Share delivered"] if delivered else ["Share"]
+        headings = "Supplier", "Mean order", *shares, "Periods ordering"
+        return [Table(summary), Table(suppliers, headings, "<>>>>"), *self.notes]

@@ -1,6 +1,7 @@
 """Many paths side by side. Paths lie on the last axis, so every operation is a vector one."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxinv._model.policy import Policy, checked_orders
 from jaxinv._model.problem import Problem
 from jaxinv._model.state import State
+from jaxinv._simulation.deliveries import Ledger, Luck, delayed, visible
 from jaxinv._simulation.period import Record, advance, initial_state
 
 BLOCK = 32
@@ -22,6 +24,8 @@ def axes(problem: Problem) -> State:
     """The `vmap` axes of a batch of states. Paths share the period and its capacities."""
     last: Any = -1
     shared: Any = None
+    if delayed(problem):
+        return Ledger(last, last, shared, shared, problem.lead_times, last, shared)
     return State(last, last, shared, shared, problem.lead_times)
 
 
@@ -31,14 +35,14 @@ def initial_states(problem: Problem, paths: int) -> State:
 
 
 def advance_all(
-    problem: Problem, policy: Policy, states: State, demand: Float[Array, " paths"]
+    problem: Problem, policy: Policy, states: State, demand: Float[Array, " paths"], luck: Luck
 ) -> tuple[State, Record]:
     """Run one period of `policy` on every path."""
 
-    def one(state: State, demand: Array) -> tuple[State, Record]:
-        return advance(problem, state, checked_orders(policy, state), demand)
+    def one(state: State, demand: Array, luck: Luck) -> tuple[State, Record]:
+        return advance(problem, state, checked_orders(policy, visible(state)), demand, luck)
 
-    return jax.vmap(one, (axes(problem), 0), (axes(problem), -1))(states, demand)
+    return jax.vmap(one, (axes(problem), 0, 0), (axes(problem), -1))(states, demand, luck)
 
 
 def positions(states: State) -> Float[Array, " paths"]:
@@ -48,11 +52,14 @@ def positions(states: State) -> Float[Array, " paths"]:
 
 def choose(where: Array, chosen: State, others: State) -> State:
     """Return the stock and pipeline of `chosen` on some paths and of `others` on the rest."""
-    return dataclasses.replace(
-        chosen,
-        inventory=jnp.where(where, chosen.inventory, others.inventory),
-        pipeline=jnp.where(where, chosen.pipeline, others.pipeline),
-    )
+    return map_paths(lambda a, b: jnp.where(where, a, b), chosen, others)
+
+
+def map_paths(function: Callable[..., Array], states: State, *others: State) -> State:
+    """Apply `function` to the fields that differ by path."""
+    names = "inventory", "pipeline", *["surprise"] * isinstance(states, Ledger)
+    fields: Any = {name: function(*(getattr(s, name) for s in (states, *others))) for name in names}
+    return dataclasses.replace(states, **fields)
 
 
 def without_gradient(tree: Any) -> Any:

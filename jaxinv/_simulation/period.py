@@ -1,5 +1,6 @@
 """One period of one path, for every problem. Callers scan it over time and vmap it over paths."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jaxinv._arrays import at_period
 from jaxinv._model.policy import feasible
 from jaxinv._model.problem import Problem
 from jaxinv._model.state import State
+from jaxinv._simulation import deliveries
+from jaxinv._simulation.deliveries import Ledger, Luck
 
 
 class Record(NamedTuple):
@@ -24,6 +27,8 @@ class Record(NamedTuple):
     """As placed, after clipping: one per supplier, then salvage."""
     placed: Bool[Array, " orders"]
     """Which orders were more than rounding error, and so paid their fixed cost."""
+    deliveries: tuple[Float[Array, ""], ...]
+    """What each supplier's order will bring; empty if all are reliable."""
     inventory: Float[Array, ""]
     """At the end of the period; negative is backlog."""
     unmet: Float[Array, ""]
@@ -40,24 +45,39 @@ class Record(NamedTuple):
 def initial_state(problem: Problem) -> State:
     """Return the state in period 0, as JAX arrays."""
     due = jnp.asarray(problem.initial.pipeline, dtype=float)
-    return State(
+    state = State(
         inventory=jnp.asarray(problem.initial.inventory, dtype=float),
         pipeline=jnp.pad(due, (0, problem.pipeline_length - len(due))),
         period=jnp.zeros((), "int32"),
         capacities=per_trade(problem, "capacity", 0),
         lead_times=problem.lead_times,
     )
+    return deliveries.opened(problem, state)
 
 
 def advance(
-    problem: Problem, state: State, orders: Float[Array, " orders"], demand: Float[Array, ""]
+    problem: Problem,
+    state: State,
+    orders: Float[Array, " orders"],
+    demand: Float[Array, ""],
+    luck: Luck | None = None,
 ) -> tuple[State, Record]:
     """Place `orders`, receive what is due, meet `demand`, and return the next state."""
     period, suppliers = state.period, len(problem.suppliers)
     orders = feasible(jnp.asarray(orders, dtype=float), state.capacities)
     stock, due = state.inventory, [*state.pipeline, jnp.zeros_like(state.inventory)]
+    brought = [deliveries.delivered(k, orders[k], luck or {}) for k in range(suppliers)]
+    announced = list(brought)
+    hidden: dict[str, Any] = {}
+    if isinstance(state, Ledger):
+        surprise = [*state.surprise, jnp.zeros_like(stock)]
+        for k in deliveries.delayed(problem):
+            announced[k] = deliveries.expected(problem, state, k, orders[k])
+            surprise[problem.lead_times[k]] += brought[k] - announced[k]
+        due[0] += surprise[0]
+        hidden["surprise"] = jnp.stack(surprise[1:])
     for k, lead_time in enumerate(problem.lead_times):
-        due[lead_time] += orders[k]
+        due[lead_time] += announced[k]
     revenue = jnp.zeros_like(stock)
     if problem.salvage is not None:
         if problem.lost_sales:
@@ -76,26 +96,38 @@ def advance(
     fees = jnp.where(placed, per_trade(problem, "fixed_cost", period), 0)
     prices = [at_period(supplier.unit_cost, period) for supplier in problem.suppliers]
     record = Record(
-        purchase_cost=jnp.asarray(sum(price * orders[k] for k, price in enumerate(prices))),
+        purchase_cost=jnp.asarray(sum(price * brought[k] for k, price in enumerate(prices))),
         fixed_cost=fees[:suppliers].sum(),
         holding_cost=holding,
         shortage_cost=shortage,
         salvage_cost=fees[suppliers:].sum() - revenue,
         orders=orders,
         placed=placed,
+        deliveries=tuple(brought) if luck else (),
         inventory=left if problem.lost_sales else net,
         unmet=short if problem.lost_sales else jnp.minimum(short, demand),
         stockout=net < 0,
     )
     pipeline = jnp.stack(due[1:]) if due[1:] else state.pipeline
     capacities = per_trade(problem, "capacity", period + 1)
-    return State(record.inventory, pipeline, period + 1, capacities, state.lead_times), record
+    after = dataclasses.replace(
+        state,
+        inventory=record.inventory,
+        pipeline=pipeline,
+        period=period + 1,
+        capacities=capacities,
+        **hidden,
+    )
+    return after, record
 
 
 def terminal_cost(problem: Problem, state: State) -> Float[Array, ""]:
     """Return the cost of ending the horizon in `state`, not discounted."""
     terms = problem.terminal
-    position = _without(_dust(state, jnp.max(problem.demand.expected())), state.position())
+    position = state.position()
+    if isinstance(state, Ledger):
+        position += state.surprise.sum()
+    position = _without(_dust(state, jnp.max(problem.demand.expected())), position)
     return (
         terms.leftover_cost * jnp.maximum(position, 0)
         + terms.backlog_cost * jnp.maximum(-position, 0)

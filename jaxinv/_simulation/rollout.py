@@ -9,10 +9,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxinv._compile import program
+from jaxinv._model.delivery import unreliable
 from jaxinv._model.policy import Policy
 from jaxinv._model.problem import Problem
 from jaxinv._model.state import State
-from jaxinv._simulation import paths, warmup
+from jaxinv._simulation import deliveries, paths, warmup
 from jaxinv._simulation.period import Record, terminal_cost
 from jaxinv._simulation.score import reweighted, score
 
@@ -67,7 +68,8 @@ def start(problem: Problem, policy: Policy, key: PRNGKeyArray | None, plan: Plan
     if plan.settle and key is not None:
         states, settled = warmup.settle(problem, policy, states, key)
     zero = jnp.zeros(plan.paths)
-    sums = jnp.zeros((len(_SUMS) + 2 * len(problem.trades), plan.paths))
+    delivered = len(problem.suppliers) if unreliable(problem) else 0
+    sums = jnp.zeros((len(_SUMS) + 2 * len(problem.trades) + delivered, plan.paths))
     return Tally(states, settled, jnp.int32(0), zero, sums, sums, zero + jnp.inf, zero - jnp.inf)
 
 
@@ -86,9 +88,9 @@ def run(
     first, last = first_counted(problem, plan), plan.warmup + plan.periods - 1
     nothing = jnp.zeros_like(tally.sums)
 
-    def period(tally: Tally, inputs: tuple[Array, ...]) -> tuple[Tally, Any]:
-        time, weight, demand, likelihood = inputs
-        states, record = paths.advance_all(problem, policy, tally.states, demand)
+    def period(tally: Tally, inputs: tuple[Any, ...]) -> tuple[Tally, Any]:
+        time, weight, demand, luck, likelihood = inputs
+        states, record = paths.advance_all(problem, policy, tally.states, demand, luck)
         if plan.blocks * plan.block > last + 1:
             states = jax.tree.map(lambda a, b: jnp.where(time <= last, a, b), states, tally.states)
         position, age = lax.stop_gradient(paths.positions(states)), time - first
@@ -99,7 +101,7 @@ def run(
         tally = tally._replace(
             states=states,
             scores=scores,
-            sums=tally.sums + (reweighted(added, scores) if scored else added),
+            sums=tally.sums + (reweighted(added, scores) if scored or luck else added),
             low=jnp.where(counted, jnp.minimum(tally.low, position), tally.low),
             high=jnp.where(counted, jnp.maximum(tally.high, position), tally.high),
         )
@@ -108,16 +110,20 @@ def run(
 
     def block(tally: Tally) -> tuple[Tally, Any]:
         times = tally.blocks * plan.block + jnp.arange(plan.block, dtype="int32")
-        if key is None:
-            demand = jnp.asarray(given, dtype=float).T[jnp.minimum(times, last)]
+        shape = plan.block, plan.paths
+        block_key: Any = None if key is None else jax.random.fold_in(key, tally.blocks)
+        if given is None:
+            demand = problem.demand.sample(block_key, shape, times[:, None])
         else:
-            block_key = jax.random.fold_in(key, tally.blocks)
-            demand = problem.demand.sample(block_key, (plan.block, plan.paths), times[:, None])
+            demand = jnp.asarray(given, dtype=float).T[jnp.minimum(times, last)]
+        luck = deliveries.draw(problem, block_key, shape)
         likelihood = jnp.zeros((plan.block, 1))
         if scored:
             likelihood = score(problem.demand, lax.stop_gradient(demand), times[:, None])
             likelihood = jnp.where(times[:, None] <= last, likelihood, 0)
-        inputs = times, _weights(problem, plan, times - first), demand, likelihood
+        for more in deliveries.scores(problem, luck):
+            likelihood += jnp.where(times[:, None] <= last, more, 0)
+        inputs = times, _weights(problem, plan, times - first), demand, luck, likelihood
         after, trace = lax.scan(period, tally._replace(sums=nothing), inputs)
         # Kahan's (1965) summation, so that long runs keep their digits in single precision.
         added = after.sums + tally.lost_digits
@@ -141,10 +147,10 @@ def first_counted(problem: Problem, plan: Plan) -> Array:
 
 
 def _weighted_figures(record: Record, demand: Array, weight: Array, drift: Array) -> Array:
-    """The rows of `_SUMS`, then the orders, then whether each was placed."""
+    """The rows of `_SUMS`, the orders, whether each was placed, and any deliveries."""
     rows = [getattr(record, name) for name in _PARTS]
     rows += [demand, record.unmet, record.stockout, jnp.maximum(record.inventory, 0)]
-    rows += [jnp.ones_like(demand), *record.orders, *record.placed]
+    rows += [jnp.ones_like(demand), *record.orders, *record.placed, *record.deliveries]
     rows = [jnp.where(weight > 0, weight * row, 0) for row in rows]
     rows.insert(_SUMS.index("drift"), drift)
     return jnp.stack(rows)
@@ -175,10 +181,11 @@ def _taper_area(periods: int) -> Array | float:
 
 
 @program
-def summarise(problem: Problem, plan: Plan, tally: Tally) -> tuple[dict[str, Array], Array]:
+def summarise(problem: Problem, plan: Plan, tally: Tally) -> tuple[dict[str, Any], Array]:
     """Return the numbers of a `Performance`, and whether the policy is stable."""
     sums, suppliers = dict(zip(_SUMS, tally.sums, strict=False)), len(problem.suppliers)
-    sums["orders"], sums["placed"] = jnp.split(tally.sums[len(_SUMS) :], 2)
+    ends = len(problem.trades), 2 * len(problem.trades)
+    sums["orders"], sums["placed"], sums["delivered"] = jnp.split(tally.sums[len(_SUMS) :], ends)
     weight = sums["one"][0]
     per = jnp.where((problem.horizon is None) & (problem.discount == 1), weight, 1)
     parts = {name: sums[name] / per for name in _PARTS}
@@ -204,6 +211,7 @@ def summarise(problem: Problem, plan: Plan, tally: Tally) -> tuple[dict[str, Arr
         "stockout_probability": means["stockout"],
         "mean_stock": means["stock"],
         "mean_orders": means["orders"][:suppliers],
+        "mean_deliveries": means["delivered"] if unreliable(problem) else None,
         "order_frequency": means["placed"][:suppliers],
         "mean_salvage": means["orders"][suppliers:].sum(),
         "converged": stable & jnp.isfinite(costs.mean()) & jnp.isfinite(means["orders"]).all(),

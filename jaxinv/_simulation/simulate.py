@@ -13,6 +13,7 @@ from jaxinv._arrays import is_traced, namespace
 from jaxinv._compile import brief_work, program
 from jaxinv._errors import ConvergenceError, InputError, UnstablePolicyError
 from jaxinv._model import checks
+from jaxinv._model.delivery import refuse_counts, unreliable
 from jaxinv._model.performance import Performance
 from jaxinv._model.policy import Policy, check_policy
 from jaxinv._model.problem import Problem
@@ -32,7 +33,7 @@ class Trajectories(eqx.Module):
     Attributes:
         demand: The period's demand.
         inventory: At the end of the period; negative is backlog.
-        orders: From each supplier, then salvage if the problem has it.
+        orders: As placed with each supplier, then salvage if the problem has it.
         cost: Not discounted, and without the terminal cost.
     """
 
@@ -65,7 +66,8 @@ def simulate(
     Args:
         problem: What the policy faces.
         policy: A function from a `State` to orders.
-        key: A JAX random key. With the same key and sizes, policies meet the same demand.
+        key: A JAX random key. With the same key and sizes, policies meet the same demand,
+            yields and capacities.
         paths: Independent runs, across which the standard error is taken; it is NaN for one.
             By default 1,024, and more for a short horizon.
         periods: Periods that count in each run; by default the horizon, or 1,024.
@@ -91,7 +93,12 @@ def simulate(
     """
     check_arguments(problem, policy)
     given = None if demand is None else _given_demand(demand)
-    key = checked_key(key) if given is None else None
+    if given is not None and key is None and unreliable(problem):
+        raise InputError(
+            "key is missing, but deliveries are random even when demand is given. "
+            "Pass key=jax.random.key(0)."
+        )
+    key = checked_key(key) if given is None or unreliable(problem) else None
     plan = _plan(problem, given, paths, periods, warmup, bool(trajectories))
     report = progress or (lambda stage, fraction: None)
 
@@ -126,6 +133,7 @@ def check_arguments(problem: Any, policy: Any) -> None:
             f"problem must be a jaxinv.Problem, but is {checks.show(problem)}. "
             "Build one with Problem(...), Problem.from_dict or load_problem."
         )
+    refuse_counts(problem)
     check_policy(policy)
 
 
@@ -186,6 +194,9 @@ def _plan(
     periods = checks.whole_number("periods", periods, low=1, high=MAX_PERIODS)
     trades = len(problem.trades)
     per_path = 160 + 3 * problem.pipeline_length + 8 * trades
+    per_path += (
+        len(unreliable(problem)) * 160 + bool(unreliable(problem)) * 3 * problem.pipeline_length
+    )
     per_path += trajectories * (warmup + periods) * (3 + trades)
     remedy = "Use fewer paths" + (" or periods, or no trajectories." if trajectories else ".")
     checks.limit_size("the simulation", paths * per_path, MAX_NUMBERS, remedy)

@@ -25,7 +25,8 @@ from jaxinv._model import checks
 from jaxinv._model.policy import checked_orders
 from jaxinv._model.problem import Problem
 from jaxinv._model.state import State
-from jaxinv._simulation import paths
+from jaxinv._simulation import deliveries, paths
+from jaxinv._simulation.deliveries import Luck, visible
 from jaxinv._simulation.period import advance, per_trade, terminal_cost
 from jaxinv._simulation.simulate import check_arguments, checked_key, simulate
 from jaxinv._simulation.warmup import order_cycle
@@ -182,6 +183,8 @@ def _descend(
         learnt, optimizer_state, states = carry
         demand_key, other_key = jax.random.split(jax.random.fold_in(key, number))
         demand = problem.demand.sample(demand_key, shape, jnp.arange(setup.window)[:, None])
+        luck = deliveries.draw(problem, demand_key, shape)
+        demand, luck = jax.tree.map(lambda draws: jnp.tile(draws, twins), (demand, luck))
         gates = setup.window * len(problem.trades) * setup.gated
         draws = jax.random.uniform(other_key, (1 + gates, _PATHS), minval=1e-7)
         done = number / setup.steps
@@ -189,17 +192,13 @@ def _descend(
         if setup.gated:
             noise = jax.scipy.special.logit(draws[1:]).reshape(noise.shape)
         gradient, states = jax.grad(_loss, has_aux=True)(
-            learnt, fixed, problem, setup, states, jnp.tile(demand, twins), noise, done
+            learnt, fixed, problem, setup, states, demand, luck, noise, done
         )
         gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
         updates, optimizer_state = setup.optimizer.update(gradient, optimizer_state, learnt)
         if problem.horizon is None:
             states = paths.choose(draws[0] < survival, states, initial)
-            states = dataclasses.replace(
-                states,
-                inventory=jnp.tile(states.inventory[: shape[1]], twins),
-                pipeline=jnp.tile(states.pipeline[:, : shape[1]], twins),
-            )
+            states = paths.map_paths(lambda x: jnp.tile(x[..., : shape[1]], twins), states)
         else:
             states = initial
         return optax.apply_updates(learnt, updates), optimizer_state, states
@@ -214,20 +213,25 @@ def _loss(
     setup: _Setup,
     states: State,
     demand: Float[Array, "window paths"],
+    luck: Luck,
     noise: Float[Array, "window orders paths"],
     done: Array,
 ) -> tuple[Array, State]:
     """A number with the gradient of the cost, and the states in which the next window starts."""
 
-    def one(policy: Any, state: State, demand: Array, noise: Array) -> tuple[State, Array, Array]:
+    def one(
+        policy: Any, state: State, demand: Array, luck: Luck, noise: Array
+    ) -> tuple[State, Array, Array]:
         if isinstance(policy, Neural):
             # A gate opens at random, ever more decisively, and learns by its likelihood ratio.
             sharpness = 1 + 3 * done
-            orders, odds, placed = policy._propose(state, noise / sharpness)
+            orders, odds, placed = policy._propose(visible(state), noise / sharpness)
             likelihood = jax.nn.log_sigmoid(jnp.where(placed, odds, -odds) * sharpness).sum()
-            after, record = advance(problem, state, orders, demand)
+            after, record = advance(problem, state, orders, demand, luck)
             return after, record.cost, likelihood
-        after, record = advance(problem, state, checked_orders(policy, state), demand)
+        after, record = advance(
+            problem, state, checked_orders(policy, visible(state)), demand, luck
+        )
         # Other policies feel a fixed cost as a concave charge that steepens towards a step.
         share = record.orders / (record.orders + setup.quantity * 4 ** (1 - 2 * done))
         charge = (per_trade(problem, "fixed_cost", state.period) * share).sum()
@@ -235,13 +239,13 @@ def _loss(
 
     def run(learnt: Any, states: State, periods: slice) -> tuple[State, tuple[Array, Array]]:
         policy, axes = eqx.combine(learnt, fixed), paths.axes(problem)
-        each = jax.vmap(functools.partial(one, policy), (axes, 0, -1), (axes, 0, 0))
+        each = jax.vmap(functools.partial(one, policy), (axes, 0, 0, -1), (axes, 0, 0))
 
-        def period(states: State, inputs: tuple[Array, Array]) -> tuple[State, Any]:
+        def period(states: State, inputs: Any) -> tuple[State, Any]:
             states, cost, likelihood = each(states, *inputs)
             return states, (cost, likelihood)
 
-        return lax.scan(period, states, (demand[periods], noise[periods]))
+        return lax.scan(period, states, jax.tree.map(lambda x: x[periods], (demand, luck, noise)))
 
     states, (costs, likelihoods) = run(learnt, states, slice(setup.deciding))
     if problem.horizon is None:

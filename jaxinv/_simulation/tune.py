@@ -14,17 +14,21 @@ from jaxinv._display import Displayed, Report, policy_table
 from jaxinv._errors import InputError
 from jaxinv._exact.step import exact_step
 from jaxinv._model import checks
+from jaxinv._model.delivery import mean_capacity, refuse_counts, unreliable
 from jaxinv._model.performance import Performance
 from jaxinv._model.policy import Policy, check_policy
 from jaxinv._model.problem import Problem
 from jaxinv._model.wellposed import check_finite_optimum
+from jaxinv._simulation.deliveries import delayed
 from jaxinv._simulation.simulate import checked_key, simulate
 from jaxinv._simulation.training import train
 from jaxinv._simulation.tuning import exact, starts
+from jaxinv._simulation.tuning.inflation import inflated_space, usual_factors
 from jaxinv._simulation.tuning.objective import Objective
 from jaxinv._simulation.tuning.scales import is_long_run
 from jaxinv._simulation.tuning.search import Polished, descend, polish
 from jaxinv._simulation.tuning.space import Space, flatten
+from jaxinv.policies import Inflated
 from jaxinv.policies._names import RULES
 from jaxinv.policies._rule import OneSupplierRule
 
@@ -90,7 +94,8 @@ def tune(
     Args:
         problem: The problem; it also supplies starting values and scales.
         policy: A class from `jaxinv.policies`, an instance of one, whose suppliers and shapes are
-            kept, or your own Equinox module, whose floating-point leaves are tuned.
+            kept, or your own Equinox module, whose floating-point leaves are tuned. With an
+            unreliable supplier, a rule's class gives that rule inside `Inflated`.
         key: The source of all randomness.
         optimizer: Replaces Adam. It sees parameters and costs scaled to the order of 1.
         steps: The number of gradient steps.
@@ -105,13 +110,17 @@ def tune(
     settings = _Settings(
         checked_key(key), optimizer, steps, progress or (lambda stage, fraction: None)
     )
-    lattice = (problem.step or step) if (step := exact_step(problem)) else 0.0
-    if type(policy) in RULES.values():
-        space = starts.rule_space(problem, policy, lattice, start_here=True)
+    lattice = _lattice(problem)
+    if _is_rule(policy):
+        space = _space(problem, policy, lattice, start_here=True)
         tuned = _search(problem, space, lattice, settings)
     elif isinstance(policy, type) and policy in RULES.values():
-        rules = [starts.blank_rule(problem, policy, **each) for each in _sources(problem, policy)]
-        spaces = [starts.rule_space(problem, rule, lattice, start_here=False) for rule in rules]
+        rules: list[Any] = [
+            starts.blank_rule(problem, policy, **each) for each in _sources(problem, policy)
+        ]
+        if unreliable(problem):
+            rules = [Inflated(rule, usual_factors(problem)) for rule in rules]
+        spaces = [_space(problem, rule, lattice, start_here=False) for rule in rules]
         results = [
             _search(problem, space, lattice, _share(settings, k, len(spaces)))
             for k, space in enumerate(spaces)
@@ -132,7 +141,24 @@ def _check(problem: Any, key: Any, optimizer: Any) -> None:
         raise InputError(
             f"optimizer is {checks.show(optimizer)}. Give an Optax one, such as optax.adam(0.1)."
         )
+    refuse_counts(problem)
     check_finite_optimum(problem)
+
+
+def _lattice(problem: Problem) -> float:
+    """The step that positions keep to, or 0. Inflated orders and mean deliveries keep to none."""
+    if delayed(problem) or any(s.random_yield is not None for s in problem.suppliers):
+        return 0.0
+    return (problem.step or step) if (step := exact_step(problem)) else 0.0
+
+
+def _is_rule(policy: Any) -> bool:
+    return type(policy.rule if isinstance(policy, Inflated) else policy) in RULES.values()
+
+
+def _space(problem: Problem, rule: Any, lattice: float, *, start_here: bool) -> Space:
+    build = inflated_space if isinstance(rule, Inflated) else starts.rule_space
+    return build(problem, rule, lattice, start_here=start_here)
 
 
 def _sources(problem: Problem, kind: type) -> list[dict[str, int]]:
@@ -147,7 +173,7 @@ def _sources(problem: Problem, kind: type) -> list[dict[str, int]]:
         by_price = np.argsort(prices).tolist()
         return [{"fast": by_price[-1], "slow": by_price[0]}]
     needed = problem.demand.expected() if is_long_run(problem) and not problem.lost_sales else -1
-    able = [k for k, supplier in enumerate(suppliers) if np.all(supplier.capacity > needed)]
+    able = [k for k, supplier in enumerate(suppliers) if np.all(mean_capacity(supplier) > needed)]
     return [{"supplier": k} for k in able] or [{}]
 
 
@@ -208,14 +234,14 @@ def _search(problem: Problem, space: Space, lattice: float, settings: _Settings)
         if not trial.cost < found.cost:
             break
         found = trial
-    if lattice and type(space.template) not in RULES.values():
+    if lattice and not _is_rule(space.template):
         whole = eqx.tree_at(lambda space: space.lattice, space, space.lattice + lattice)
         rounded = search(whole, found.point.astype(float), _ROUNDS, 1.0)
         if rounded.cost <= found.cost + _ROUNDING_LOSS * abs(found.cost):
             space, found = whole, rounded
 
     settings.progress("Measuring the cost", 0.7)
-    if np.all(space.lattice) and exact.is_small(problem, lattice):
+    if np.all(space.lattice) and not unreliable(problem) and exact.is_small(problem, lattice):
         settled = exact.settle(problem, space, found, lambda point: search(space, point, 1, 0.0))
         if settled is not None:
             return Tuned(problem, *settled, history)

@@ -1,6 +1,6 @@
 """Run a policy until its paths have forgotten where they started."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxinv._model.policy import Policy
 from jaxinv._model.problem import Problem
 from jaxinv._model.state import State
-from jaxinv._simulation import paths
+from jaxinv._simulation import deliveries, paths
 from jaxinv._simulation.paths import BLOCK
 from jaxinv._simulation.period import per_trade
 
@@ -50,8 +50,8 @@ def settle(
     delays = jnp.arange(count) * (opening * BLOCK / count)
 
     def stretch(states: State, start: Array, stop: Array, centre: Array) -> _Stretch:
-        def period(so_far: _Stretch, demand: Array) -> tuple[_Stretch, None]:
-            moved, _ = paths.advance_all(problem, policy, so_far.states, demand)
+        def period(so_far: _Stretch, draws: Any) -> tuple[_Stretch, None]:
+            moved, _ = paths.advance_all(problem, policy, so_far.states, *draws)
             # A policy may close over numbers that are being differentiated.
             moved = lax.stop_gradient(moved)
             moved = paths.choose(so_far.states.period >= delays, moved, so_far.states)
@@ -62,8 +62,12 @@ def settle(
 
         def block(index: Array, so_far: _Stretch) -> _Stretch:
             # Counting down keeps these draws apart from those of the periods that count.
-            demand = problem.demand.sample(jax.random.fold_in(key, ~index), (BLOCK, count))
-            return lax.scan(period, so_far, demand)[0]
+            block_key, shape = jax.random.fold_in(key, ~index), (BLOCK, count)
+            draws = (
+                problem.demand.sample(block_key, shape),
+                deliveries.draw(problem, block_key, shape),
+            )
+            return lax.scan(period, so_far, draws)[0]
 
         zero = jnp.zeros(count)
         empty = _Stretch(states, zero, zero + jnp.inf, zero - jnp.inf)

@@ -4,6 +4,7 @@ Any level or quantity may be a list with one entry per period, and no order exce
 `jaxinv.tune` finds the parameters.
 """
 
+from jaxinv.policies._inflated import Inflated
 from jaxinv.policies._neural import Neural
 from jaxinv.policies._one_supplier import SS, BaseStock, CappedBaseStock, ConstantOrder
 from jaxinv.policies._two_suppliers import (
@@ -23,6 +24,7 @@ __all__ = [
     "CappedDualIndex",
     "ConstantOrder",
     "DualIndex",
+    "Inflated",
     "Neural",
     "SingleIndex",
     "SingleIndexSS",

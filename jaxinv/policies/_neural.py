@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxinv._arrays import common_divisor
 from jaxinv._compile import brief_work, program
 from jaxinv._model import checks
+from jaxinv._model.delivery import unreliable
 from jaxinv._model.policy import feasible
 from jaxinv._model.problem import Problem
 from jaxinv._model.state import State
@@ -144,9 +145,9 @@ def _network(key: PRNGKeyArray, sizes: tuple[int, ...], periods: int) -> Network
 
 
 def _step(problem: Problem) -> float:
-    """The unit in which discrete demand is ordered; zero for continuous demand."""
+    """The unit in which discrete demand is ordered; zero if it or a delivery may be any amount."""
     lattice = problem.demand.lattice()
-    if not problem.demand.discrete or lattice is None:
+    if not problem.demand.discrete or lattice is None or unreliable(problem):
         return 0.0
     sizes = [lattice, problem.initial.inventory, problem.initial.pipeline]
     return problem.step or common_divisor(np.hstack(sizes + [t.capacity for t in problem.trades]))

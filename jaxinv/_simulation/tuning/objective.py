@@ -20,12 +20,26 @@ from jaxinv._model.parts import Initial
 from jaxinv._model.policy import Policy, checked_orders
 from jaxinv._model.problem import Problem
 from jaxinv._model.state import State
+from jaxinv._simulation import deliveries
 from jaxinv._simulation.period import advance, initial_state, terminal_cost
 from jaxinv._simulation.tuning.scales import Scales, is_long_run
 
 _TABLE_SIZE, _MOST_TABLE_ENTRIES = 4096, 2**17
 # Without a horizon, the polish runs paths this many times longer, to see slow drifts.
 _STRETCH = 8
+
+
+class Draws(eqx.Module):
+    """All that is random on some paths. Indexing selects paths."""
+
+    demand: Float[Array, "paths periods"]
+    luck: deliveries.Luck
+
+    def __len__(self) -> int:
+        return len(self.demand)
+
+    def __getitem__(self, paths: Any) -> Self:
+        return jax.tree.map(lambda draws: draws[paths], self)
 
 
 class Objective(eqx.Module):
@@ -67,33 +81,33 @@ class Objective(eqx.Module):
         """How many paths make about `budget` simulated periods."""
         return max(budget // len(self.weights), least)
 
-    def draw(self, key: PRNGKeyArray, paths: int) -> Float[Array, "paths periods"]:
-        """Sample demand."""
+    def draw(self, key: PRNGKeyArray, paths: int) -> Draws:
+        """Sample demand and deliveries."""
         table, periods = jnp.asarray(self.quantiles), len(self.weights)
         tail = jax.random.uniform(key, (paths, periods), "float32")
         column = (jnp.sqrt(jnp.sqrt(tail)) * table.shape[1]).astype("int32")
         row = np.minimum(np.arange(periods), len(table) - 1)
-        return table[row, jnp.minimum(column, table.shape[1] - 1)]
+        demands = table[row, jnp.minimum(column, table.shape[1] - 1)]
+        return Draws(demands, deliveries.draw(self.problem, key, (paths, periods)))
 
-    def costs(
-        self, policy: Policy, demands: Float[Array, "paths periods"]
-    ) -> Float[Array, " paths"]:
+    def costs(self, policy: Policy, draws: Draws) -> Float[Array, " paths"]:
         """Return the cost of `policy` on each path."""
         problem = self.problem
 
         def period(carry: tuple[State, Array], inputs: Any) -> tuple[Any, Any]:
-            (state, total), (weight, demanded) = carry, inputs
-            state, record = advance(problem, state, checked_orders(policy, state), demanded)
+            (state, total), (weight, drawn) = carry, inputs
+            orders = checked_orders(policy, deliveries.visible(state))
+            state, record = advance(problem, state, orders, drawn.demand, drawn.luck)
             return (state, total + weight * record.cost), None
 
-        def path(demanded: Array) -> Array:
+        def path(drawn: Draws) -> Array:
             start = initial_state(problem), jnp.zeros(())
-            (state, total), _ = lax.scan(period, start, (self.weights, demanded))
+            (state, total), _ = lax.scan(period, start, (self.weights, drawn))
             if problem.horizon is None:
                 return total
             return total + problem.discount**problem.horizon * terminal_cost(problem, state)
 
-        return jax.vmap(path)(demands)
+        return jax.vmap(path)(draws)
 
 
 def _bare(problem: Problem, scales: Scales, lattice: float) -> Problem:

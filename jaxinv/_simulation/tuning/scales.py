@@ -1,10 +1,15 @@
 """The sizes that a problem suggests, from normal approximations. They only start the search."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 import scipy.special
 
+from jaxinv._model.checks import MAX_MAGNITUDE
+from jaxinv._model.delivery import mean_capacity
+from jaxinv._model.parts import Supplier
 from jaxinv._model.problem import Problem
 
 
@@ -16,6 +21,9 @@ class Scales:
         self.means = np.atleast_1d(problem.demand.expected())
         self.deviations = np.atleast_1d(problem.demand.deviation())
         self.mean = float(self.means.mean())
+        # Stock has to absorb errors in supply as it does those in demand.
+        if noise := max(_supply_noise(supplier, self.mean) for supplier in problem.suppliers):
+            self.deviations = np.hypot(self.deviations, noise)
         self.deviation = float(np.sqrt(np.mean(self.deviations**2))) or self.mean / 10 or 1.0
         size = self.deviation
         holding, shortage = problem.period_costs(size, size, np.arange(problem.horizon or 1))
@@ -56,6 +64,31 @@ class Scales:
             enough = scipy.special.ndtr((middle - mean) / std).mean(axis=0) >= target
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
         return high
+
+
+def mean_delivery(supplier: Supplier, order: float) -> float:
+    """What an order brings on average, whatever the supplier's fixed capacity."""
+    return float(mean_capacity(dataclasses.replace(supplier, capacity=np.asarray(order))))
+
+
+def order_for(supplier: Supplier, delivery: float) -> float:
+    """The order that brings `delivery` on average, or a huge one if none does."""
+    if supplier.reliable or delivery <= 0:
+        return delivery
+    huge = min(1e4 * delivery, MAX_MAGNITUDE)
+    if mean_delivery(supplier, huge) <= delivery:
+        return huge
+    return scipy.optimize.brentq(lambda order: mean_delivery(supplier, order) - delivery, 0, huge)
+
+
+def _supply_noise(supplier: Supplier, order: float) -> float:
+    """Roughly how far a delivery strays when `order` is wanted."""
+    noise, share = 0.0, supplier.random_yield
+    if share is not None:
+        noise += order * float(share.deviation()) / max(float(share.expected()), 0.1)
+    if supplier.random_capacity is not None:
+        noise += order - mean_delivery(dataclasses.replace(supplier, random_yield=None), order)
+    return noise
 
 
 def has_fixed_costs(problem: Problem) -> bool:

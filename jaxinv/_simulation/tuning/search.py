@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxinv._compile import program
-from jaxinv._simulation.tuning.objective import Objective
+from jaxinv._simulation.tuning.objective import Draws, Objective
 from jaxinv._simulation.tuning.space import Space
 
 # Simulated periods for each start in a step of descent, and for each point of the local search.
@@ -21,23 +21,23 @@ _FIRST_WIDTH, _LAST_WIDTH = 0.3, 0.05
 _FIRST_STRIDE, _LAST_STRIDE = 1 / 4, 1 / 20
 
 
-def pathwise_gradient(cost: Any, point: Array, demands: Array) -> tuple[Array, Array]:
-    """Return the mean of `cost(point, demands)` and its derivative, which sees no jumps."""
-    return jax.value_and_grad(lambda point: cost(point, demands).mean())(point)
+def pathwise_gradient(cost: Any, point: Array, draws: Draws) -> tuple[Array, Array]:
+    """Return the mean of `cost(point, draws)` and its derivative, which sees no jumps."""
+    return jax.value_and_grad(lambda point: cost(point, draws).mean())(point)
 
 
 def smoothed_gradient(
-    cost: Any, point: Array, demands: Array, width: Any, key: PRNGKeyArray
+    cost: Any, point: Array, draws: Draws, width: Any, key: PRNGKeyArray
 ) -> tuple[Array, Array]:
     """Estimate F(x) = E cost(x + width·ε) for standard normal ε, and its gradient.
 
     ∇F = E[ε·(cost(x + width·ε) - cost(x - width·ε))] / (2·width) holds across jumps (Nesterov and
     Spokoiny, 2017). Each path of demand has its own ε and serves both signs.
     """
-    noise = jax.random.normal(key, (len(demands), len(point)), "float32").astype(point.dtype)
+    noise = jax.random.normal(key, (len(draws), len(point)), "float32").astype(point.dtype)
     on_own_path = jax.vmap(lambda point, path: cost(point, path[None])[0])
     points = point + width * jnp.stack([noise, -noise])
-    up, down = jax.vmap(on_own_path, (0, None))(points, demands)
+    up, down = jax.vmap(on_own_path, (0, None))(points, draws)
     return (up + down).mean() / 2, ((up - down)[:, None] * noise).mean(axis=0) / (2 * width)
 
 
@@ -66,16 +66,16 @@ def descend(
         def place(offset: Array) -> Any:
             return space.allowed(start + space.from_gaps(units * offset))
 
-        def cost(offset: Array, demands: Array) -> Array:
-            return objective.costs(space.policy(place(offset)), demands) / objective.scale
+        def cost(offset: Array, draws: Draws) -> Array:
+            return objective.costs(space.policy(place(offset)), draws) / objective.scale
 
         def step(carry: tuple[Array, Any], inputs: Any) -> tuple[Any, Any]:
             (offset, state), (keys, width) = carry, inputs
-            demands = objective.draw(keys[0], paths)
+            draws = objective.draw(keys[0], paths)
             if space.smooth:
-                value, gradient = pathwise_gradient(cost, offset, demands)
+                value, gradient = pathwise_gradient(cost, offset, draws)
             else:
-                value, gradient = smoothed_gradient(cost, offset, demands, width, keys[1])
+                value, gradient = smoothed_gradient(cost, offset, draws, width, keys[1])
             gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
             updates, state = optimizer.update(gradient, state, offset)
             gaps = space.to_gaps(place(offset + updates) - start)
@@ -117,23 +117,23 @@ def polish(
 ) -> Polished:
     """Take the best candidate, then its best neighbour, shortening the stride when none is better.
 
-    All points meet the same demands. Candidate k has the units of start k, counting round if there
+    All points meet the same draws. Candidate k has the units of start k, counting round if there
     are fewer starts. A stride of 0 compares the nearest points of the lattice.
     """
     # With jumps the starts end in different valleys, and only a longer sample ranks those.
-    demands = objective.draw(key, objective.paths(_POLISH_PERIODS * (1 if space.smooth else 3), 32))
+    draws = objective.draw(key, objective.paths(_POLISH_PERIODS * (1 if space.smooth else 3), 32))
     size = max(len(space.moves), len(candidates))
     moves = space.moves[np.arange(size) % len(space.moves)]
     spacing = jnp.where(space.lattice > 0, space.lattice, 1)
 
     def compare(carry: tuple) -> tuple:
         done, stride, last_move, points, found, _ = carry
-        costs = jax.vmap(lambda point: objective.costs(space.policy(point), demands))(points)
+        costs = jax.vmap(lambda point: objective.costs(space.policy(point), draws))(points)
         means = jnp.nan_to_num(costs.mean(axis=1), nan=jnp.inf)
         best = jnp.argmin(means)
         best = jnp.where(means[best] < means[0] - 1e-6 * objective.scale, best, 0)
         origin = jnp.where(done == 0, best % len(candidates), found.origin)
-        error = (costs - costs[0]).std(axis=1) / np.sqrt(len(demands))
+        error = (costs - costs[0]).std(axis=1) / np.sqrt(len(draws))
         found = Polished(points[best], means[best], origin, points, means - means[0], error)
 
         units = space.units[origin % len(space.units)]

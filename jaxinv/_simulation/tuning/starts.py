@@ -9,7 +9,7 @@ import numpy as np
 from jaxinv._errors import InputError, UnstablePolicyError
 from jaxinv._model import checks
 from jaxinv._model.problem import Problem
-from jaxinv._simulation.tuning.scales import Scales, has_fixed_costs, is_long_run
+from jaxinv._simulation.tuning.scales import Scales, has_fixed_costs, is_long_run, order_for
 from jaxinv._simulation.tuning.space import Space, directions, flatten
 from jaxinv.policies import SS, ConstantOrder, SingleIndex, SingleIndexSS
 from jaxinv.policies._rule import OneSupplierRule, Rule
@@ -38,8 +38,13 @@ def blank_rule(problem: Problem, kind: type[Rule], **suppliers: int) -> Rule:
     return kind(**{name: np.zeros(shape) for name, shape in shapes.items()}, **suppliers)
 
 
-def rule_space(problem: Problem, rule: Rule, lattice: float, *, start_here: bool) -> Space:
-    """Return the space of rules shaped like `rule`, itself among the starts if `start_here`."""
+def rule_space(
+    problem: Problem, rule: Rule, lattice: float, *, start_here: bool, factors: Any = None
+) -> Space:
+    """Return the space of rules shaped like `rule`, itself among the starts if `start_here`.
+
+    `factors` are those by which its orders will be inflated, if any.
+    """
     scales = Scales(problem)
     shapes = {name: np.shape(getattr(rule, name)) for name in _parameter_names(rule)}
     _check_shapes(problem, shapes)
@@ -64,9 +69,11 @@ def rule_space(problem: Problem, rule: Rule, lattice: float, *, start_here: bool
     if is_long_run(problem):
         # No finite sample shows the drift of a rule that is only just unstable.
         margin = _MARGIN * min(float(scales.deviations[0]), scales.mean)
-        upper[names == "quantity"] = scales.mean - margin
+        source = problem.suppliers[used[-1]]
+        factor = 1 if factors is None else factors[used[-1]]
+        upper[names == "quantity"] = order_for(source, scales.mean - margin) / factor
         if isinstance(rule, OneSupplierRule) and not problem.lost_sales:
-            lower[names == "cap"] = scales.mean + margin
+            lower[names == "cap"] = order_for(source, scales.mean + margin) / factor
             _check_constant_order(rule, scales)
 
     ceiling, anchor = np.arange(len(names)), np.full(len(names), -1)
@@ -119,8 +126,17 @@ def module_space(problem: Problem, module: Any) -> Space:
     )
 
 
+def suppliers_used(problem: Problem, rule: Any) -> tuple[int, ...]:
+    """Return the rule's one supplier, or its fast and its slow one."""
+    if isinstance(rule, OneSupplierRule):
+        return (rule._supplier(problem.lead_times),)
+    return rule._suppliers(problem.lead_times)
+
+
 def _varies(problem: Problem) -> bool:
-    parts = problem.trades, problem.holding_cost, problem.shortage_cost
+    # The tables of a random yield or capacity are lists too, but not by period.
+    terms = [(s.unit_cost, s.fixed_cost, s.capacity) for s in problem.suppliers]
+    parts = terms, problem.salvage, problem.holding_cost, problem.shortage_cost
     return bool(problem.demand.period_shape) or any(map(np.ndim, jax.tree.leaves(parts)))
 
 
@@ -157,12 +173,10 @@ def _check_constant_order(rule: Rule, scales: Scales) -> None:
 
 def _guesses(scales: Scales, rule: Any) -> tuple[tuple[int, ...], list[Guess]]:
     """The suppliers that the rule uses, and values for all its parameters at each start."""
-    lead_times = scales.problem.lead_times
+    used = suppliers_used(scales.problem, rule)
     if isinstance(rule, OneSupplierRule):
-        used: tuple[int, ...] = (rule._supplier(lead_times),)
         guesses = _one_supplier(scales, rule, *used)
     else:
-        used = rule._suppliers(lead_times)
         guess = _s_S_pair if isinstance(rule, SingleIndexSS) else _two_suppliers
         guesses = guess(scales, rule, *used)
     for values in guesses:
