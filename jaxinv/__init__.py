@@ -14,6 +14,7 @@ if _typing.TYPE_CHECKING:
     from jaxinv import order_level as order_level
     from jaxinv import plot as plot
     from jaxinv import policies as policies
+    from jaxinv import vendors as vendors
     from jaxinv._analysis.bounds import CostBounds as CostBounds
     from jaxinv._analysis.bounds import cost_bounds as cost_bounds
     from jaxinv._analysis.compare import compare as compare
@@ -80,6 +81,7 @@ _HOMES = {
     "solve": "_exact.solve",
     "tune": "_simulation.tune",
     "two_step": "_analysis.procedure",
+    "vendors": "vendors",
     "yields": "yields",
 }
 

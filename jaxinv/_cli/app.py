@@ -16,6 +16,7 @@ from jaxinv._cli.order_level import order_level
 from jaxinv._cli.simulate import simulate
 from jaxinv._cli.solve import solve
 from jaxinv._cli.tune import tune
+from jaxinv._cli.vendors import vendors
 
 COMMANDS: list[Callable[..., None]] = [
     example,
@@ -24,6 +25,7 @@ COMMANDS: list[Callable[..., None]] = [
     compare,
     tune,
     simulate,
+    vendors,
     order_level,
 ]
 

@@ -9,5 +9,17 @@ from jaxinv.plot._results import comparison, paths, tuning
 from jaxinv.plot._solution import policy_map, value
 from jaxinv.plot._structure import orders, thresholds
 from jaxinv.plot._sweep import sweep
+from jaxinv.plot._vendors import vendors
 
-__all__ = ["comparison", "order_level", "orders", "paths", "policy_map", "sweep", "thresholds", "tuning", "value"]
+__all__ = [
+    "comparison",
+    "order_level",
+    "orders",
+    "paths",
+    "policy_map",
+    "sweep",
+    "thresholds",
+    "tuning",
+    "value",
+    "vendors",
+]

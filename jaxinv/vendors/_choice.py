@@ -1,0 +1,100 @@
+"""Which vendors to use, and how many of each, when using one has a fixed cost."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxinv.vendors._market import Market
+from jaxinv.vendors._newton import Optimum, largest_orders, optimise, reach, select
+from jaxinv.vendors._spectrum import Scalar, Vector
+
+MOST_CHOICES = 256
+# Exchanges bring in only this many of the most promising vendors.
+_NEWCOMERS = 4
+
+
+class _Search(NamedTuple):
+    best: Optimum
+    used: Vector
+    candidate: Vector
+    tried: Array
+    stride: Array
+    rounds: Array
+    converged: Array
+    done: Array
+
+
+def _options(market: Market) -> Vector:
+    return jnp.where(market.fixed > 0, market.count + 1, 1)
+
+
+def is_exhaustive(market: Market) -> Array:
+    """Whether there are few enough choices to try them all."""
+    return _options(market).prod() <= MOST_CHOICES
+
+
+def choose(market: Market, stock: Scalar) -> tuple[Optimum, Vector]:
+    """The best orders, and the number of vendors of each kind that get them."""
+    options, exhaustive, size = _options(market), is_exhaustive(market), len(market.count)
+    places = jnp.cumprod(jnp.append(1, options[:-1]))
+
+    def iterate(s: _Search) -> _Search:
+        first = s.rounds == 0
+        floor = reach(market, stock) / jnp.where(first, 32, 512)
+        start = s.best.orders * jnp.minimum(s.used / jnp.maximum(s.candidate, 1), 1)
+        found = optimise(market, stock, s.candidate, start, floor)
+        margin = 8 * jnp.finfo(found.cost.dtype).eps * jnp.abs(found.cost)
+        better = first | (found.cost < s.best.cost - margin)
+        kept = jnp.where((found.orders > 0) | (market.fixed == 0), s.candidate, 0)
+        best, used = select(better, (found, kept), (s.best, s.used))
+
+        tried = s.tried & ~better
+        amounts, ranks = _moves(market, stock, best, used, s.stride)
+        ranks = jnp.where(tried, jnp.inf, ranks)
+        give, take = jnp.unravel_index(ranks.argmin(), ranks.shape)
+        exhausted = jnp.isinf(ranks.min())
+        amount = jnp.where(exhausted, 0, amounts[give, take])
+        moved = jnp.append(used, 0).at[give].add(-amount).at[take].add(amount)[:-1]
+        listed = market.count - jnp.floor((s.rounds + 1.5) / places) % options
+        return _Search(
+            best,
+            used,
+            jnp.where(exhaustive, listed, moved),
+            tried.at[give, take].set(True) & ~exhausted,
+            jnp.where(exhausted, jnp.ceil(s.stride / 2), s.stride),
+            s.rounds + 1,
+            s.converged & found.converged,
+            jnp.where(exhaustive, s.rounds + 1 >= options.prod(), exhausted & (s.stride <= 1)),
+        )
+
+    zero, zeros, no = jnp.zeros(()), jnp.zeros(size), jnp.array(False)
+    blank, untried = Optimum(zeros, stock, zero, zeros, zero, no), jnp.zeros((size + 1,) * 2, bool)
+    stride = jnp.ceil((options.max() - 1) / 2)
+    first = _Search(blank, market.count, market.count, untried, stride, zero, ~no, no)
+    last = jax.lax.while_loop(lambda s: ~s.done & s.converged, iterate, first)
+    return last.best._replace(converged=last.converged), last.used
+
+
+def _moves(
+    market: Market, stock: Scalar, best: Optimum, used: Vector, stride: Scalar
+) -> tuple[Array, Array]:
+    """How many vendors of the row's kind to replace by the column's, and the order to try it in.
+
+    The last row and column stand for nobody. Drops come first, then additions, then exchanges.
+    """
+    charged, (largest, share) = market.fixed > 0, largest_orders(market)
+    spare = jnp.where(charged & (largest > 0), market.count - used, 0)
+    out, into = (jnp.append(jnp.minimum(n, stride), stride) for n in (used * charged, spare))
+    amounts = jnp.minimum(out[:, None], into).at[-1, -1].set(0)
+    typical = jnp.minimum(reach(market, stock) / jnp.maximum(used.sum(), 1), largest * share)
+    burden = jnp.where(used > 0, market.fixed / (best.orders * share + 1e-30), 0)
+    outlook = jnp.where(spare > 0, market.price + market.fixed / typical, jnp.inf)
+    leaving, coming = (jnp.argsort(jnp.argsort(score)) for score in (-burden, outlook))
+    size = len(used)
+    allowed = (coming < _NEWCOMERS) & ~jnp.eye(size, dtype=bool)
+    exchanges = jnp.where(allowed, (2 + coming) * size + leaving[:, None], jnp.inf)
+    additions = jnp.where(best.slope < 0, size + coming, jnp.inf)
+    ranks = jnp.vstack([jnp.column_stack([exchanges, leaving]), jnp.append(additions, jnp.inf)])
+    return amounts, jnp.where(amounts > 0, ranks, jnp.inf)

@@ -1,0 +1,139 @@
+"""A one-period `Problem` as arrays, and the refusal of whatever they cannot express."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxinv._arrays import at_period, is_traced, namespace
+from jaxinv._errors import InputError
+from jaxinv._model import checks
+from jaxinv._model.distributions.base import Demand
+from jaxinv._model.problem import Problem
+from jaxinv.vendors._laws import Pieces, yield_pieces
+
+
+class Group(eqx.Module):
+    """Vendors whose distributions have the same shapes, stacked so that they compile once."""
+
+    yields: Pieces
+    capacity: Any  # A `Demand` or None; `prepare` turns it into a `Law`.
+    members: tuple[int, ...] = eqx.field(static=True)
+
+
+class Market(eqx.Module):
+    """With stock y before demand D, the period costs `constant + holding * (y - E D)` plus
+    `weight * E(D - y - shift)+` for each of the `kinks`."""  # noqa: D205, D209
+
+    demand: Any  # A `Demand`; `prepare` turns it into a `Law`.
+    groups: tuple[Group, ...]
+    shared: Pieces | None
+    price: Any
+    fixed: Any
+    limit: Any
+    count: Any
+    arriving: Any
+    holding: Any
+    kinks: tuple[tuple[Any, Any], ...]
+    constant: Any
+
+
+def market_of(problem: Problem, shared_yield: bool) -> Market:
+    """Check `problem` and restate it. A traced value that would be refused makes the cost NaN."""
+    _check_structure(problem)
+    xp, suppliers, end = namespace(problem), problem.suppliers, problem.terminal
+    valid = _same_yields(problem) if shared_yield else True
+    for name in ("leftover_fixed_cost", "backlog_fixed_cost"):
+        value = getattr(end, name)
+        checks.require(f"terminal.{name}", value, value == 0, "0 for `vendors` (`solve` takes it)")
+        valid = valid & (value == 0)
+
+    pipeline = problem.initial.pipeline
+    later, leftover = pipeline[1:].sum(), problem.discount * end.leftover_cost
+    holding = at_period(problem.holding_cost, 0)
+    now = holding + at_period(problem.shortage_cost, 0)
+    final = leftover + (0 if problem.lost_sales else problem.discount * end.backlog_cost)
+    kinks: tuple[tuple[Any, Any], ...] = ((now + final, 0.0),)
+    if len(pipeline) > 1 and not problem.lost_sales:
+        kinks = ((now, 0.0), (final, later))
+
+    def column(name: str) -> Any:
+        return xp.stack([xp.asarray(at_period(getattr(s, name), 0)) for s in suppliers])
+
+    market = Market(
+        demand=problem.demand,
+        groups=_groups(problem, shared_yield),
+        shared=yield_pieces(suppliers[0].random_yield) if shared_yield else None,
+        price=column("unit_cost"),
+        fixed=column("fixed_cost"),
+        limit=column("capacity"),
+        count=np.array([s.count for s in suppliers]),
+        arriving=pipeline[:1].sum(),
+        holding=holding + leftover,
+        kinks=kinks,
+        constant=xp.where(valid, leftover * later, np.nan),
+    )
+    return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf, dtype=float), market)
+
+
+def _check_structure(problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a jaxinv.Problem, but is {checks.show(problem)}.")
+    if problem.horizon != 1:
+        raise InputError(
+            f"horizon is {problem.horizon or 'not set'}, but `vendors` plans one period. "
+            "Set horizon = 1, or use `solve` or `tune`."
+        )
+    refused = {
+        f"suppliers[{k}].lead_time is {lead}": lead > 0 for k, lead in enumerate(problem.lead_times)
+    } | {
+        "salvage is set": problem.salvage is not None,
+        f"step is {problem.step}": problem.step is not None,
+        "holding_cost is a function": callable(problem.holding_cost),
+        "shortage_cost is a function": callable(problem.shortage_cost),
+    }
+    for what, present in refused.items():
+        if present:
+            raise InputError(
+                f"{what}, which `vendors` cannot follow: it buys any quantity for immediate "
+                "delivery, with costs per unit. Leave that out, or use `solve` or `tune`."
+            )
+
+
+def _form(tree: Any) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(map(np.shape, leaves))
+
+
+def _same_yields(problem: Problem) -> Any:
+    first, *others = (supplier.random_yield for supplier in problem.suppliers)
+    valid: Any = True
+    for k, other in enumerate(others, 1):
+        same: Any = _form(first) == _form(other)
+        for a, b in (
+            zip(jax.tree.leaves(first), jax.tree.leaves(other), strict=False) if same else ()
+        ):
+            same = same & (a == b).all()
+        if not is_traced(same) and not same:
+            raise InputError(
+                f"suppliers[{k}].random_yield is {other}, but that of suppliers[0] is {first}. "
+                "To share one yield, give every supplier the same random_yield."
+            )
+        valid = valid & same
+    return valid
+
+
+def _groups(problem: Problem, shared_yield: bool) -> tuple[Group, ...]:
+    alike: dict[Any, dict[int, tuple[Pieces, Demand | None]]] = {}
+    for k, supplier in enumerate(problem.suppliers):
+        laws = (
+            yield_pieces(None if shared_yield else supplier.random_yield),
+            supplier.random_capacity,
+        )
+        alike.setdefault(_form(laws), {})[k] = laws
+    stacked = {
+        tuple(group): jax.tree.map(lambda *rows: namespace(rows).stack(rows), *group.values())
+        for group in alike.values()
+    }
+    return tuple(Group(laws[0], laws[1], members) for members, laws in stacked.items())

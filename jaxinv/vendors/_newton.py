@@ -1,0 +1,216 @@
+"""The best orders for a given set of vendors: Newton's method on the optimality conditions."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxinv.vendors._laws import Law, Pieces
+from jaxinv.vendors._market import Market
+from jaxinv.vendors._spectrum import (
+    Scalar,
+    Vector,
+    margins,
+    mean_of,
+    per_vendor,
+    power_of_two,
+    shared_mean,
+)
+
+_MOST_EVALUATIONS = 600
+_MOST_TRIALS = 12
+# A vendor that is almost never able to ship more still has its order put right.
+_LEAST_WEIGHT = 1e-3
+
+
+class Optimum(NamedTuple):
+    """Where a search ended. `slope` is the marginal cost per unit delivered."""
+
+    orders: Vector
+    stock: Scalar
+    cost: Scalar
+    slope: Vector
+    step: Scalar
+    converged: Array
+
+
+class _Line(NamedTuple):
+    """A search along `direction`: the next length to try, and a bracket with its slopes."""
+
+    origin: Array
+    direction: Array
+    weights: Array
+    descent: Array
+    length: Array
+    bracket: Array
+    slopes: Array
+    trials: Array
+
+
+class _State(NamedTuple):
+    line: _Line
+    floor: Array
+    least: Array
+    stalls: Array
+    evaluations: Array
+    done: Array
+    best: Optimum
+
+
+def select(condition: Array, chosen: Any, other: Any) -> Any:
+    """`jnp.where` for trees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def largest_orders(market: Market) -> tuple[Vector, Vector]:
+    """The order beyond which a vendor delivers no more, and its mean yield."""
+
+    def read(yields: Pieces, capacity: Law | None) -> tuple[Any, Scalar]:
+        return jnp.inf if capacity is None else capacity.highest, mean_of(yields)
+
+    highest, share = per_vendor(market, read)
+    useful = share * shared_mean(market) > 1e-12
+    return jnp.where(useful, jnp.minimum(market.limit, highest), 0), jnp.where(useful, share, 1)
+
+
+def reach(market: Market, stock: Scalar) -> Scalar:
+    """Roughly how far the position may have to move."""
+    demand = market.demand
+    gap = jnp.maximum(demand.mean - stock, 0) + demand.deviation + 1e-3 * demand.mean
+    return jnp.where(gap > 0, gap, 1) / shared_mean(market)
+
+
+def optimise(
+    market: Market,
+    stock: Scalar,
+    used: Vector,
+    start: Vector,
+    floor: Scalar,
+    buy_stock: tuple[Scalar, Scalar] | None = None,
+) -> Optimum:
+    """Minimise the cost, first smoothed on a step of `floor` and then on finer ones.
+
+    With `buy_stock`, a price and a lowest level, the stock is chosen too.
+    """
+    unit, (largest, share) = shared_mean(market), largest_orders(market)
+    price, lowest, highest = (0.0, stock, stock) if buy_stock is None else (*buy_stock, jnp.inf)
+    lower = jnp.append(jnp.zeros_like(start), lowest / unit)
+    upper = jnp.append(jnp.where(used > 0, largest, 0), highest / unit)
+    share, copies = jnp.append(share, 1), jnp.append(jnp.maximum(used, 1), 1)
+    eps = jnp.finfo(start.dtype).eps
+    scale = sum(jnp.abs(weight) for weight, _ in market.kinks) + 1e-30
+    tight, acceptable = (1e-10, 1e-6) if eps < 1e-10 else (1e-6, 3e-4)
+
+    def iterate(state: _State) -> _State:
+        line = state.line
+        point = jnp.clip(line.origin + line.length * line.direction, lower, upper)
+        dust = 8 * eps * jnp.abs(line.origin)
+        point = jnp.where(point <= lower + dust, lower, point)
+        point = jnp.where(point >= upper * (1 - 8 * eps * jnp.sign(upper)), upper, point)
+        level = stock if buy_stock is None else point[-1] * unit
+        here = margins(market, level, point[:-1], used, state.floor)
+        slope = here.slope.at[-1].add(price)
+        blocked = jnp.where(slope > 0, point <= lower, point >= upper)
+        error = jnp.where(blocked, 0, jnp.abs(slope) / share).max() / scale
+
+        # The unknowns are changes in expected delivery, in which the curvature is symmetric.
+        chance = jnp.maximum(here.unlimited, _LEAST_WEIGHT)
+        rate = copies * chance * share
+        diagonal = (here.own / chance - jnp.diag(here.cross)) / copies
+        curvature = (here.cross + jnp.diag(diagonal)) / jnp.outer(share, share)
+        damping = (error + tight) * scale / (2 * reach(market, level) * chance)
+        bounds = (lower - point) * rate, (upper - point) * rate
+        move = _box_minimum(_positive(curvature, damping, lower < upper), slope / share, *bounds)
+        direction, weights = move / rate, move / share
+
+        stalls = jnp.where(error < state.least / 2, 0, state.stalls + 1)
+        unresolved = (
+            jnp.abs(direction) <= 4 * eps * (jnp.abs(point) + jnp.abs(point[-1]) / copies)
+        ).all()
+        optimal = (error <= tight) | unresolved | ((error <= acceptable) & (stalls >= 3))
+        coarse = here.step > 2 * here.needed
+        refine = coarse & (optimal | (error < 1e-3))
+        floor = jnp.where(refine, jnp.maximum(here.step / 8, here.needed), here.step)
+        finished = optimal & ~coarse
+        best = Optimum(point[:-1], level, here.cost, (slope / share)[:-1], here.step, finished)
+        accepted = _State(
+            _new_line(point, jnp.where(refine, 0, direction), weights, jnp.sum(weights * slope)),
+            floor,
+            jnp.where(refine, jnp.inf, jnp.minimum(error, state.least)),
+            stalls,
+            state.evaluations,
+            finished | ~jnp.isfinite(error + here.cost),
+            best,
+        )
+        # Slopes guide the search: differences of the cost drown in rounding long before they do.
+        along = jnp.sum(line.weights * slope)
+        too_far = along > -0.05 * line.descent
+        too_near = (along < 0.5 * line.descent) & (line.trials > 0)
+        retry = (too_far | too_near) & (line.trials < _MOST_TRIALS) & line.direction.any()
+        retry &= error > acceptable
+        state = select(retry, state._replace(line=_narrow(line, along)), accepted)
+        return state._replace(evaluations=state.evaluations + 1)
+
+    zero, no = jnp.zeros(()), jnp.array(False)
+    origin = jnp.clip(jnp.append(start, stock / unit), lower, upper)
+    line = _new_line(origin, jnp.zeros_like(origin), jnp.zeros_like(origin), zero)
+    blank = Optimum(start, stock, zero, start, zero, no)
+    first = _State(line, power_of_two(floor), zero + jnp.inf, zero, zero, no, blank)
+    last = jax.lax.while_loop(
+        lambda state: ~state.done & (state.evaluations < _MOST_EVALUATIONS), iterate, first
+    )
+    return last.best._replace(converged=last.best.converged & jnp.isfinite(last.best.cost))
+
+
+def _new_line(origin: Array, direction: Array, weights: Array, descent: Array) -> _Line:
+    bracket, slopes = jnp.arange(2.0), jnp.stack([descent, -descent])
+    return _Line(origin, direction, weights, descent, jnp.ones(()), bracket, slopes, jnp.zeros(()))
+
+
+def _narrow(line: _Line, along: Array) -> _Line:
+    """Shrink the bracket by false position, with every other step a bisection."""
+    side = (along > 0) == jnp.array([False, True])
+    bracket, slopes = (
+        jnp.where(side, line.length, line.bracket),
+        jnp.where(side, along, line.slopes),
+    )
+    secant = jnp.clip(slopes[0] / (slopes[0] - slopes[1]), 0.05, 0.95)
+    length = bracket[0] + (bracket[1] - bracket[0]) * jnp.where(line.trials % 2, 0.5, secant)
+    return line._replace(length=length, bracket=bracket, slopes=slopes, trials=line.trials + 1)
+
+
+def _positive(matrix: Array, damping: Array, movable: Array) -> Array:
+    """A positive definite matrix near `matrix`, whose cost need not be convex."""
+    size = jnp.sqrt(jnp.abs(jnp.diag(matrix)) + damping)
+    sizes = jnp.outer(size, size)
+    values, vectors = jnp.linalg.eigh(jnp.where(jnp.outer(movable, movable), matrix / sizes, 0))
+    values = jnp.abs(values) + 4 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+    return jnp.matmul(vectors * values, vectors.T, precision="highest") * sizes + jnp.diag(damping)
+
+
+def _box_minimum(matrix: Array, slope: Array, lower: Array, upper: Array) -> Array:
+    """Minimise `slope @ v + v @ matrix @ v / 2` between bounds around 0, by active sets."""
+    index = jnp.arange(len(slope))
+
+    def pull(v: Array) -> tuple[Array, Array]:
+        gradient = slope + (matrix * v).sum(axis=1)
+        return gradient, jnp.where(gradient > 0, v > lower, v < upper)
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        v, free, _, rounds = state
+        reduced = jnp.where(jnp.outer(free, free), matrix, jnp.eye(len(v)))
+        move = jnp.where(free, -jnp.linalg.solve(reduced, free * pull(v)[0]), 0)
+        target = jnp.where(move > 0, upper, lower)
+        room = jnp.where(move != 0, (target - v) / move, jnp.inf)
+        length = jnp.minimum(room.min(), 1)
+        stopped = room <= length
+        v = jnp.where(stopped, target, v + length * move)
+        gradient, inward = pull(v)
+        gain = jnp.abs(gradient) * (inward & ~free & ~stopped.any())
+        released = (index == gain.argmax()) & (gain > 0)
+        return v, (free & ~stopped) | released, (stopped | released).any(), rounds + 1
+
+    zero = jnp.zeros_like(slope)
+    first = zero, pull(zero)[1] | ((lower < 0) & (upper > 0)), jnp.array(True), jnp.array(0)
+    return jax.lax.while_loop(lambda s: s[2] & (s[3] < 4 * len(slope)), iterate, first)[0]

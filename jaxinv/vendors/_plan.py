@@ -1,0 +1,80 @@
+"""What `vendors.solve` returns."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxinv._arrays import is_traced
+from jaxinv._display import Displayed, Report, Table, figure
+from jaxinv._errors import ConvergenceError
+from jaxinv._model.problem import Problem
+from jaxinv.vendors._levels import critical_levels
+from jaxinv.vendors._market import market_of
+
+
+class Plan(Displayed, eqx.Module):
+    """The best orders. Leading axes are those of the inventory; the last follows the suppliers.
+
+    Attributes:
+        orders: The order with each vendor that is used.
+        used: How many of a supplier's `count` vendors get that order.
+        deliveries: What each of them is expected to deliver.
+        cost: The expected cost, purchases included.
+        converged: Whether the optimality conditions hold.
+        exhaustive: False if fixed costs left so many choices that a local search made one.
+    """
+
+    inventory: Float[Array, "..."]
+    orders: Float[Array, "... suppliers"]
+    used: Int[Array, "... suppliers"]
+    deliveries: Float[Array, "... suppliers"]
+    cost: Float[Array, "..."]
+    converged: Bool[Array, "..."]
+    exhaustive: Bool[Array, ""]
+    problem: Problem
+    shared_yield: bool = eqx.field(static=True)
+
+    @property
+    def critical_levels(self) -> Float[Array, " suppliers"]:
+        """The inventory below which each supplier gets an order, computed on each access.
+
+        It is minus infinity for one that never does, and NaN if there are fixed costs.
+        """
+        levels, found = critical_levels(market_of(self.problem, self.shared_yield))
+        if not is_traced(found) and not found:
+            raise ConvergenceError("The critical levels were not found. Try float64.")
+        return levels
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain numbers, with those of suppliers by name."""
+        names = [supplier.name for supplier in self.problem.suppliers]
+        report = {
+            field: np.asarray(getattr(self, field)).tolist()
+            for field in ("cost", "inventory", "converged", "exhaustive", "shared_yield")
+        }
+        for field in ("orders", "used", "deliveries", "critical_levels"):
+            columns = np.moveaxis(np.asarray(getattr(self, field)), -1, 0).tolist()
+            report[field] = dict(zip(names, columns, strict=True))
+        return report
+
+    def _report(self, levels: bool = False) -> Report:
+        columns = {"Used": self.used, "Order each": self.orders, "Delivery each": self.deliveries}
+        if levels and not np.isnan(critical := self.critical_levels).all():
+            columns["Critical level"] = critical
+        if not is_traced(columns):
+            columns = {title: np.asarray(values) for title, values in columns.items()}  # type: ignore[misc]
+        rows = [
+            [supplier.name, *(figure(values[..., k], 5) for values in columns.values())]
+            for k, supplier in enumerate(self.problem.suppliers)
+        ]
+        report: list[Table | str] = [
+            Table([("Inventory", figure(self.inventory)), ("Expected cost", figure(self.cost))]),
+            Table(rows, ["Supplier", *columns], "<>>>>"),
+        ]
+        if not is_traced(self) and not np.all(self.exhaustive):
+            report.append("A local search chose the vendors; a better choice may exist.")
+        if not is_traced(self) and not np.all(self.converged):
+            report.append("Not converged: these orders may not be optimal.")
+        return report

@@ -1,0 +1,172 @@
+"""The best orders for one period, and the cost of any."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxinv._arrays import is_traced, namespace
+from jaxinv._compile import program
+from jaxinv._errors import ConvergenceError, InputError
+from jaxinv._model import checks
+from jaxinv._model.distributions.continuous import Continuous
+from jaxinv._model.distributions.counts import Count
+from jaxinv._model.problem import Problem
+from jaxinv._model.wellposed import check_finite_optimum
+from jaxinv.vendors._choice import choose, is_exhaustive
+from jaxinv.vendors._market import Market, market_of
+from jaxinv.vendors._plan import Plan
+from jaxinv.vendors._spectrum import Scalar, Vector, expected, prepare
+
+_MOST_NUMBERS = 1_000_000
+
+
+def solve(
+    problem: Problem, *, inventory: ArrayLike | None = None, shared_yield: bool = False
+) -> Plan:
+    """Find the orders of least expected cost for a problem with `horizon=1`.
+
+    Works under `jit` and `vmap`, where a failure shows in `.converged`. The cost is
+    differentiable; the orders count as constants.
+
+    Args:
+        problem: Its suppliers may have a `random_yield`, a `random_capacity` and a `count`.
+        inventory: The starting inventory, or an array of them. By default the problem's.
+        shared_yield: Whether one draw of the yield applies to all vendors.
+
+    Raises:
+        InputError: If the problem has a feature that this model lacks, or no finite optimum.
+        ConvergenceError: If the orders found fail the optimality conditions.
+    """
+    market = market_of(problem, shared_yield)
+    stock = _inventory(problem, inventory)
+    check_finite_optimum(problem)
+    _check_surplus_costs(problem, market)
+    orders, used, deliveries, total, converged, exhaustive = _solve(market, stock)
+    if not is_traced(converged) and not np.all(converged):
+        failed = np.asarray(stock)[~np.asarray(converged)][0]
+        raise ConvergenceError(
+            f"The orders found for inventory {failed:g} fail the optimality conditions. "
+            "Try float64, or give each supplier a capacity."
+        )
+    return Plan(
+        stock, orders, used, deliveries, total, converged, exhaustive, problem, bool(shared_yield)
+    )
+
+
+def cost(
+    problem: Problem,
+    orders: ArrayLike,
+    *,
+    inventory: ArrayLike | None = None,
+    shared_yield: bool = False,
+    used: ArrayLike | None = None,
+) -> Float[Array, "..."]:
+    """The expected cost of `orders`, differentiable in them and in the problem's numbers.
+
+    Args:
+        problem: As for `solve`.
+        orders: The order with each vendor, along the last axis. It is cut to the `capacity`.
+        inventory: Broadcasts against the other axes of `orders`.
+        shared_yield: As for `solve`.
+        used: How many of each supplier's `count` vendors get the order. By default all.
+    """
+    market = market_of(problem, shared_yield)
+    stock = _inventory(problem, inventory)
+    amounts = _by_supplier(problem, "orders", orders)
+    counts = market.count if used is None else _by_supplier(problem, "used", used)
+    possible = (counts <= market.count) & (counts % 1 == 0)
+    checks.require("used", counts, possible, "a whole number up to the supplier's count")
+    shapes = stock.shape, amounts.shape[:-1], counts.shape[:-1]
+    try:
+        np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(
+            f"inventory, orders and used are batches of shapes {shapes}. Make them broadcast."
+        ) from None
+    return _cost(market, stock, amounts, counts)
+
+
+def _numbers(field: str, value: Any, *, signed: bool = False) -> Any:
+    shape = getattr(value, "shape", ())
+    flat = value.reshape(-1) if len(shape) > 1 else value
+    numbers = checks.number_array(field, flat, signed=signed, max_size=_MOST_NUMBERS)
+    return numbers.reshape(shape) if len(shape) > 1 else numbers
+
+
+def _inventory(problem: Problem, inventory: Any) -> Any:
+    stock = _numbers(
+        "inventory", problem.initial.inventory if inventory is None else inventory, signed=True
+    )
+    if problem.lost_sales:
+        checks.require("inventory", stock, stock >= 0, "zero or more when sales are lost")
+    return namespace(stock).asarray(stock, dtype=float)
+
+
+def _by_supplier(problem: Problem, field: str, value: Any) -> Any:
+    numbers = _numbers(field, value)
+    if numbers.shape[-1:] != (len(problem.suppliers),):
+        raise InputError(
+            f"{field} has shape {numbers.shape}. "
+            f"Give one entry for each of the {len(problem.suppliers)} suppliers."
+        )
+    return numbers
+
+
+def _check_surplus_costs(problem: Problem, market: Market) -> None:
+    """Refuse a vendor whose larger orders are always better."""
+    if is_traced(market):
+        return
+
+    def unbounded(law: Any) -> bool:
+        return isinstance(law, Continuous | Count) and bool(np.any(law.deviation()))
+
+    short = unbounded(problem.demand) and sum(weight for weight, _ in market.kinks) > 0
+    for k, supplier in enumerate(problem.suppliers):
+        surplus, capacity = market.price[k] + market.holding, supplier.random_capacity
+        endless = np.isinf(market.limit[k]) and (capacity is None or unbounded(capacity))
+        if endless and (surplus < 0 or (surplus == 0 and short)):
+            raise InputError(
+                f"There is no finite optimum: a surplus unit from suppliers[{k}] costs "
+                f"{surplus:g}, so a larger order is always better. Raise its unit_cost or "
+                "holding_cost, or give it a capacity."
+            )
+
+
+@program
+def _solve(market: Market, stocks: Array) -> tuple[Array, ...]:
+    live, frozen = prepare(market), prepare(jax.lax.stop_gradient(market))
+
+    def at(stock: Scalar) -> tuple[Array, ...]:
+        stock = stock + live.arriving
+        best, used = choose(frozen, jax.lax.stop_gradient(stock))
+        candidates = best.orders[None]
+        if live.demand.discrete:
+            # Smoothing leaves an optimum at a kink a few steps off, so whole orders are tried too.
+            whole = jnp.minimum(jnp.round(best.orders), frozen.limit)
+            near = jnp.abs(whole - best.orders) < 16 * best.step
+            candidates = jnp.stack([jnp.where(near, whole, best.orders), best.orders])
+        candidates = jnp.where((candidates >= live.limit) & (used > 0), live.limit, candidates)
+        costs, deliveries = jax.vmap(lambda q: expected(live, stock, q, used))(candidates)
+        k = costs.argmin()
+        used = jnp.where(candidates[k] > 0, used, 0).astype(int)
+        return candidates[k], used, deliveries[k], costs[k], best.converged
+
+    results = jax.lax.map(at, stocks.ravel())
+    return *(r.reshape(stocks.shape + r.shape[1:]) for r in results), is_exhaustive(frozen)
+
+
+@program
+def _cost(market: Market, stocks: Array, orders: Array, used: Array) -> Array:
+    market = prepare(market)
+
+    def at(row: tuple[Scalar, Vector, Vector]) -> Scalar:
+        stock, order, count = row
+        order = jnp.where(order > market.limit, market.limit, order)
+        return expected(market, stock + market.arriving, order, count)[0]
+
+    stocks, orders, used = jnp.broadcast_arrays(stocks[..., None], orders, used)
+    rows = [array.reshape(-1, orders.shape[-1]) for array in (stocks, orders, used)]
+    return jax.lax.map(at, (rows[0][:, 0], rows[1], rows[2])).reshape(orders.shape[:-1])
