@@ -4,12 +4,17 @@ Each review replaces the last cycle's demand X, and orders `slow_share * min(X, 
 from the slow supplier. The suborder-level policy has a share of 1, the split-ratio policy no limit.
 """
 
+import operator
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxinv.order_level._lattice import Exposure, Lattice, Masses, Scalar
+from jaxinv._arrays import Numeric, as_floats, namespace
+from jaxinv._compile import program
+from jaxinv._model.distributions.counts import Poisson
+from jaxinv.order_level._lattice import Exposure, Lattice, Masses, Scalar, demand_over
 from jaxinv.order_level._results import Plan
 from jaxinv.order_level._system import System
 
@@ -18,49 +23,42 @@ from jaxinv.order_level._system import System
 FAST_ONLY, SLOW_ONLY, EARLY, LATE = range(4)
 
 
-class Costs(eqx.Module):
-    """What a system's policies share. Pairs are in the order fast, slow."""
+class Terms(eqx.Module):
+    """A system's numbers without its names or kind of demand, so that all share their programs.
 
-    lattice: Lattice
-    swapped: Bool[Array, ""]
+    Pairs are in the order fast, slow; `swapped` says whether that reverses the user's.
+    """
+
+    cycle: Numeric
+    mean: Numeric
+    holding_cost: Numeric
+    shortage_cost: Numeric
     unit_costs: Float[Array, " 2"]
     fixed_costs: Float[Array, " 2"]
     early_share: Scalar
+    swapped: Bool[Array, ""]
+    valid: Bool[Array, ""]
+
+
+class Costs(eqx.Module):
+    """What a system's policies share."""
+
+    terms: Terms
+    lattice: Lattice
     cycle_demand: Masses
     stretches: tuple[Exposure, ...]
 
-    def __init__(self, system: System) -> None:
-        pairs = jnp.array([[s.lead_time, s.unit_cost, s.fixed_cost] for s in system.suppliers])
-        self.swapped = pairs[0, 0] > pairs[1, 0]
-        lead_times, self.unit_costs, self.fixed_costs = jnp.where(
-            self.swapped, pairs[::-1], pairs
-        ).T
-        cycle, (fast, slow) = system.cycle, lead_times
-        self.early_share = (slow - fast) / cycle
-        self.lattice = lattice = Lattice(system, cycle + slow)
-        spans = jnp.array([fast, slow, cycle, slow - fast, jnp.maximum(cycle - (slow - fast), 0)])
-        demands = jax.vmap(lattice.demand)(spans)
-        self.cycle_demand = demands[2]
-        stretches = jax.vmap(
-            lambda before, during: Exposure(lattice, lattice.add(before, lattice.so_far(during)))
-        )(demands[jnp.array([0, 1, 0, 1])], demands[jnp.array([2, 2, 3, 4])])
-        self.stretches = tuple(jax.tree.map(lambda x, i=i: x[i], stretches) for i in range(4))
-
-    @property
-    def system(self) -> System:
-        """The system whose costs these are."""
-        return self.lattice.system
-
     def charge(self, stock: Array, backlog: Array) -> Array:
         """Holding and shortage cost together."""
-        return self.system.holding_cost * stock + self.system.shortage_cost * backlog
+        return self.terms.holding_cost * stock + self.terms.shortage_cost * backlog
 
     def shared(self, level: Array, slow_limit: Array, slow_share: Array) -> tuple[Array, ...]:
         """The mean stock, backlog and slow order when both suppliers deliver."""
         slow = slow_share * jnp.minimum(self.lattice.indices * self.lattice.step, slow_limit)
         early, late = self.stretches[EARLY](level - slow), self.stretches[LATE](level)
+        share = self.terms.early_share
         stock, backlog = (
-            self.early_share * jnp.sum(self.cycle_demand * first) + (1 - self.early_share) * second
+            share * jnp.sum(self.cycle_demand * first) + (1 - share) * second
             for first, second in zip(early, late, strict=True)
         )
         return stock, backlog, jnp.sum(self.cycle_demand * slow)
@@ -73,12 +71,12 @@ class Costs(eqx.Module):
     @property
     def premium(self) -> Scalar:
         """What moving one unit a cycle to the fast supplier costs per unit of time."""
-        return (self.unit_costs[0] - self.unit_costs[1]) / self.system.cycle
+        return (self.terms.unit_costs[0] - self.terms.unit_costs[1]) / self.terms.cycle
 
     def plan(self, level: Array, slow_limit: Array, slow_share: Array) -> Plan:
         """The full account, with NaN for traced numbers that would have been refused."""
-        system = self.system
-        total = system.demand.mean * system.cycle
+        terms = self.terms
+        total = terms.mean * terms.cycle
         fast_only = (slow_limit == 0) | (slow_share == 0)
         slow_only = (slow_limit == jnp.inf) & (slow_share == 1)
         stock, backlog, slow = jnp.select(
@@ -92,13 +90,13 @@ class Costs(eqx.Module):
         orders = jnp.array([total - slow, slow])
         parts = jnp.array(
             [
-                system.holding_cost * jnp.maximum(stock, 0),
-                system.shortage_cost * jnp.maximum(backlog, 0),
-                jnp.sum(self.unit_costs * orders) / system.cycle,
-                jnp.sum(self.fixed_costs * ~jnp.array([slow_only, fast_only])) / system.cycle,
+                terms.holding_cost * jnp.maximum(stock, 0),
+                terms.shortage_cost * jnp.maximum(backlog, 0),
+                jnp.sum(terms.unit_costs * orders) / terms.cycle,
+                jnp.sum(terms.fixed_costs * ~jnp.array([slow_only, fast_only])) / terms.cycle,
             ]
         )
-        valid = (slow_limit >= 0) & (slow_share >= 0) & (slow_share <= 1) & _is_valid(system)
+        valid = (slow_limit >= 0) & (slow_share >= 0) & (slow_share <= 1) & terms.valid
         holding, shortage, purchase, fixed = parts = jnp.where(valid, parts, jnp.nan)
         return Plan(
             cost=parts.sum(),
@@ -109,11 +107,40 @@ class Costs(eqx.Module):
             shortage=shortage,
             purchase=purchase,
             fixed=fixed,
-            orders=jnp.where(self.swapped, orders[::-1], orders),
-            names=tuple(supplier.name for supplier in system.suppliers),
+            orders=jnp.where(terms.swapped, orders[::-1], orders),
+            names=(),
         )
 
 
-def _is_valid(system: System) -> Bool[Array, ""]:
-    lead_times = jnp.array([supplier.lead_time for supplier in system.suppliers])
-    return (jnp.array(jax.tree.leaves(system)) >= 0).all() & (lead_times <= system.cycle).all()
+def costs_of(system: System) -> Costs:
+    """Tabulate a system's stock and backlog."""
+    xp, system = namespace(system), as_floats(system)
+    cycle, demand = system.cycle, system.demand
+    rows = xp.array([[s.lead_time, s.unit_cost, s.fixed_cost] for s in system.suppliers])
+    swapped = rows[0, 0] > rows[1, 0]
+    (fast, slow), unit_costs, fixed_costs = xp.where(swapped, rows[::-1], rows).T
+    terms = Terms(
+        cycle=cycle,
+        mean=demand.mean,
+        holding_cost=system.holding_cost,
+        shortage_cost=system.shortage_cost,
+        unit_costs=unit_costs,
+        fixed_costs=fixed_costs,
+        early_share=(slow - fast) / cycle,
+        swapped=swapped,
+        valid=(xp.array(jax.tree.leaves(system)) >= 0).all() & (slow <= cycle) & (demand.mean > 0),
+    )
+    kind = "gamma" if demand.kind == "exponential" else demand.kind
+    std = demand.mean**0.5 if isinstance(demand, Poisson) else demand._spread()
+    spans = xp.array([fast, slow, cycle, slow - fast, cycle - (slow - fast)])
+    return _tabulate(terms, *demand_over(kind, demand.mean, std, spans, cycle + slow))
+
+
+@program
+def _tabulate(terms: Terms, lattice: Lattice, demands: Float[Array, "5 points"]) -> Costs:
+    fast, slow, cycle, early, late = demands
+    stretches = jax.vmap(
+        lambda before, during: Exposure(lattice, lattice.add(before, lattice.so_far(during)))
+    )(jnp.stack([fast, slow, fast, slow]), jnp.stack([cycle, cycle, early, late]))
+    each = tuple(jax.tree.map(operator.itemgetter(k), stretches) for k in range(4))
+    return Costs(terms, lattice, cycle, each)

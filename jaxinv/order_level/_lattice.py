@@ -4,17 +4,20 @@ Rounding keeps the mean, so the error of a cost is of second order in the step. 
 a whole step, and is exact while that is 1.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxinv._arrays import Numeric, namespace
 from jaxinv._model.distributions.continuous import Gamma, Normal
-from jaxinv._model.distributions.counts import Poisson
 from jaxinv._model.distributions.saddlepoint import gamma_tail, log_poisson
-from jaxinv.order_level._system import System
 
 POINTS = 2**15
+_BLOCK = 128
 
 Scalar = Float[Array, ""]
 Masses = Float[Array, " points"]
@@ -23,46 +26,15 @@ Masses = Float[Array, " points"]
 class Lattice(eqx.Module):
     """The points `(k - origin) * step`, which hold demand up to `reach` in size."""
 
-    system: System
     reach: Scalar
     step: Scalar
-    origin: int = eqx.field(static=True)
-
-    def __init__(self, system: System, longest: Scalar) -> None:
-        demand, signed = system.demand, isinstance(system.demand, Normal)
-        std = _deviation(system)
-        # The last term is for an exponential tail, which outlasts the deviation of a short span.
-        tail = 0 if signed else 20 * std * (std / demand.mean)
-        self.system = system
-        self.origin = POINTS // 2 if signed else 0
-        self.reach = jax.lax.stop_gradient(demand.mean * longest + 7 * std * longest**0.5 + tail)
-        step = self.reach / (POINTS - self.origin - 4)
-        self.step = jnp.ceil(step) if demand.discrete else step
+    origin: Int[Array, ""]
+    discrete: Bool[Array, ""]
 
     @property
     def indices(self) -> Masses:
         """The points, in steps."""
         return jnp.arange(POINTS, dtype=float) - self.origin
-
-    def demand(self, span: Scalar) -> Masses:
-        """The demand in a span of time: second differences of its loss function."""
-        mean, std = self.system.demand.mean * span, _deviation(self.system) * span**0.5
-        random = std > 1e-6 * self.step
-        x = (jnp.arange(-1, POINTS + 1, dtype=float) - self.origin) * self.step
-        loss = self._tail_loss(jnp.where(random, mean, 1), jnp.where(random, std, 1), x)
-        constant = jnp.maximum(1 - jnp.abs(self.indices - mean / self.step), 0)
-        return constant + jnp.where(random, jnp.diff(loss, 2) / self.step, 0)
-
-    def _tail_loss(self, mean: Scalar, std: Scalar, x: Array) -> Array:
-        """E(x - D)+ below the mean and E(D - x)+ above it: the smaller keeps its digits."""
-        below = x < mean
-        if isinstance(self.system.demand, Poisson):
-            n = jnp.maximum(x, 1)
-            tail = gamma_tail(n + 1, mean / (n + 1), ~below)
-            loss = mean * jnp.exp(log_poisson(n, mean)) - jnp.abs(n - mean) * tail
-            return jnp.where(x > 0, loss, 0)
-        family = Normal if isinstance(self.system.demand, Normal) else Gamma
-        return family(mean, std)._tail_loss(mean, std, x, below)
 
     def so_far(self, total: Masses) -> Masses:
         """How much of a stretch's `total` demand has occurred at a random moment within it.
@@ -71,16 +43,18 @@ class Lattice(eqx.Module):
         interval for continuous demand, which flows evenly through the stretch.
         """
         k = self.indices
-        unit = self.system.demand.discrete / self.step
+        unit = self.discrete / self.step
         inner = jnp.where(k == 0, 0, total / jnp.where(k == 0, 1, jnp.abs(k) + unit))
         ends = inner * (1 + unit) / 2
-        beyond = jnp.where(k > 0, _sum_from_right(inner), jnp.cumsum(inner)) - inner
-        return (beyond + ends).at[self.origin].set(total[self.origin] + ends.sum())
+        beyond = jnp.where(k > 0, _sum_from_right(inner), _sum_from_left(inner)) - inner
+        return jnp.where(k == 0, total + ends.sum(), beyond + ends)
 
     def add(self, first: Masses, second: Masses) -> Masses:
         """The sum of two independent amounts."""
         spectrum = jnp.fft.rfft(first) * jnp.fft.rfft(second)
-        return jnp.roll(jnp.fft.irfft(spectrum, POINTS), -self.origin)
+        masses = jnp.roll(jnp.fft.irfft(spectrum, POINTS), -self.origin)
+        # Small counts leave most points empty, where the transform's rounding would add up.
+        return jnp.where((self.indices - 3) * self.step > self.reach, 0, masses)
 
 
 class Exposure(eqx.Module):
@@ -94,8 +68,8 @@ class Exposure(eqx.Module):
 
     def __init__(self, lattice: Lattice, taken: Masses) -> None:
         self.lattice = lattice
-        self.at_most, self.at_least = jnp.cumsum(taken), _sum_from_right(taken)
-        self.stock = (jnp.cumsum(self.at_most) - self.at_most) * lattice.step
+        self.at_most, self.at_least = _sum_from_left(taken), _sum_from_right(taken)
+        self.stock = (_sum_from_left(self.at_most) - self.at_most) * lattice.step
         self.backlog = (_sum_from_right(self.at_least) - self.at_least) * lattice.step
 
     def __call__(self, level: Array) -> tuple[Array, Array]:
@@ -108,11 +82,59 @@ class Exposure(eqx.Module):
         return jnp.where(cell < 0, 0, stock), jnp.where(cell >= POINTS - 1, 0, backlog)
 
 
-def _deviation(system: System) -> Scalar:
-    """Per unit of time. Normal demand is not cut at zero, since then spans would not add up."""
-    demand = system.demand
-    return jnp.asarray(demand.mean**0.5 if isinstance(demand, Poisson) else demand._spread())
+def demand_over(
+    kind: str, mean: Numeric, std: Numeric, spans: Numeric, longest: Numeric
+) -> tuple[Lattice, Float[Array, "spans points"]]:
+    """A lattice that holds the demand in the `longest` time, and the demand in each span.
+
+    Normal demand is not cut at zero, since then spans would not add up.
+    """
+    xp = namespace((mean, std, spans))
+    origin = POINTS // 2 if kind == "normal" else 0
+    # An exponential tail outlasts the deviation of a short span.
+    tail = 0 if kind == "normal" else 20 * std * (std / mean)
+    reach = mean * longest + 7 * std * longest**0.5 + tail
+    reach = reach if xp is np else jax.lax.stop_gradient(reach)
+    step = reach / (POINTS - origin - 4)
+    step = xp.ceil(step) if kind == "poisson" else step
+    lattice = Lattice(*map(xp.asarray, (reach, step, np.int32(origin), kind == "poisson")))
+
+    # Masses are second differences of the loss function, whose kink at the mean is kept apart.
+    k = xp.arange(-1, POINTS + 1, dtype=float) - origin
+    means, stds = mean * spans[:, None], std * spans[:, None] ** 0.5
+    random = stds > 1e-6 * step
+    loss = _tail_loss(kind, xp.where(random, means, 1), xp.where(random, stds, 1), k * step)
+    kink = xp.maximum(1 - xp.abs(k[1:-1] - means / step), 0)
+    return lattice, kink + xp.where(random, _second_differences(loss) / step, 0)
 
 
-def _sum_from_right(values: Array) -> Array:
-    return jax.lax.cumsum(values, reverse=True)
+def _tail_loss(kind: str, mean: Any, std: Any, x: Any) -> Any:
+    """E(x - D)+ below the mean and E(D - x)+ above it: the smaller keeps its digits."""
+    xp, below = namespace(mean), x < mean
+    if kind == "poisson":
+        n = xp.maximum(x, 1)
+        tail = gamma_tail(n + 1, mean / (n + 1), ~below)
+        return xp.where(x > 0, mean * xp.exp(log_poisson(n, mean)) - xp.abs(n - mean) * tail, 0)
+    # The instance only selects NumPy or JAX; the formula takes every span's parameters at once.
+    family = jax.tree.map(lambda _: mean, (Normal if kind == "normal" else Gamma)(1, 1))
+    return family._tail_loss(mean, std, x, below)
+
+
+def _second_differences(rows: Any) -> Any:
+    if namespace(rows) is np:
+        return np.diff(rows, 2)
+    # A convolution, because XLA would compile the rows' formula once for each of three slices.
+    stencil = jnp.array([1.0, -2, 1])
+    return jax.vmap(lambda row: jnp.convolve(row, stencil, "valid", precision="highest"))(rows)
+
+
+def _sum_from_left(values: Masses) -> Masses:
+    """Running sums in blocks, which compile much faster than `cumsum` does."""
+    blocks = values.reshape(-1, _BLOCK)
+    within = jnp.matmul(blocks, jnp.tri(_BLOCK).T, precision="highest")
+    before = jnp.matmul(jnp.tri(len(blocks), k=-1), within[:, -1], precision="highest")
+    return (within + before[:, None]).ravel()
+
+
+def _sum_from_right(values: Masses) -> Masses:
+    return _sum_from_left(values[::-1])[::-1]

@@ -3,15 +3,18 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxinv._arrays import Numeric
 from jaxinv._compile import program
 from jaxinv._errors import InputError
 from jaxinv._model import checks
-from jaxinv.order_level._costs import EARLY, FAST_ONLY, SLOW_ONLY, Costs
+from jaxinv.order_level._costs import EARLY, FAST_ONLY, SLOW_ONLY, Costs, costs_of
 from jaxinv.order_level._lattice import Scalar
 from jaxinv.order_level._results import Plan, Solution
 from jaxinv.order_level._system import System
@@ -43,7 +46,9 @@ def solve(system: System) -> Solution:
     for name in ("holding_cost", "shortage_cost"):
         value = getattr(system, name)
         checks.require(name, value, value > 0, "above zero for a finite optimum")
-    return _solve(system)
+    plans, cost, ratio = _solve(costs_of(system))
+    fast, slow, suborder, split = (_named(plan, system) for plan in plans)
+    return Solution(system, fast, slow, suborder, split, cost, ratio)
 
 
 def evaluate(
@@ -65,22 +70,25 @@ def evaluate(
     level = checks.scalar("level", level, signed=True)
     if (suborder_level is None) == (fast_share is None):
         raise InputError(
-            "Give either suborder_level or fast_share. A fast_share of 1 or 0 is one supplier alone."
+            "Give either suborder_level or fast_share. A share of 1 or 0 is one supplier alone."
         )
     if fast_share is not None:
         share = checks.scalar("fast_share", fast_share)
         checks.require("fast_share", share, share <= 1, "from 0 to 1")
-        plan = _evaluate(system, level, jnp.asarray(jnp.inf, float), jnp.asarray(1 - share, float))
-        return dataclasses.replace(plan, fast_share=jnp.asarray(share))
+        plan = _evaluate(costs_of(system), level, np.asarray(np.inf), 1 - share)
+        return _named(plan, system, fast_share=jnp.asarray(share))
     # Minus infinity, which `solve` may return, never calls on the fast supplier.
-    if _is_minus_infinity(suborder_level):
-        suborder = jnp.asarray(-jnp.inf, float)
-    else:
-        given = checks.scalar("suborder_level", suborder_level, signed=True)
-        checks.require("suborder_level", given, given <= level, "at most the level")
-        suborder = jnp.asarray(given, float)
-    plan = _evaluate(system, level, jnp.asarray(level, float) - suborder, jnp.asarray(1, float))
-    return dataclasses.replace(plan, suborder_level=suborder)
+    suborder: Numeric = np.asarray(-np.inf)
+    if not _is_minus_infinity(suborder_level):
+        suborder = checks.scalar("suborder_level", suborder_level, signed=True)
+        checks.require("suborder_level", suborder, suborder <= level, "at most the level")
+    plan = _evaluate(costs_of(system), level, level - suborder, np.ones(()))
+    return _named(plan, system, suborder_level=jnp.asarray(suborder))
+
+
+def _named(plan: Plan, system: System, **parameters: Any) -> Plan:
+    names = tuple(supplier.name for supplier in system.suppliers)
+    return dataclasses.replace(plan, names=names, **parameters)
 
 
 def _is_minus_infinity(value: object) -> bool:
@@ -96,15 +104,16 @@ def _check_system(system: object) -> None:
 
 
 @program
-def _evaluate(system: System, level: ArrayLike, slow_limit: Array, slow_share: Array) -> Plan:
-    return Costs(system).plan(jnp.asarray(level), slow_limit, slow_share)
+def _evaluate(costs: Costs, level: Any, slow_limit: Any, slow_share: Any) -> Plan:
+    return costs.plan(level, slow_limit, slow_share)
 
 
 @program
-def _solve(system: System) -> Solution:
-    costs = Costs(system)
+def _solve(costs: Costs) -> tuple[tuple[Plan, ...], Scalar, Scalar]:
+    """The four plans, and the break-even cost and ratio."""
+    terms = costs.terms
     candidates = _candidates(jax.lax.stop_gradient(costs))
-    bounded = (system.holding_cost > 0) & (system.shortage_cost > 0)
+    bounded = (terms.holding_cost > 0) & (terms.shortage_cost > 0)
     levels, limits, shares = jnp.where(bounded, candidates, jnp.nan).T
     plans = jax.vmap(costs.plan)(levels, limits, shares)
 
@@ -117,20 +126,16 @@ def _solve(system: System) -> Solution:
     to_beat = plans.cost[alone] - noise * (plans.holding + plans.shortage)[alone]
     suborder, split = (jnp.where(plans.cost[k] < to_beat, k, alone) for k in (2, 3))
     running = plans.holding + plans.shortage + plans.purchase
-    saving = jnp.maximum(running[alone] - running[2:].min(), 0) * system.cycle
-    fixed = costs.fixed_costs[alone]
+    saving = jnp.maximum(running[alone] - running[2:].min(), 0) * terms.cycle
+    fixed = terms.fixed_costs[alone]
     suborder_levels = levels - jnp.where(shares == 0, 0, limits)
-    return Solution(
-        system=system,
-        fast_only=pick(0),
-        slow_only=pick(1),
-        suborder_level=dataclasses.replace(
-            pick(suborder), suborder_level=suborder_levels[suborder]
-        ),
-        split_ratio=dataclasses.replace(pick(split), fast_share=1 - shares[split]),
-        break_even_cost=fixed + saving,
-        break_even_ratio=jnp.where(saving == 0, 1, 1 + saving / fixed),
+    best = (
+        pick(0),
+        pick(1),
+        dataclasses.replace(pick(suborder), suborder_level=suborder_levels[suborder]),
+        dataclasses.replace(pick(split), fast_share=1 - shares[split]),
     )
+    return best, fixed + saving, jnp.where(saving == 0, 1, 1 + saving / fixed)
 
 
 def _candidates(costs: Costs) -> Array:
@@ -142,7 +147,7 @@ def _candidates(costs: Costs) -> Array:
 
     def lowest_level(cost: Callable[[Scalar], Scalar]) -> Scalar:
         level = lowest(cost)
-        return jnp.round(level) if costs.system.demand.discrete else level
+        return jnp.where(costs.lattice.discrete, jnp.round(level), level)
 
     def stretch(k: int) -> Callable[[Scalar], Scalar]:
         return lambda level: costs.charge(*costs.stretches[k](level))
@@ -150,7 +155,9 @@ def _candidates(costs: Costs) -> Array:
     fast, slow = lowest_level(stretch(FAST_ONLY)), lowest_level(stretch(SLOW_ONLY))
 
     # The best suborder level is a newsvendor's whatever the level, and leaves a convex cost.
-    suborder = lowest_level(lambda z: costs.early_share * stretch(EARLY)(z) + costs.premium * z)
+    suborder = lowest_level(
+        lambda z: costs.terms.early_share * stretch(EARLY)(z) + costs.premium * z
+    )
     level = lowest_level(lambda z: costs.varying(z, jnp.maximum(z - suborder, 0), one))
 
     # The cost is jointly convex in level and share, so its least over levels is convex too.

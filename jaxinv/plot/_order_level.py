@@ -1,15 +1,18 @@
 """The costs of the order-level policies."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxinv._compile import program
 from jaxinv._display import number
-from jaxinv.order_level import Solution, System, evaluate
+from jaxinv.order_level import Solution
+from jaxinv.order_level._costs import Costs, costs_of
 from jaxinv.plot import _style
 
-_POINTS = 81
+_POINTS = 101
 
 
 def order_level(solution: Solution, *, ax: Axes | None = None) -> Axes:
@@ -25,28 +28,23 @@ def order_level(solution: Solution, *, ax: Axes | None = None) -> Axes:
     margin = max(0.4 * float(system.demand.mean * system.cycle), 0.25 * np.abs(best).max())
     levels = np.linspace(best.min() - margin, best.max() + margin, _POINTS)
     gap = solution.suborder_level.level - np.asarray(solution.suborder_level.suborder_level)
-    curves = _curves(system, levels, gap, np.asarray(solution.split_ratio.fast_share))
+    limits = np.array([np.inf, np.inf, gap, np.inf])
+    shares = np.array([0, 1, 1, 1 - np.asarray(solution.split_ratio.fast_share)])
+    curves = np.asarray(_curves(costs_of(system), levels, limits, shares))
+    # The steep ends of the curves would flatten the differences between their minima.
+    costs = np.array([plan.cost for plan in plans.values()])
+    room = max(np.ptp(costs), 0.5 * float(solution.fast_only.holding + solution.fast_only.shortage))
+    curves = np.where(curves <= costs.max() + room, curves, np.nan)
     entries: list[_style.Entry] = []
     for k, ((name, plan), curve) in enumerate(zip(plans.items(), curves, strict=True)):
         (line,) = ax.plot(levels, curve, **_style.line(k))
         ax.plot(plan.level, plan.cost, "o", color=_style.colour(k), markeredgecolor="white")
         entries.append((line, f"{name.replace('_', ' ')}: {number(plan.cost, 4)}"))
-    # The steep ends of the curves would flatten the differences between their minima.
-    costs = np.array([plan.cost for plan in plans.values()])
-    room = max(np.ptp(costs), 0.5 * float(solution.fast_only.holding + solution.fast_only.shortage))
-    ax.set_ylim(costs.min() - 0.15 * room, costs.max() + room)
     _style.legend(ax, entries)
-    for line in ax.lines[::2]:
-        curve = np.asarray(line.get_ydata())
-        line.set_ydata(np.where(curve <= costs.max() + room, curve, np.nan))
     return ax
 
 
 @program
-def _curves(system: System, levels: np.ndarray, gap: jax.Array, share: np.ndarray) -> jax.Array:
-    def split(share: jax.Array) -> jax.Array:
-        return jax.vmap(lambda z: evaluate(system, z, fast_share=share).cost)(levels)
-
-    fast, slow, ratio = jax.vmap(split)(jax.numpy.array([1, 0, share]))
-    suborder = jax.vmap(lambda z: evaluate(system, z, suborder_level=z - gap).cost)(levels)
-    return jax.numpy.stack([fast, slow, suborder, ratio])
+def _curves(costs: Costs, levels: Any, limits: Any, shares: Any) -> jax.Array:
+    plans = jax.vmap(costs.plan, in_axes=(None, 0, 0))
+    return jax.lax.map(lambda level: plans(level, limits, shares).cost, levels).T
