@@ -8,11 +8,11 @@ from jaxtyping import Array
 
 from jaxinv.vendors._market import Market
 from jaxinv.vendors._newton import Optimum, largest_orders, optimise, reach, select
-from jaxinv.vendors._spectrum import Scalar, Vector
+from jaxinv.vendors._spectrum import Scalar, Vector, per_vendor
 
 MOST_CHOICES = 256
-# Exchanges bring in only this many of the most promising vendors.
-_NEWCOMERS = 4
+# Only this many vendors, the most and the least promising, are tried in additions and exchanges.
+_SHORTLIST = 4
 
 
 class _Search(NamedTuple):
@@ -20,6 +20,7 @@ class _Search(NamedTuple):
     used: Vector
     candidate: Vector
     tried: Array
+    improved: Array
     stride: Array
     rounds: Array
     converged: Array
@@ -50,11 +51,12 @@ def choose(market: Market, stock: Scalar) -> tuple[Optimum, Vector]:
         kept = jnp.where((found.orders > 0) | (market.fixed == 0), s.candidate, 0)
         best, used = select(better, (found, kept), (s.best, s.used))
 
-        tried = s.tried & ~better
+        improved = s.improved | (better & ~first)
         amounts, ranks = _moves(market, stock, best, used, s.stride)
-        ranks = jnp.where(tried, jnp.inf, ranks)
+        ranks = jnp.where(s.tried, jnp.inf, ranks)
         give, take = jnp.unravel_index(ranks.argmin(), ranks.shape)
         exhausted = jnp.isinf(ranks.min())
+        settled = exhausted & ~improved
         amount = jnp.where(exhausted, 0, amounts[give, take])
         moved = jnp.append(used, 0).at[give].add(-amount).at[take].add(amount)[:-1]
         listed = market.count - jnp.floor((s.rounds + 1.5) / places) % options
@@ -62,17 +64,18 @@ def choose(market: Market, stock: Scalar) -> tuple[Optimum, Vector]:
             best,
             used,
             jnp.where(exhaustive, listed, moved),
-            tried.at[give, take].set(True) & ~exhausted,
-            jnp.where(exhausted, jnp.ceil(s.stride / 2), s.stride),
+            s.tried.at[give, take].set(True) & ~exhausted,
+            improved & ~exhausted,
+            jnp.where(settled, jnp.ceil(s.stride / 2), s.stride),
             s.rounds + 1,
             s.converged & found.converged,
-            jnp.where(exhaustive, s.rounds + 1 >= options.prod(), exhausted & (s.stride <= 1)),
+            jnp.where(exhaustive, s.rounds + 1 >= options.prod(), settled & (s.stride <= 1)),
         )
 
     zero, zeros, no = jnp.zeros(()), jnp.zeros(size), jnp.array(False)
     blank, untried = Optimum(zeros, stock, zero, zeros, zero, no), jnp.zeros((size + 1,) * 2, bool)
     stride = jnp.ceil((options.max() - 1) / 2)
-    first = _Search(blank, market.count, market.count, untried, stride, zero, ~no, no)
+    first = _Search(blank, market.count, market.count, untried, no, stride, zero, ~no, no)
     last = jax.lax.while_loop(lambda s: ~s.done & s.converged, iterate, first)
     return last.best._replace(converged=last.converged), last.used
 
@@ -88,13 +91,16 @@ def _moves(
     spare = jnp.where(charged & (largest > 0), market.count - used, 0)
     out, into = (jnp.append(jnp.minimum(n, stride), stride) for n in (used * charged, spare))
     amounts = jnp.minimum(out[:, None], into).at[-1, -1].set(0)
-    typical = jnp.minimum(reach(market, stock) / jnp.maximum(used.sum(), 1), largest * share)
-    burden = jnp.where(used > 0, market.fixed / (best.orders * share + 1e-30), 0)
+    usual = per_vendor(market, lambda _, capacity: jnp.inf if capacity is None else capacity.mean)
+    most = jnp.minimum(largest, usual) * share
+    typical = jnp.minimum(reach(market, stock) / jnp.maximum(used.sum(), 1), most)
+    current = jnp.minimum(best.orders * share, most) + 1e-30
+    burden = jnp.where(charged & (used > 0), market.price + market.fixed / current, -1)
     outlook = jnp.where(spare > 0, market.price + market.fixed / typical, jnp.inf)
     leaving, coming = (jnp.argsort(jnp.argsort(score)) for score in (-burden, outlook))
     size = len(used)
-    allowed = (coming < _NEWCOMERS) & ~jnp.eye(size, dtype=bool)
+    allowed = (coming < _SHORTLIST) & (leaving[:, None] < _SHORTLIST) & ~jnp.eye(size, dtype=bool)
     exchanges = jnp.where(allowed, (2 + coming) * size + leaving[:, None], jnp.inf)
-    additions = jnp.where(best.slope < 0, size + coming, jnp.inf)
+    additions = jnp.where((best.slope < 0) & (coming < _SHORTLIST), size + coming, jnp.inf)
     ranks = jnp.vstack([jnp.column_stack([exchanges, leaving]), jnp.append(additions, jnp.inf)])
     return amounts, jnp.where(amounts > 0, ranks, jnp.inf)

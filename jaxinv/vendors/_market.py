@@ -24,7 +24,7 @@ class Group(eqx.Module):
 
 class Market(eqx.Module):
     """With stock y before demand D, the period costs `constant + holding * (y - E D)` plus
-    `weight * E(D - y - shift)+` for each of the `kinks`."""  # noqa: D205, D209
+    `weight * E(D - y - shift)+` for each of the `kinks`."""
 
     demand: Any  # A `Demand`; `prepare` turns it into a `Law`.
     groups: tuple[Group, ...]
@@ -75,6 +75,11 @@ def market_of(problem: Problem, shared_yield: bool) -> Market:
         constant=xp.where(valid, leftover * later, np.nan),
     )
     return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf, dtype=float), market)
+
+
+def is_small(market: Market, inventories: int = 1) -> bool:
+    """Whether solving takes less time than optimising its compiled code would."""
+    return len(market.price) <= 4 and inventories <= 32
 
 
 def _check_structure(problem: Problem) -> None:

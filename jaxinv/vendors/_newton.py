@@ -212,5 +212,6 @@ def _box_minimum(matrix: Array, slope: Array, lower: Array, upper: Array) -> Arr
         return v, (free & ~stopped) | released, (stopped | released).any(), rounds + 1
 
     zero = jnp.zeros_like(slope)
-    first = zero, pull(zero)[1] | ((lower < 0) & (upper > 0)), jnp.array(True), jnp.array(0)
+    free = pull(zero)[1] | ((lower < 0) & (upper > 0))
+    first: tuple[Array, ...] = zero, free, jnp.array(True), jnp.array(0)
     return jax.lax.while_loop(lambda s: s[2] & (s[3] < 4 * len(slope)), iterate, first)[0]

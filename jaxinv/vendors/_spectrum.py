@@ -161,7 +161,7 @@ def _expand(market: Market, stock: Scalar, orders: Vector, used: Vector, floor: 
 
 
 def _shortage(market: Market, stock: Scalar, positions: Array) -> Array:
-    """The part of the period's cost that is not linear in the position, per unit of shared yield."""
+    """The part of the cost that is not linear in the position, per unit of shared yield."""
 
     def at(levels: Array) -> Any:
         return sum(weight * market.demand.loss(levels + shift) for weight, shift in market.kinks)
