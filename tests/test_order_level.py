@@ -15,7 +15,7 @@ import jaxinv as ji
 from jaxinv import order_level
 from jaxinv._cli.app import app
 from jaxinv._cli.example import bundled_examples
-from jaxinv._compile import brief_work, program
+from jaxinv._compile import program
 
 EXAMPLE = bundled_examples()["order-level"]
 
@@ -177,7 +177,7 @@ def test_traced_lead_times_in_float32_and_on_accelerators():
         return solution.suborder_level.cost
 
     expected = [float(cost(0.25)), np.nan]
-    with jax.enable_x64(False), brief_work():
+    with jax.enable_x64(False):
         batch, leads = jax.vmap(cost), np.float32([0.25, 5])
         np.testing.assert_allclose(program(batch)(leads), expected, rtol=1e-4)
         exported = jax.export.export(jax.jit(batch), platforms=["cuda", "tpu"])(leads)
