@@ -20,7 +20,7 @@ from jaxinv.order_level._results import Plan, Solution
 from jaxinv.order_level._system import System
 
 _BISECTIONS = 32
-_GOLDEN_STEPS = 28
+_GOLDEN_STEPS = 24
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
