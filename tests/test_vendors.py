@@ -160,7 +160,8 @@ def test_agrees_with_the_dynamic_program(unmet):
         terminal=ji.Terminal(leftover_cost=-0.5, backlog_cost=2),
         initial=ji.Initial(1, [1]),
     )
-    plan = vendors.solve(problem)
+    with brief_work():
+        plan = vendors.solve(problem)
     exact = ji.solve(problem)
     assert plan.cost == pytest.approx(float(exact.cost), abs=1e-6)
     assert plan.orders[0] == exact.policy(ji.State.of(problem, 1, [1]))[0]

@@ -77,11 +77,6 @@ def market_of(problem: Problem, shared_yield: bool) -> Market:
     return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf, dtype=float), market)
 
 
-def is_small(market: Market, inventories: int = 1) -> bool:
-    """Whether solving takes less time than optimising its compiled code would."""
-    return len(market.price) <= 4 and inventories <= 32
-
-
 def _check_structure(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a jaxinv.Problem, but is {checks.show(problem)}.")

@@ -7,12 +7,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxinv._arrays import is_traced
-from jaxinv._compile import brief_work
 from jaxinv._display import Displayed, Report, Table, figure
 from jaxinv._errors import ConvergenceError
 from jaxinv._model.problem import Problem
 from jaxinv.vendors._levels import critical_levels
-from jaxinv.vendors._market import is_small, market_of
+from jaxinv.vendors._market import market_of
 
 
 class Plan(Displayed, eqx.Module):
@@ -43,9 +42,7 @@ class Plan(Displayed, eqx.Module):
 
         It is minus infinity for one that never does, and NaN if there are fixed costs.
         """
-        market = market_of(self.problem, self.shared_yield)
-        with brief_work(is_small(market)):
-            levels, found = critical_levels(market)
+        levels, found = critical_levels(market_of(self.problem, self.shared_yield))
         if not is_traced(found) and not found:
             raise ConvergenceError("The critical levels were not found. Try float64.")
         return levels

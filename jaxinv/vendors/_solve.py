@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxinv._arrays import is_traced, namespace
-from jaxinv._compile import brief_work, program
+from jaxinv._compile import program
 from jaxinv._errors import ConvergenceError, InputError
 from jaxinv._model import checks
 from jaxinv._model.distributions.continuous import Continuous
@@ -16,7 +16,7 @@ from jaxinv._model.distributions.counts import Count
 from jaxinv._model.problem import Problem
 from jaxinv._model.wellposed import check_finite_optimum
 from jaxinv.vendors._choice import choose, is_exhaustive
-from jaxinv.vendors._market import Market, is_small, market_of
+from jaxinv.vendors._market import Market, market_of
 from jaxinv.vendors._plan import Plan
 from jaxinv.vendors._spectrum import Scalar, Vector, expected, prepare
 
@@ -44,9 +44,8 @@ def solve(
     stock = _inventory(problem, inventory)
     check_finite_optimum(problem)
     _check_surplus_costs(problem, market)
-    with brief_work(is_small(market, stock.size)):
-        orders, used, deliveries, total, converged, exhaustive = _solve(market, stock)
-    if not is_traced(converged) and not np.all(converged):
+    orders, used, deliveries, total, converged, exhaustive = _solve(market, stock)
+    if not is_traced(converged) and not np.asarray(converged).all():
         failed = np.asarray(stock)[~np.asarray(converged)][0]
         raise ConvergenceError(
             f"The orders found for inventory {failed:g} fail the optimality conditions. "
