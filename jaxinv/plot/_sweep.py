@@ -14,6 +14,7 @@ from jaxinv._errors import InputError, JaxinvError
 from jaxinv._exact.evaluate import evaluate
 from jaxinv._exact.solve import check_problem, solve
 from jaxinv._model import checks
+from jaxinv._model.delivery import refuse_unreliable
 from jaxinv._model.parts import Salvage
 from jaxinv._model.problem import Problem
 from jaxinv.plot import _style as style
@@ -52,6 +53,8 @@ def sweep(
 
     # Every problem is checked before the first is solved.
     problems = [_varied(vary, point) for point in points.tolist()]
+    for varied in problems:
+        refuse_unreliable(varied, "`plot.sweep`", "Call `solve` at each value instead.")
     costs, shares = zip(*map(_optimum, problems, points), strict=True)
 
     meanings = {cost_label(varied) for varied in problems}
