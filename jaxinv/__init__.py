@@ -8,13 +8,13 @@ __version__ = "0.1.0"
 # Names load on first use, so that `jaxinv --help` does not wait for JAX. Each public name has a
 # line here, for type checkers and editors, and one in _HOMES.
 if _typing.TYPE_CHECKING:
-    from jaxinv import yields as yields
     from jaxinv import convexity as convexity
     from jaxinv import demand as demand
     from jaxinv import order_level as order_level
     from jaxinv import plot as plot
     from jaxinv import policies as policies
     from jaxinv import vendors as vendors
+    from jaxinv import yields as yields
     from jaxinv._analysis.bounds import CostBounds as CostBounds
     from jaxinv._analysis.bounds import cost_bounds as cost_bounds
     from jaxinv._analysis.compare import compare as compare
@@ -28,6 +28,7 @@ if _typing.TYPE_CHECKING:
     from jaxinv._errors import JaxinvError as JaxinvError
     from jaxinv._errors import TooLargeError as TooLargeError
     from jaxinv._errors import UnstablePolicyError as UnstablePolicyError
+    from jaxinv._exact.batch import solve_batch as solve_batch
     from jaxinv._exact.evaluate import evaluate as evaluate
     from jaxinv._exact.grid import Grid as Grid
     from jaxinv._exact.solution import Solution as Solution
@@ -79,6 +80,7 @@ _HOMES = {
     "policies": "policies",
     "simulate": "_simulation.simulate",
     "solve": "_exact.solve",
+    "solve_batch": "_exact.batch",
     "tune": "_simulation.tune",
     "two_step": "_analysis.procedure",
     "vendors": "vendors",

@@ -8,9 +8,9 @@ import equinox as eqx
 import pytest
 
 import jaxinv as ji
-from jaxinv._io.atomic import write_atomically
 from jaxinv._io.documents import SIZE_LIMIT, read_document
 from jaxinv._io.text import decode
+from jaxinv._storage.atomic import write_atomically
 
 TOML = """\
 # Coût par unité

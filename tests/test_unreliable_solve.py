@@ -49,10 +49,10 @@ def test_agrees_with_brute_force(beside):
     assert solution.cost == pytest.approx(BruteForce(document).cost(), rel=1e-9)
 
 
-def test_average_cost_is_the_growth_of_long_totals():
-    document = BASE | {"suppliers": [SHAKY]}
-    short, long = (BruteForce(document | {"horizon": n}).cost() for n in (20, 21))
-    assert ji.solve(ji.Problem.from_dict(document)).cost == pytest.approx(long - short, rel=1e-5)
+def test_discounted_cost_is_the_limit_of_long_totals():
+    document = BASE | {"suppliers": [SHAKY], "discount": 0.4}
+    total = BruteForce(document | {"horizon": 17}).cost()
+    assert ji.solve(ji.Problem.from_dict(document)).cost == pytest.approx(total, rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -46,25 +46,17 @@ def visited_structures(solution: Solution, limit: float) -> tuple[PeriodStructur
 @functools.partial(program, static_argnums=0)
 def _masses(layout: Layout, tables: Tables, orders: Array) -> tuple[Array, Array]:
     """Return the distribution of states in each period, or its long-run mean."""
-    start = functools.partial(chain.start_mass, layout.shape, tables)
     if tables.terminal is None:
-        one = jnp.ones_like(tables.discount)
-        mass, settled = chain.settle(
-            chain.period_map(layout, tables, orders),
-            start,
-            tables.discount,
-            one * max(_TOLERANCE, 64 * float(jnp.finfo(one.dtype).eps)),
-            jnp.int32(_MAX_SWEEPS),
-            jnp.zeros(layout.shape, bool),
-            one,
-        )
+        tolerance = max(_TOLERANCE, 64 * float(jnp.finfo(tables.discount.dtype).eps))
+        mass, settled = chain.long_run(layout, tables, orders, tolerance, _MAX_SWEEPS)
         return mass[None], settled
 
     def period(mass: Array, inputs: tuple[Stage, Array]) -> tuple[Array, Array]:
         stage, table = inputs
-        return chain.period_map(layout, tables._replace(stage=stage), table)(mass), mass
+        return chain.Motion.of(layout, tables._replace(stage=stage), table).period(mass), mass
 
-    return lax.scan(period, start(), (tables.stage, orders))[1], jnp.array(True)
+    start = chain.start_mass(layout.shape, tables)
+    return lax.scan(period, start, (tables.stage, orders))[1], jnp.array(True)
 
 
 def _sentences(

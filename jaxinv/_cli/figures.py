@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxinv._errors import InputError
-from jaxinv._io.atomic import write_atomically
 from jaxinv._io.text import PathLike
+from jaxinv._storage.atomic import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

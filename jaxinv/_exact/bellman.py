@@ -94,7 +94,7 @@ class Step(NamedTuple):
         order, (sizes, n) = self.layout.unreliable, delivery.shape
         assert order is not None
         size, stage = jnp.arange(sizes), self.stage
-        price = stage.unit_cost[order] * (delivery * jnp.arange(n)).sum(1)
+        price = stage.unit_cost[order] * mean_delivery(delivery)
         price += (size > 0) * stage.fixed_cost[order]
         price = jnp.where(size <= stage.capacity[order], price, jnp.inf)
         most = jnp.max((delivery > _UNLIKELY) * jnp.arange(n), axis=1)
@@ -154,8 +154,13 @@ class Step(NamedTuple):
         return [k for k, a in enumerate(layout.axes) if a == axis and k != layout.unreliable][::-1]
 
     def _fold(self, values: Values) -> Values:
-        shape = self.layout.shape
-        return values if len(shape) == 1 else values.map(lambda a: kernels.fold(a, shape[1]))
+        layout = self.layout
+        if len(layout.shape) == 1:
+            return values
+        # The one exchange between devices in a step, made where the array is smallest.
+        return values.map(
+            lambda a: layout.shard(kernels.fold(layout.replicate(a), layout.shape[1]))
+        )
 
     def _terms(self, order: int) -> dict[str, Array | None]:
         stage = self.stage
@@ -208,6 +213,11 @@ def deliver(
 ) -> Float[Array, "sizes n *rest"]:
     """For each order size, return the mean of `values` once the delivery has joined axis 0."""
     return jnp.tensordot(delivery, kernels.fold(values, len(values)), (1, 1), precision="highest")
+
+
+def mean_delivery(delivery: Float[Array, "sizes n"]) -> Float[Array, " sizes"]:
+    """Return the mean delivery of each order size, in steps."""
+    return (delivery * jnp.arange(delivery.shape[1])).sum(1)
 
 
 def along(vector: Float[Array, " n"], axis: int, ndim: int) -> Array:

@@ -1,16 +1,17 @@
 """Where a policy spends its time: probability pushed forward through the grid."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Integer
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Integer
 
 import jaxinv_kernels as kernels
-from jaxinv._exact.bellman import HIGH, deliver
+from jaxinv._exact.bellman import HIGH, deliver, mean_delivery
 from jaxinv._exact.grid import Layout
 from jaxinv._exact.tables import Tables
 
@@ -24,8 +25,10 @@ class Destination(NamedTuple):
     """The next state, before demand."""
 
     def flat(self, shape: tuple[int, ...]) -> Int[Array, "*shape"]:
-        """Return the flat index of the nearest next state on the grid."""
-        return jnp.ravel_multi_index(tuple(self.indices), shape, mode="clip").astype("int32")
+        """Return the flat index of the nearest next state on the first axes of the grid."""
+        return jnp.ravel_multi_index(tuple(self.indices[: len(shape)]), shape, mode="clip").astype(
+            "int32"
+        )
 
 
 def destination(layout: Layout, orders: Integer[Array, "orders *shape"]) -> Destination:
@@ -48,11 +51,12 @@ def destination(layout: Layout, orders: Integer[Array, "orders *shape"]) -> Dest
 
 def move(mass: Float[Array, "*from"], flat: Int[Array, "*from"], shape: tuple[int, ...]) -> Array:
     """Add up `mass` at the flat indices of an array of `shape`."""
-    empty = jnp.zeros(math.prod(shape), mass.dtype)
-    moved = empty.at[flat.ravel()].add(
-        mass.ravel(), mode="promise_in_bounds", wrap_negative_indices=False
-    )
-    return moved.reshape(shape)
+    return _scattered(mass, flat, shape, "add")
+
+
+def _scattered(entries: Array, flat: Array, shape: tuple[int, ...], combine: str) -> Array:
+    into = getattr(jnp.zeros(math.prod(shape), entries.dtype).at[flat], combine)
+    return into(entries, mode="promise_in_bounds", wrap_negative_indices=False).reshape(shape)
 
 
 def start_mass(shape: tuple[int, ...], tables: Tables) -> Float[Array, "*shape"]:
@@ -88,27 +92,28 @@ class Settled(NamedTuple):
 
 
 def settle(
-    period: Callable[[Array], Array],
+    period: Callable[[Array], tuple[Array, Array]],
     start: Callable[[], Array],
     discount: Float[Array, ""],
-    tolerance: Float[Array, ""],
-    max_sweeps: Int[Array, ""],
-    edge: Bool[Array, "*shape"],
-    negligible: Float[Array, ""],
+    tolerance: ArrayLike,
+    max_sweeps: ArrayLike,
+    negligible: ArrayLike,
     guess: Float[Array, "*shape"] | None = None,
 ) -> Settled:
     """Return the long-run share of time in each state, discounted from `start()` if discount < 1.
 
-    It goes on past `tolerance` while the mass on `edge` is above `negligible` and still falling,
-    so that the way in from the start is not mistaken for a lasting presence there, and while it is
-    below that and still climbing fast.
+    `period` returns the next distribution, and the mass that it finds on an edge of the grid. The
+    iteration goes on past `tolerance` while that is above `negligible` and still falling, so that
+    the way in from the start is not mistaken for a lasting presence there, and while it is below
+    that and still climbing fast.
     """
 
     def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        mass, sweeps, _, exposed, _ = carry
-        change = (1 - discount) * start() + discount * period(mass) - mass
+        mass, sweeps, _, before, _ = carry
+        moved, exposed = period(mass)
+        change = (1 - discount) * start() + discount * moved - mass
         mass = mass + damping(sweeps).astype(mass.dtype) * change
-        return mass, sweeps + 1, jnp.abs(change).sum(), jnp.where(edge, mass, 0).sum(), exposed
+        return mass, sweeps + 1, jnp.abs(change).sum(), exposed, before
 
     def unsettled(carry: tuple[Array, ...]) -> Array:
         _, sweeps, change, exposed, before = carry
@@ -129,18 +134,94 @@ def edge_mass(
     return move(mass, edge.astype("int32"), (HIGH + mass.ndim,)).at[0].set(0)
 
 
-def period_map(layout: Layout, tables: Tables, orders: Array) -> Callable[[Array], Array]:
-    """Return the function that carries a distribution through one period of a policy."""
-    shape, delivery = layout.shape, tables.delivery
-    matrix = kernels.expectation_matrix(tables.stage.demand, shape)
-    flat = destination(layout, orders).flat(shape)
-    if delivery is None:
-        return lambda mass: kernels.spread(matrix, move(mass, flat, shape))
-    flat += orders[layout.unreliable].astype("int32") * math.prod(shape)
+def period_cost(
+    layout: Layout, tables: Tables, orders: Integer[Array, "orders *shape"]
+) -> Float[Array, "*shape"]:
+    """Return the expected cost that `orders` incur in one period, for each state."""
+    stage, quantities = tables.stage, list(orders)
+    position = jnp.clip(destination(layout, orders).position, 0, layout.shape[0] - 1)
+    if tables.delivery is None:
+        cost = stage.inventory_cost[position]
+    else:
+        assert layout.unreliable is not None
+        size = orders[layout.unreliable]
+        cost = deliver(tables.delivery, stage.inventory_cost)[size, position]
+        quantities[layout.unreliable] = mean_delivery(tables.delivery)[size]
+    for k, quantity in enumerate(quantities):
+        cost += quantity * stage.unit_cost[k] + (orders[k] > 0) * stage.fixed_cost[k]
+    return cost
 
-    def period(mass: Array) -> Array:
-        by_order = move(mass, flat, (len(delivery), *shape))
-        (delivered,) = jax.linear_transpose(lambda v: deliver(delivery, v), mass)(by_order)
-        return kernels.spread(matrix, delivered)
 
-    return period
+class Motion(NamedTuple):
+    """A period of an optimal policy, as two linear maps that meet in a small array.
+
+    The slowest order depends only on the rest of the next state, so probability can be gathered
+    without that order's axis.
+    """
+
+    gather: Callable[[Array], Array]
+    """From the states, through the orders."""
+    release: Callable[[Array], Array]
+    """Onwards through demand, to the next states."""
+
+    @classmethod
+    def of(cls, layout: Layout, tables: Tables, orders: Integer[Array, "orders *shape"]) -> Self:
+        """Return the motion of `orders`, for tables that hold one stage."""
+        shape, delivery, to = layout.shape, tables.delivery, destination(layout, orders)
+        spread = functools.partial(
+            kernels.spread, kernels.expectation_matrix(tables.stage.demand, shape)
+        )
+        if delivery is not None:
+            flat = to.flat(shape) + orders[layout.unreliable].astype("int32") * math.prod(shape)
+
+            def deliveries(mass: Array) -> Array:
+                by_order = move(mass, flat, (len(delivery), *shape))
+                return jax.linear_transpose(lambda v: deliver(delivery, v), mass)(by_order)[0]
+
+            return cls(deliveries, spread)
+        if len(shape) == 1:
+            return cls(functools.partial(move, flat=to.flat(shape), shape=shape), spread)
+        flat, slowest = to.flat(shape[:-1]), to.indices[-1].astype(kernels.index_type(shape[-1]))
+        slowest = _scattered(slowest, flat, shape[:-1], "max")[..., None]
+
+        def release(gathered: Array) -> Array:
+            chosen = slowest == jnp.arange(shape[-1], dtype=slowest.dtype)
+            return spread(layout.shard(jnp.where(chosen, gathered[..., None], 0)))
+
+        return cls(lambda mass: layout.replicate(move(mass, flat, shape[:-1])), release)
+
+    def period(self, mass: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """Carry a distribution over the states through one period."""
+        return self.release(self.gather(mass))
+
+
+def long_run(
+    layout: Layout,
+    tables: Tables,
+    orders: Integer[Array, "orders *shape"],
+    tolerance: ArrayLike,
+    max_sweeps: ArrayLike,
+    edge: Bool[Array, "*shape"] | None = None,
+    negligible: ArrayLike = 1.0,
+    guess: Float[Array, "*shape"] | None = None,
+) -> Settled:
+    """Return `settle`'s result for an optimal policy."""
+    motion, discount = Motion.of(layout, tables, orders), tables.discount
+    start = functools.partial(start_mass, layout.shape, tables)
+    first = motion.gather(start())
+
+    def period(gathered: Array) -> tuple[Array, Array]:
+        mass = motion.release(gathered)
+        exposed = jnp.zeros_like(discount) if edge is None else jnp.where(edge, mass, 0).sum()
+        return motion.gather(mass), exposed
+
+    gathered, converged = settle(
+        period,
+        lambda: first,
+        discount,
+        tolerance,
+        max_sweeps,
+        negligible,
+        None if guess is None else motion.gather(guess),
+    )
+    return Settled((1 - discount) * start() + discount * motion.release(gathered), converged)

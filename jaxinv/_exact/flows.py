@@ -145,13 +145,14 @@ def _stationary(
         return kernels.spread(matrix, _scatter(mass, branches, "successor", shape))
 
     fixed = lax.stop_gradient(tables)
+    held = lax.stop_gradient((matrix, branches))
+    edge = functools.reduce(jnp.logical_or, ((b.edge > 0) & (b.probability > 0) for b in branches))
     mass, converged = chain.settle(
-        functools.partial(period, *lax.stop_gradient((matrix, branches))),
+        lambda mass: (period(*held, mass), jnp.where(edge, mass, 0).sum()),
         functools.partial(chain.start_mass, shape, fixed),
         fixed.discount,
         accuracy.tolerance,
         accuracy.max_sweeps,
-        functools.reduce(jnp.logical_or, ((b.edge > 0) & (b.probability > 0) for b in branches)),
         accuracy.truncation / 8,
     )
     if differentiable:

@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float
 
 from jaxinv._arrays import is_traced
 from jaxinv._errors import InputError
@@ -35,6 +37,11 @@ class Grid:
     within: int | None
     demand_points: int
     order_points: int = 0
+
+    @classmethod
+    def from_dict(cls, fields: Mapping[str, Any]) -> Self:
+        """Rebuild a grid from `dataclasses.asdict` of it, after a trip through JSON."""
+        return cls(**{**fields, "shape": tuple(map(int, fields["shape"]))})
 
     @property
     def states(self) -> int:
@@ -78,6 +85,7 @@ class Layout(NamedTuple):
             order arrives in time for the demand whose cost this period bears.
         limited: For each order, salvage last, whether it has a capacity.
         unreliable: The index of the supplier whose deliveries are random, if there is one.
+        mesh: The devices over which axis 1 is split, if any.
     """
 
     shape: tuple[int, ...]
@@ -86,6 +94,25 @@ class Layout(NamedTuple):
     axes: tuple[int | None, ...]
     limited: tuple[bool, ...]
     unreliable: int | None = None
+    mesh: Mesh | None = None
+
+    def shard(self, array: Array) -> Array:
+        """Split an array whose last axes are the grid's over the devices."""
+        if len(self.shape) == 1:
+            return self.replicate(array)
+        return self._place(array, array.ndim - len(self.shape) + 1)
+
+    def replicate(self, array: Array) -> Array:
+        """Give every device all of a small array."""
+        return self._place(array, None)
+
+    def _place(self, array: Array, axis: int | None) -> Array:
+        if self.mesh is None:
+            return array
+        spec = () if axis is None else (None,) * axis + self.mesh.axis_names
+        return jax.lax.with_sharding_constraint(
+            array, NamedSharding(self.mesh, PartitionSpec(*spec))
+        )
 
     @property
     def continuation_shape(self) -> tuple[int, ...]:
@@ -130,7 +157,7 @@ def dimensions(problem: Problem, within: int | None) -> int:
     )
 
 
-def layout_of(problem: Problem, grid: Grid) -> Layout:
+def layout_of(problem: Problem, grid: Grid, mesh: Mesh | None = None) -> Layout:
     """Return the layout of `problem` on `grid`, or raise if the grid belongs to another model."""
     if not isinstance(grid, Grid):
         raise InputError(f"grid is {grid!r}. Pass the `.grid` of an earlier result.")
@@ -151,4 +178,6 @@ def layout_of(problem: Problem, grid: Grid) -> Layout:
         for trade in problem.trades
     )
     axes = supplier_axes(problem, grid.within)
-    return Layout(grid.shape, grid.within is None, problem.lost_sales, axes, limited, unreliable)
+    return Layout(
+        grid.shape, grid.within is None, problem.lost_sales, axes, limited, unreliable, mesh
+    )

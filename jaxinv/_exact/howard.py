@@ -10,7 +10,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
@@ -18,7 +17,6 @@ from jaxtyping import Array, Float, Int
 
 from jaxinv._compile import program
 from jaxinv._exact import chain, iteration
-from jaxinv._exact.bellman import Step
 from jaxinv._exact.grid import Layout
 from jaxinv._exact.outcome import Accuracy
 from jaxinv._exact.tables import Tables
@@ -33,7 +31,7 @@ _NEARLY_ONE = 1 - 1e-8
 
 def applies(layout: Layout, tables: Tables) -> bool:
     """Whether the factorisations are cheap."""
-    if tables.terminal is not None or tables.detour is not None or tables.delivery is not None:
+    if any(a is not None for a in (tables.terminal, tables.detour, tables.delivery, layout.mesh)):
         return False
     n, *rest = layout.continuation_shape
     width = np.count_nonzero(np.asarray(tables.stage.demand))
@@ -56,7 +54,7 @@ def improve(
         if np.array_equal(orders, earlier) or iterate.sweeps >= accuracy.max_sweeps:
             break
         earlier = orders
-        proposed = _continuation(layout, tables, value.astype(cost.dtype))
+        proposed = iteration.continuation_of(layout, tables, value.astype(cost.dtype))
         until: Any = np.int32(int(iterate.sweeps) + _SWEEPS_PER_POLICY)
         iterate = iteration.advance(
             layout, tables, accuracy, iterate._replace(continuation=proposed), until
@@ -67,17 +65,12 @@ def improve(
 @functools.partial(program, static_argnums=0)
 def _describe(layout: Layout, tables: Tables, orders: Array) -> tuple[Array, Array, Array]:
     """Return each state's cost in one period, where its orders lead, and the initial state."""
-    stage, to = tables.stage, chain.destination(layout, orders)
-    by_state = jnp.moveaxis(orders, 0, -1)
-    trading = (by_state * stage.unit_cost + (by_state > 0) * stage.fixed_cost).sum(-1)
-    cost = trading + jnp.take(stage.inventory_cost, to.position, mode="clip")
-    return cost, to.flat(layout.shape), chain.start_mass(layout.shape, tables)
-
-
-@functools.partial(program, static_argnums=0)
-def _continuation(layout: Layout, tables: Tables, value: Array) -> Array:
-    continuation = Step.of(layout, tables).continuation(value).value
-    return continuation - continuation.min()
+    successor = chain.destination(layout, orders).flat(layout.shape)
+    return (
+        chain.period_cost(layout, tables, orders),
+        successor,
+        chain.start_mass(layout.shape, tables),
+    )
 
 
 def _evaluate(

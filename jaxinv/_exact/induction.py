@@ -51,10 +51,10 @@ def begin(layout: Layout, tables: Tables) -> Iterate:
     terminal = terminal_values(layout, tables)
     largest = max(*layout.shape, 0 if tables.delivery is None else len(tables.delivery))
     return Iterate(
-        value=jnp.broadcast_to(terminal, (periods + 1, *layout.shape)),
+        value=layout.shard(jnp.broadcast_to(terminal, (periods + 1, *layout.shape))),
         offset=jnp.zeros(periods + 1, terminal.dtype),
-        orders=jnp.zeros((periods, orders, *layout.shape), index_type(largest)),
-        edge=jnp.zeros((periods, *layout.shape), "int8"),
+        orders=layout.shard(jnp.zeros((periods, orders, *layout.shape), index_type(largest))),
+        edge=layout.shard(jnp.zeros((periods, *layout.shape), "int8")),
         sweeps=jnp.int32(0),
     )
 
@@ -71,12 +71,12 @@ def advance(
         step = Step.of(layout, tables._replace(stage=stage), tie_floor(stage))
         value, trail = step.state_values(step.continuation(iterate.value[period + 1]))
         assert trail is not None
-        floor = value.min()
+        floor, orders = value.min(), stacked_orders(trail).astype(iterate.orders.dtype)
         return Iterate(
-            iterate.value.at[period].set(value - floor),
+            layout.shard(iterate.value.at[period].set(value - floor)),
             iterate.offset.at[period].set(floor + tables.discount * iterate.offset[period + 1]),
-            iterate.orders.at[period].set(stacked_orders(trail).astype(iterate.orders.dtype)),
-            iterate.edge.at[period].set(trail.edge),
+            layout.shard(iterate.orders.at[period].set(orders)),
+            layout.shard(iterate.edge.at[period].set(trail.edge)),
             iterate.sweeps + 1,
         )
 
@@ -104,9 +104,8 @@ def _certify(layout: Layout, tables: Tables, accuracy: Accuracy, *solved: Array)
         )
         magnitude = (mass * value).sum() + rounding_scale(stage) * mass.sum()
         seen = chain.edge_mass(mass, iterate.edge[period]), magnitude
-        return tables.discount * chain.period_map(layout, tables._replace(stage=stage), orders)(
-            mass
-        ), seen
+        motion = chain.Motion.of(layout, tables._replace(stage=stage), orders)
+        return tables.discount * motion.period(mass), seen
 
     mass, seen = lax.scan(forward, start, jnp.arange(periods))
     edge_mass, magnitude = seen
@@ -128,7 +127,7 @@ def _certify(layout: Layout, tables: Tables, accuracy: Accuracy, *solved: Array)
         sweeps=iterate.sweeps,
         value=iterate.value + jnp.expand_dims(iterate.offset, axes),
         orders=iterate.orders,
-        edge_errors=edge_mass.at[0].set(tables.unseen_demand * periods) * spread,
+        edge_errors=layout.replicate(edge_mass.at[0].set(tables.unseen_demand * periods) * spread),
         allowed_error=accuracy.truncation * jnp.abs(cost) + tie_floor(last),
     )
 

@@ -89,10 +89,22 @@ def advance(
         rate = of_damped((inner_lower + inner_upper) / 2)
         gap = (inner_upper - inner_lower) / jnp.maximum(jnp.abs(rate), epsilon * scale + 1e-30)
         return Iterate(
-            damped - floor, iterate.sweeps + 1, rate, of_damped(lower), of_damped(upper), gap
+            layout.replicate(damped - floor),
+            iterate.sweeps + 1,
+            rate,
+            of_damped(lower),
+            of_damped(upper),
+            gap,
         )
 
     return lax.while_loop(lambda i: ~i.done(accuracy) & (i.sweeps < until), sweep, iterate)
+
+
+@functools.partial(program, static_argnums=0)
+def continuation_of(layout: Layout, tables: Tables, value: Array) -> Float[Array, "*reduced"]:
+    """Return the iterate's array for given values of the next period."""
+    continuation = Step.of(layout, tables).continuation(layout.shard(value)).value
+    return layout.replicate(continuation - continuation.min())
 
 
 def _minima(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -114,7 +126,7 @@ def decide(
     step = step._replace(tie=tie)
     value, trail = step.state_values(step.continuation(following))
     assert trail is not None
-    return value - iterate.rate, stacked_orders(trail), trail.edge
+    return jax.tree.map(layout.shard, (value - iterate.rate, stacked_orders(trail), trail.edge))
 
 
 @functools.partial(program, static_argnums=0, donate_argnums=(4, 5))
@@ -138,10 +150,10 @@ def _certify(
     least = value.min()
     spread = periods * (value.max() - least)
     allowed = accuracy.truncation * jnp.abs(cost) + tie_floor(tables.stage)
-    settled = chain.settle(
-        chain.period_map(layout, tables, orders),
-        start,
-        tables.discount,
+    settled = chain.long_run(
+        layout,
+        tables,
+        orders,
         # Only the size of the edge mass matters, but the slower the chain, the more is to come.
         jnp.maximum(0.2 / (iterate.sweeps.astype(value.dtype) + 10) ** 2, 64 * epsilon),
         jnp.maximum(accuracy.max_sweeps, 10 * iterate.sweeps),
@@ -159,7 +171,7 @@ def _certify(
         sweeps=iterate.sweeps,
         value=value + jnp.where(average, -least, periods * iterate.rate),
         orders=orders,
-        edge_errors=edge_errors.at[0].set(tables.unseen_demand * spread),
+        edge_errors=layout.replicate(edge_errors.at[0].set(tables.unseen_demand * spread)),
         allowed_error=allowed,
     )
 

@@ -4,10 +4,13 @@ import contextlib
 import math
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 import psutil
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
 
 from jaxinv._errors import InputError, TooLargeError
 from jaxinv._exact.grid import Grid
@@ -25,10 +28,10 @@ _DEFAULT_SHARE = 0.7
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
-def resolve_limit(memory_limit: float | None) -> float:
-    """Return the limit in bytes: the caller's, or most of the device's memory."""
+def resolve_limit(memory_limit: float | None, mesh: Mesh | None = None) -> float:
+    """Return the limit in bytes over all devices: the caller's, or most of their memory."""
     if memory_limit is None:
-        return _DEFAULT_SHARE * _device_memory()
+        return _DEFAULT_SHARE * _total_memory(mesh)
     if (
         isinstance(memory_limit, bool)
         or not isinstance(memory_limit, int | float | np.number)
@@ -38,8 +41,19 @@ def resolve_limit(memory_limit: float | None) -> float:
     return float(memory_limit)
 
 
-def _device_memory() -> int:
-    statistics = jax.local_devices()[0].memory_stats()
+def _total_memory(mesh: Mesh | None) -> int:
+    if mesh is None:
+        return _device_memory(jax.local_devices()[0])
+    first, processes = mesh.local_devices[0], {device.process_index for device in mesh.devices}
+    size = _device_memory(first)
+    if len(processes) > 1:
+        # All processes must choose the same grid. Megabytes fit 32-bit integers.
+        size = int(multihost_utils.process_allgather(np.int32(size >> 20)).min()) << 20
+    return size * (len(processes) if first.platform == "cpu" else mesh.size)
+
+
+def _device_memory(device: Any) -> int:
+    statistics = device.memory_stats()
     if statistics and "bytes_limit" in statistics:
         return int(statistics["bytes_limit"])
     total = psutil.virtual_memory().total

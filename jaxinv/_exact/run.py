@@ -1,13 +1,14 @@
 """Solving on one grid: the compiled steps, and the host's occasional look at how far they are."""
 
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxinv._arrays import is_traced
 from jaxinv._compile import brief_work
 from jaxinv._exact import howard, induction, iteration
+from jaxinv._exact.devices import to_devices
 from jaxinv._exact.grid import Layout
 from jaxinv._exact.outcome import Accuracy, Outcome, Progress
 from jaxinv._exact.tables import Tables
@@ -18,9 +19,18 @@ _OVERHEAD = 500
 _BRIEF = 1e6
 # The host looks in about once a second.
 _BETWEEN_REPORTS = 1e8
-_USUAL_SWEEPS = 50
+USUAL_SWEEPS = 50
 # A chain that has not converged by now mixes slowly.
-_PATIENCE = 150
+PATIENCE = 150
+
+
+class Watch(NamedTuple):
+    """What the host does between sweeps."""
+
+    progress: Progress | None = None
+    save: Callable[[Any], None] | None = None
+    """Given the iterate every `interval` sweeps, and at the end."""
+    interval: int = 2**30
 
 
 def method_for(tables: Tables) -> Any:
@@ -37,31 +47,35 @@ def run_through(layout: Layout, tables: Tables, accuracy: Accuracy) -> Outcome:
     return method.conclude(layout, tables, accuracy, iterate)
 
 
-def run(layout: Layout, tables: Tables, accuracy: Accuracy, progress: Progress | None) -> Outcome:
-    """Return the optimum, reporting progress now and then."""
-    if is_traced(tables):
-        return run_through(layout, tables, accuracy)
-    method, tables = method_for(tables), jax.device_put(tables)
-    work = np.prod(layout.shape, dtype=float) + _OVERHEAD
-    expected = _USUAL_SWEEPS if method is iteration else len(tables.stage.demand)
-    brief, sweeps = bool(work * expected <= _BRIEF), 0
-    with brief_work(brief):
-        iterate = method.begin(layout, tables)
-    while True:
-        until = sweeps + max(int((_BRIEF if brief else _BETWEEN_REPORTS) / work), 1)
-        accelerate = sweeps < _PATIENCE <= until and howard.applies(layout, tables)
+def run(
+    layout: Layout, tables: Tables, accuracy: Accuracy, watch: Watch, iterate: Any = None
+) -> Outcome:
+    """Return the optimum of concrete tables, starting from `iterate` if there is one."""
+    method, report = method_for(tables), watch.progress or (lambda stage, fraction: None)
+    copies = 1 if tables.delivery is None else len(tables.delivery)
+    work = math.prod(layout.shape) * copies + _OVERHEAD
+    expected = USUAL_SWEEPS if method is iteration else len(tables.stage.demand)
+    brief, sweeps = work * expected <= _BRIEF, 0 if iterate is None else int(iterate.sweeps)
+    tables = to_devices(tables, layout.mesh)
+    if iterate is None:
         with brief_work(brief):
-            until = _PATIENCE if accelerate else until
+            iterate = method.begin(layout, tables)
+    while True:
+        due = sweeps - sweeps % watch.interval + watch.interval
+        until = min(sweeps + max(int((_BRIEF if brief else _BETWEEN_REPORTS) / work), 1), due)
+        accelerate = sweeps < PATIENCE <= until and howard.applies(layout, tables)
+        with brief_work(brief):
+            until = PATIENCE if accelerate else until
             iterate = method.advance(layout, tables, accuracy, iterate, np.int32(until))
             if accelerate and method.standing(iterate, accuracy)[1] < 1:
                 iterate = howard.improve(layout, tables, accuracy, iterate) or iterate
         sweeps, fraction = method.standing(iterate, accuracy)
-        if progress is not None:
-            progress("Solving", fraction)
+        if watch.save is not None and (sweeps >= due or fraction >= 1):
+            watch.save(iterate)
+        report("Solving", fraction)
         if fraction >= 1:
             break
-        brief = brief and sweeps < _PATIENCE and method is iteration
-    if progress is not None:
-        progress("Checking the grid", 0.0)
+        brief = brief and sweeps < PATIENCE and method is iteration
+    report("Checking the grid", 0.0)
     with brief_work(brief):
         return method.conclude(layout, tables, accuracy, iterate)

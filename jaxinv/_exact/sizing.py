@@ -69,16 +69,18 @@ class Extent:
         )
         spare = -n % unit
         first = self.low if problem.lost_sales or ndim > 1 else self.low - spare // 2
-        n += spare
+        return self.grid_at(first, (n + spare, *reversed(sizes)))
+
+    def grid_at(self, first: int, shape: tuple[int, ...]) -> Grid:
+        """Return the grid of `shape` whose axis 0 starts at `first`."""
+        problem, n = self.problem, shape[0]
         support = float(np.max(problem.demand.upper_quantile(_NEGLIGIBLE_TAIL))) / self.step
         # Demand that carries every state off the grid and into shortage matters only by its mean.
         enough = max(n, first + n) + 1
         if callable(problem.shortage_cost):
             enough = max(enough, _MOST_DEMAND_POINTS)
         points = min(math.ceil(support) + 2, enough)
-        return Grid(
-            self.step, first, (n, *reversed(sizes)), self.within, points, self._order_points(n)
-        )
+        return Grid(self.step, first, shape, self.within, points, self._order_points(n))
 
     def _order_points(self, n: int) -> int:
         """Enough order sizes for the unreliable supplier to carry any state to the top."""

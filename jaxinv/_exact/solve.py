@@ -1,27 +1,37 @@
 """`solve`: choose a grid, find the optimum on it, and widen the grid until it does not matter."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxinv._arrays import is_traced
+from jaxinv._compile import program
 from jaxinv._errors import ConvergenceError, InputError
-from jaxinv._exact import memory, sizing
+from jaxinv._exact import memory, sizing, warm
 from jaxinv._exact import step as steps
+from jaxinv._exact.checkpoint import Checkpoint
+from jaxinv._exact.devices import Devices, divisible, mesh_of
+from jaxinv._exact.envelope import optimum
 from jaxinv._exact.grid import Grid, Layout, collapsed_lead, layout_of, unreliable_supplier
 from jaxinv._exact.outcome import Accuracy, Outcome, Progress
 from jaxinv._exact.outlook import Outlook, traces
-from jaxinv._exact.run import run
+from jaxinv._exact.run import Watch, method_for, run
 from jaxinv._exact.solution import Solution
 from jaxinv._exact.table_policy import TablePolicy
 from jaxinv._exact.tables import Tables, tabulate
 from jaxinv._model import checks
+from jaxinv._model.distributions.counts import Uniform
 from jaxinv._model.problem import Problem
 from jaxinv._model.wellposed import check_finite_optimum
+from jaxinv._storage.atomic import PathLike
 
 _MAX_SWEEPS = 1_000_000
-_MAX_WIDENINGS = 24
+MAX_WIDENINGS = 24
 # Where rounding demand costs a part in a thousand, or the caller fixed the grid, the edges may
 # move the cost by this much. The bounds still allow for it.
 _LOOSE_TRUNCATION = 1e-5
@@ -35,8 +45,15 @@ def solve(
     max_sweeps: int | None = None,
     memory_limit: float | None = None,
     progress: Progress | None = None,
+    devices: Devices | None = None,
+    start: Solution | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: int | None = None,
 ) -> Solution:
     """Return the optimal policy of `problem`, its cost, and bounds on that cost.
+
+    With a `grid` this works under `jit`, `vmap` and `grad`. The cost and its bounds have
+    derivatives in every number of the problem; the values and the policy count as constants.
 
     Args:
         problem: What to solve.
@@ -44,8 +61,12 @@ def solve(
         tolerance: How close the bounds must come, relative to the cost. The default is 1e-7 in
             double precision and 1e-5 in single, plus what rounding requires.
         max_sweeps: The most Bellman steps to take without a horizon; by default a million.
-        memory_limit: In bytes; by default 70% of the device's memory.
+        memory_limit: In bytes; by default 70% of the devices' memory.
         progress: Called now and then with the name of a stage and the fraction of it done.
+        devices: Split the value array over these, such as `jax.devices()`.
+        start: The solution of a similar problem, from whose values the iteration sets out.
+        checkpoint: A file to save progress in. If it exists, the solve resumes from it.
+        checkpoint_every: Sweeps between saves; by default about half a minute's worth on a CPU.
 
     Raises:
         InputError: The problem has no finite optimum.
@@ -65,34 +86,99 @@ def solve(
     """
     check_problem(problem)
     unreliable_supplier(problem)
-    limit = memory.resolve_limit(memory_limit)
-    check_finite_optimum(problem)
+    warm.check_start(start)
+    mesh = mesh_of(devices)
+    limit = memory.resolve_limit(memory_limit, mesh)
     if grid is not None:
-        accuracy = accuracy_of(tolerance, max_sweeps, loose=True)
-        outcome = run(*prepare(problem, grid, limit), accuracy, progress)
-        return solution_of(problem, grid, outcome)
+        layout_of(problem, grid)
+        grid = divisible(grid, mesh)
     if traces(problem):
-        raise missing_grid()
+        if grid is None:
+            raise missing_grid()
+        if checkpoint is not None or start is not None:
+            raise InputError("checkpoint and start need concrete numbers. Use them outside jit.")
+        memory.refuse_if_too_large(problem, grid, limit)
+        return _traced(problem, grid, mesh, accuracy_of(tolerance, max_sweeps, loose=True))
     # A concrete problem is solved at once, even inside a function that is being traced.
     with jax.core.eval_context():
-        extent = automatic_extent(problem, limit)
-        accuracy = accuracy_of(
-            tolerance, max_sweeps, loose=not steps.is_exact(problem, extent.step)
+        check_finite_optimum(problem)
+        saved = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every)
+        job = _Job(problem, limit, mesh, progress, saved, start)
+        if grid is None:
+            return job.on_automatic_grid(tolerance, max_sweeps)
+        return solution_of(
+            problem, grid, job.on(grid, accuracy_of(tolerance, max_sweeps, loose=True))
         )
-        for _ in range(_MAX_WIDENINGS):
-            grid = extent.grid()
-            outcome = run(*prepare(problem, grid, limit), accuracy, progress)
+
+
+class _Job(NamedTuple):
+    """A concrete solve."""
+
+    problem: Problem
+    limit: float
+    mesh: Mesh | None
+    progress: Progress | None
+    checkpoint: Checkpoint | None
+    start: Solution | None
+
+    def on(self, grid: Grid, accuracy: Accuracy) -> Outcome:
+        layout, tables = prepare(self.problem, grid, self.limit, self.mesh)
+        watch, iterate = Watch(self.progress), None
+        if self.checkpoint is not None:
+            save = functools.partial(self.checkpoint.save, grid, layout, tables)
+            watch = Watch(self.progress, save, self.checkpoint.interval(grid))
+            if fields := self.checkpoint.take(grid, layout, tables):
+                iterate = method_for(tables).Iterate(**fields)
+        if iterate is None and self.start is not None:
+            iterate = warm.iterate_from(self.start, grid, layout, tables)
+        return run(layout, tables, accuracy, watch, iterate)
+
+    def on_automatic_grid(self, tolerance: float | None, max_sweeps: int | None) -> Solution:
+        problem = self.problem
+        extent = automatic_extent(problem, self.limit)
+        grid = divisible(extent.grid(), self.mesh)
+        if self.checkpoint is not None and (reached := self.checkpoint.grid) is not None:
+            if (reached.step, reached.within, reached.due) != (grid.step, grid.within, grid.due):
+                raise self.checkpoint.foreign()
+            grid = divisible(reached, self.mesh)
+        accuracy = accuracy_of(tolerance, max_sweeps, loose=not steps.is_exact(problem, grid.step))
+        for _ in range(MAX_WIDENINGS):
+            outcome = self.on(grid, accuracy)
             binding = binding_edges(outcome)
             if not binding or not outcome.iterated:
-                break
+                return solution_of(problem, grid, outcome)
             del outcome
-            extent = extent.widened(binding)
-        else:
-            raise ConvergenceError(
-                f"The optimal policy still reaches the edge of {grid}. Check that holding and "
-                "shortage costs keep the inventory within bounds."
-            )
-        return solution_of(problem, grid, outcome)
+            extent = (extent if extent.grid() == grid else extent.matching(grid)).widened(binding)
+            grid = divisible(extent.grid(), self.mesh)
+        raise ConvergenceError(
+            f"The optimal policy still reaches the edge of {grid}. Check that holding and "
+            "shortage costs keep the inventory within bounds."
+        )
+
+
+def _traced(problem: Problem, grid: Grid, mesh: Mesh | None, accuracy: Accuracy) -> Solution:
+    # A function may close over a tracer, and so cannot be a static argument.
+    functions = any(map(callable, jax.tree.leaves(problem)))
+    outcome = _traced_outcome if functions else _compiled_outcome
+    return solution_of(
+        problem, grid, outcome(problem, grid, layout_of(problem, grid, mesh), accuracy)
+    )
+
+
+def _traced_outcome(problem: Problem, grid: Grid, layout: Layout, accuracy: Accuracy) -> Outcome:
+    if problem.horizon is None and is_traced(problem.discount):
+        # At 1 the criterion changes, so the average cost has no slope in the discount.
+        discount = problem.discount
+        held = jnp.where(discount == 1, jax.lax.stop_gradient(discount), discount)
+        problem = eqx.tree_at(lambda p: p.discount, problem, held)
+    if isinstance(problem.demand, Uniform):
+        # Its limits are whole numbers.
+        problem = eqx.tree_at(lambda p: p.demand, problem, jax.lax.stop_gradient(problem.demand))
+    tables = jax.tree.map(jnp.asarray, tabulate(Outlook(problem, grid), layout))
+    return optimum(layout, tables, accuracy)
+
+
+_compiled_outcome = program(_traced_outcome, static_argnums=(1, 2))
 
 
 def check_problem(problem: object) -> None:
@@ -127,9 +213,11 @@ def automatic_extent(problem: Problem, limit: float, optimal: bool = True) -> si
     return guesses.get(step) or sizing.first_guess(problem, step, within, optimal)
 
 
-def prepare(problem: Problem, grid: Grid, limit: float) -> tuple[Layout, Tables]:
+def prepare(
+    problem: Problem, grid: Grid, limit: float, mesh: Mesh | None = None
+) -> tuple[Layout, Tables]:
     """Return what the compiled solver needs, once it is sure to fit."""
-    layout = layout_of(problem, grid)
+    layout = layout_of(problem, grid, mesh)
     memory.refuse_if_too_large(problem, grid, limit)
     return layout, tabulate(Outlook(problem, grid), layout)
 

@@ -6,8 +6,8 @@ import re
 import sys
 
 from jaxinv._errors import InputError, TooLargeError
-
-PathLike = str | os.PathLike[str]
+from jaxinv._storage.atomic import PathLike as PathLike
+from jaxinv._storage.atomic import checked_path
 
 STANDARD_INPUT = "-"
 
@@ -20,8 +20,7 @@ _UNDECODED = re.compile("[\ud800-\udfff]")
 
 def source_name(path: PathLike) -> str:
     """What to call a file in a message."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be the name of a file, not of type {type(path).__name__}.")
+    checked_path(path)
     return "standard input" if path == STANDARD_INPUT else os.fspath(path)
 
 

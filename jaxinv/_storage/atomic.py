@@ -9,13 +9,21 @@ from pathlib import Path
 from typing import BinaryIO
 
 from jaxinv._errors import InputError
-from jaxinv._io.text import PathLike
+
+PathLike = str | os.PathLike[str]
+
+
+def checked_path(path: PathLike) -> Path:
+    """`path` with `~` expanded, if it is one."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a file, not of type {type(path).__name__}.")
+    return Path(path).expanduser()
 
 
 @contextlib.contextmanager
 def write_atomically(path: PathLike) -> Iterator[BinaryIO]:
     """A binary file that takes the place of `path` only if the block ends without an error."""
-    target = Path(path).expanduser()
+    target = checked_path(path)
     try:
         if target.exists() and not target.is_file():
             # A pipe or a device has no contents to protect, and must not be replaced.

@@ -1,0 +1,1 @@
+"""Files that are always whole. Nothing here knows about inventory."""

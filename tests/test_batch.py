@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+
+import jaxinv as ji
+import reference
+from compilations import compilations
+
+
+def dual(mean, premium=20.0, shortage=495.0, lead=2, **fast):
+    return ji.Problem(
+        demand=ji.demand.poisson(mean),
+        suppliers=[ji.Supplier(unit_cost=premium, **fast), ji.Supplier(lead_time=lead)],
+        holding_cost=5,
+        shortage_cost=shortage,
+    )
+
+
+def test_a_thousand_problems_in_a_few_programs():
+    random = np.random.default_rng(0)
+    problems = [dual(*row) for row in random.uniform([1, 5, 50], [10, 40, 500], (1000, 3))]
+    fractions = []
+    with compilations() as compiled:
+        solutions = ji.solve_batch(problems, progress=lambda stage, done: fractions.append(done))
+    assert 1 <= len(compiled) <= 10
+    assert fractions[-1] == 1
+    assert all(s.problem is p and s.converged for s, p in zip(solutions, problems, strict=True))
+    for solution in solutions[::250]:
+        alone = ji.solve(solution.problem)
+        assert solution.cost == pytest.approx(float(alone.cost), rel=1e-6)
+        state = ji.State.of(solution.problem, inventory=2, pipeline=[1, 3])
+        assert solution.policy(state).tolist() == alone.policy(state).tolist()
+
+
+def test_unlike_problems_and_failures_keep_their_places():
+    def broken(left):
+        raise ZeroDivisionError("in a cost function")
+
+    cases = reference.optimal_costs(per_family=1)[-4:]
+    mean, _, _, slow_to_mix = reference.S_S_CASES[2]
+    bad = [
+        "not a problem",
+        dual(5, lead=40),
+        dual(5).replace(suppliers=[ji.Supplier(capacity=4)]),
+        dual(5).replace(holding_cost=broken),
+    ]
+    good = [
+        ji.Problem.from_dict(p) for p in [*(c.problem for c in cases), reference.s_S_problem(mean)]
+    ]
+    results = ji.solve_batch([good[0], *bad, *good[1:]], memory_limit=1e8)
+    kinds = ji.InputError, ji.TooLargeError, ji.InputError, ji.JaxinvError
+    assert tuple(map(type, results[1:5])) == kinds
+    costs = [solution.cost for solution in (results[0], *results[5:])]
+    np.testing.assert_allclose(costs, [*(case.cost for case in cases), slow_to_mix], rtol=1e-6)
+
+
+def test_an_empty_batch_and_a_single_problem():
+    assert ji.solve_batch([]) == []
+    with pytest.raises(ji.InputError, match="Give a list of problems"):
+        ji.solve_batch(dual(5))
