@@ -4,6 +4,8 @@ import tempfile
 
 import jax
 
+# The tests are nearly all compile time, which XLA's older CPU emitter halves.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 
 _CACHE = "JAX_COMPILATION_CACHE_DIR"

@@ -8,6 +8,7 @@ import jaxinv as ji
 import reference
 from compilations import compilations
 
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
 FIXED = ("capacity", "initial", "values")
 
 
@@ -43,7 +44,7 @@ def assert_gradient_matches(problem):
     def cost(problem):
         return ji.solve(problem, grid=grid, tolerance=1e-11).cost
 
-    gradient = jax.grad(cost)(problem)
+    gradient = jax.jit(jax.grad(cost), compiler_options=UNOPTIMISED)(problem)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
     random, checked = np.random.default_rng(1), 0
     parts = "holding", "shortage", "unit_cost", "fixed", "revenue", "terminal", "discount", "demand"
