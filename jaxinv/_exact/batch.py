@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxinv._batches import guarded, listed
 from jaxinv._compile import program
 from jaxinv._errors import InputError, JaxinvError
 from jaxinv._exact import memory
@@ -32,7 +33,6 @@ from jaxinv._exact.solve import (
     solve,
 )
 from jaxinv._exact.tables import Tables, tabulate
-from jaxinv._model import checks
 from jaxinv._model.problem import Problem
 from jaxinv._model.wellposed import check_finite_optimum
 
@@ -90,9 +90,7 @@ def solve_batch(
         >>> [round(float(solution.cost), 3) for solution in ji.solve_batch(problems)]
         [1.0, 2.0]
     """
-    if isinstance(problems, str | dict) or not isinstance(problems, Iterable):
-        raise InputError(f"problems is {checks.show(problems)}. Give a list of problems.")
-    problems, mesh = list(problems), mesh_of(devices)
+    problems, mesh = listed(problems), mesh_of(devices)
     accuracy_of(tolerance, max_sweeps, loose=True)
     limit = memory.resolve_limit(memory_limit, mesh) / (1 if mesh is None else mesh.size)
     batch = _Batch(problems, tolerance, max_sweeps, limit, mesh, progress or (lambda *_: None))
@@ -130,16 +128,7 @@ class _Batch:
         return [self.results[index] for index in range(len(self.problems))]
 
     def _guarded(self, index: int, work: Callable[..., Any], *arguments: Any) -> Any:
-        """Do one problem's work, and make any failure that problem's result."""
-        try:
-            return work(*arguments)
-        except JaxinvError as error:
-            self.results[index] = error.with_traceback(None)
-        except Exception as error:  # A user's cost function may raise anything.
-            failure = JaxinvError(f"problems[{index}] raised {type(error).__name__}: {error}")
-            failure.__cause__ = error
-            self.results[index] = failure
-        return None
+        return guarded(self.results, index, work, *arguments)
 
     def _report(self) -> None:
         self.progress("Solving", len(self.results) / len(self.problems))
