@@ -4,9 +4,12 @@ import tempfile
 
 import jax
 
+from lowering import lower_each_program_on_first_use
+
 # The tests are nearly all compile time, which XLA's older CPU emitter halves.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
+lower_each_program_on_first_use()
 
 _CACHE = "JAX_COMPILATION_CACHE_DIR"
 

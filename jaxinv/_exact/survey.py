@@ -85,7 +85,7 @@ def _survey(
         steady = (jnp.abs(deep - edge - depth * refill) < SAME * depth) & (
             (edge > SAME) == (deep > SAME)
         )
-        prompt_refill = jnp.tensordot(prompt * 1.0, refill[:suppliers], 1)
+        prompt_refill = jnp.tensordot(prompt * 1.0, refill[:suppliers], 1, precision="highest")
         whole = (jnp.abs(prompt_refill - 1) < SAME) & (jnp.abs(refill).sum(0) < 1 + SAME)
         nearest = jnp.round(orders)
         orders += lax.stop_gradient(
