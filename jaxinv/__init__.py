@@ -23,6 +23,8 @@ if _typing.TYPE_CHECKING:
     from jaxinv._analysis.explain import explain as explain
     from jaxinv._analysis.procedure import TwoStep as TwoStep
     from jaxinv._analysis.procedure import two_step as two_step
+    from jaxinv._analysis.sensitivity import Sensitivity as Sensitivity
+    from jaxinv._analysis.sensitivity import sensitivity as sensitivity
     from jaxinv._errors import ConvergenceError as ConvergenceError
     from jaxinv._errors import InputError as InputError
     from jaxinv._errors import JaxinvError as JaxinvError
@@ -34,6 +36,8 @@ if _typing.TYPE_CHECKING:
     from jaxinv._exact.solution import Solution as Solution
     from jaxinv._exact.solve import solve as solve
     from jaxinv._io.problems import load_problem as load_problem
+    from jaxinv._io.results import load as load
+    from jaxinv._io.results import save as save
     from jaxinv._model.parts import Initial as Initial
     from jaxinv._model.parts import Salvage as Salvage
     from jaxinv._model.parts import Supplier as Supplier
@@ -59,6 +63,7 @@ _HOMES = {
     "Performance": "_model.performance",
     "Problem": "_model.problem",
     "Salvage": "_model.parts",
+    "Sensitivity": "_analysis.sensitivity",
     "Simulation": "_simulation.simulate",
     "Solution": "_exact.solution",
     "State": "_model.state",
@@ -74,10 +79,13 @@ _HOMES = {
     "demand": "demand",
     "evaluate": "_exact.evaluate",
     "explain": "_analysis.explain",
+    "load": "_io.results",
     "load_problem": "_io.problems",
     "order_level": "order_level",
     "plot": "plot",
     "policies": "policies",
+    "save": "_io.results",
+    "sensitivity": "_analysis.sensitivity",
     "simulate": "_simulation.simulate",
     "solve": "_exact.solve",
     "solve_batch": "_exact.batch",

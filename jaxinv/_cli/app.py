@@ -13,6 +13,7 @@ from jaxinv._cli.errors import reporting_errors
 from jaxinv._cli.example import example
 from jaxinv._cli.explain import explain
 from jaxinv._cli.order_level import order_level
+from jaxinv._cli.sensitivity import sensitivity
 from jaxinv._cli.simulate import simulate
 from jaxinv._cli.solve import solve
 from jaxinv._cli.tune import tune
@@ -22,6 +23,7 @@ COMMANDS: list[Callable[..., None]] = [
     example,
     solve,
     explain,
+    sensitivity,
     compare,
     tune,
     simulate,

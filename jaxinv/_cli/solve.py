@@ -3,7 +3,7 @@
 from typing import Any
 
 import jaxinv
-from jaxinv._cli import figures, options
+from jaxinv._cli import figures, options, targets
 from jaxinv._cli.inputs import open_problem
 from jaxinv._cli.output import fields, number, print_json, show
 from jaxinv._cli.progress import progress_bar
@@ -19,17 +19,22 @@ def solve(
     file: options.ProblemFile,
     json: options.Json = False,
     plot: options.Plot = None,
+    save: targets.Save = None,
+    checkpoint: targets.Checkpoint = None,
     step: options.Step = None,
     tolerance: options.Tolerance = None,
     memory_limit: options.MemoryLimit = None,
 ) -> None:
     """Find the optimal policy, its cost, and what to order now."""
     figures.check_target(plot)
+    targets.check(file, plot=plot, save=save, checkpoint=checkpoint)
     problem = open_problem(file, step=step)
     with progress_bar() as progress:
         solution = jaxinv.solve(
-            problem, tolerance=tolerance, memory_limit=memory_limit, progress=progress
+            problem, tolerance=tolerance, memory_limit=memory_limit, progress=progress, checkpoint=checkpoint
         )
+    if save is not None:
+        jaxinv.save(save, solution)
     report = _report(solution)
     if json:
         print_json(report)

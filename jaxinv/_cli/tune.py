@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import jaxinv
-from jaxinv._cli import figures, options
+from jaxinv._cli import figures, options, targets
 from jaxinv._cli.inputs import open_problem, random_key
 from jaxinv._cli.progress import progress_bar
 from jaxinv._cli.rules import policy_class
@@ -22,16 +22,20 @@ def tune(
     ] = None,
     json: options.Json = False,
     plot: options.Plot = None,
+    save: targets.Save = None,
     seed: options.Seed = 0,
     step: options.Step = None,
 ) -> None:
     """Find the best parameters of a simple policy, and what to order now."""
     figures.check_target(plot)
+    targets.check(file, plot=plot, save=save)
     problem = open_problem(file, step=step)
     from jaxinv._analysis.heuristics import most_promising
 
     rule = most_promising(problem) if policy is None else policy_class(policy)
     with progress_bar() as progress:
         tuned = jaxinv.tune(problem, rule, key=random_key(seed), progress=progress)
+    if save is not None:
+        jaxinv.save(save, tuned)
     print_policy(problem, rule.__name__, tuned.policy, tuned.performance, json=json)
     figures.write(plot, lambda ax: jaxinv.plot.tuning(tuned, ax=ax))

@@ -3,6 +3,8 @@
 import json
 import math
 import os
+import struct
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -17,7 +19,7 @@ from jaxinv._storage.atomic import PathLike, checked_path, write_atomically
 VERSION = 1
 _HEADER = "jaxinv.json"
 _LARGEST_HEADER = 2**28
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, TypeError, RuntimeError)
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, TypeError, RuntimeError, OverflowError, SyntaxError, struct.error, tokenize.TokenError)
 
 
 class Archive(NamedTuple):
@@ -43,7 +45,10 @@ def read_archive(path: PathLike) -> Archive:
     try:
         with zipfile.ZipFile(source) as bundle:
             header = _header(bundle, os.fspath(path))
-            members = [member for member in bundle.infolist() if member.filename != _HEADER]
+            members = [member for member in bundle.infolist() if member.filename.endswith(".npy")]
+            stored = [m.file_size for m in members if m.compress_type == zipfile.ZIP_STORED]
+            if sum(stored) > source.stat().st_size:
+                raise damaged(path)
             size, memory = sum(m.file_size for m in members), psutil.virtual_memory().total
             if size > memory:
                 raise TooLargeError(
@@ -60,11 +65,11 @@ def read_archive(path: PathLike) -> Archive:
     return Archive(header, arrays)
 
 
-def damaged(path: PathLike) -> InputError:
+def damaged(path: PathLike, detail: str = "") -> InputError:
     """Return the error for a file whose contents make no sense."""
     return InputError(
         f"{os.fspath(path)} is damaged, or was not written by jaxinv. "
-        "Restore it from a copy, or compute it again."
+        "Restore it from a copy, or compute it again." + (f" ({detail})" if detail else "")
     )
 
 

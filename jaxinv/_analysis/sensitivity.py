@@ -1,0 +1,211 @@
+"""What the optimal cost depends on: its derivatives, and what capacity and speed are worth."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxinv._compile import brief_work, program
+from jaxinv._display import Displayed, Report, Table, figure
+from jaxinv._errors import ConvergenceError, InputError, JaxinvError
+from jaxinv._exact.grid import Grid
+from jaxinv._exact.outcome import Progress
+from jaxinv._exact.outlook import traces
+from jaxinv._exact.solution import Solution
+from jaxinv._exact.solve import check_problem, solve
+from jaxinv._exact.tables import whole_steps
+from jaxinv._model.problem import Problem
+
+# A table's values and edges, like a uniform's limits, sit on the grid, where the cost has corners.
+_DEMAND_PARAMETERS = "mean", "std", "probabilities"
+# Below this many multiplications in a sweep, compiling takes longer than running.
+_BRIEF_WORK = 1e5
+
+
+class Sensitivity(Displayed, eqx.Module):
+    """The result of `sensitivity`. Keys are paths such as `suppliers.air.unit_cost`.
+
+    Attributes:
+        solution: The solution of the problem as given.
+        derivatives: Of the optimal cost in each number, with the shape that the number has.
+        totals: For each number that is given by period, its derivatives summed over the periods.
+        savings: How far the optimal cost falls with one more unit of each finite capacity, or one
+            period less of each positive lead time. None if that problem could not be solved.
+        notes: What qualifies the figures, and why any is missing.
+    """
+
+    solution: Solution
+    derivatives: dict[str, np.ndarray]
+    totals: dict[str, np.ndarray]
+    savings: dict[str, float | None]
+    notes: tuple[str, ...] = eqx.field(static=True)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The report as plain numbers, lists and text."""
+        return {
+            "cost": float(self.solution.cost),
+            "step": self.solution.step,
+            "exact": self.solution.exact,
+            "derivatives": {path: slope.tolist() for path, slope in self.derivatives.items()},
+            "totals": {path: total.tolist() for path, total in self.totals.items()},
+            "savings": dict(self.savings),
+            "notes": list(self.notes),
+        }
+
+    def _report(self) -> Report:
+        numbers = dict(_numbers(self.solution.problem))
+        slopes = [
+            (
+                path,
+                figure(numbers.get(path)),
+                figure(self.totals.get(path, slope), 5),
+                figure(slope, 4) if path in self.totals else "",
+            )
+            for path, slope in self.derivatives.items()
+        ]
+        headings = ["Number", "Value", "Derivative"] + ["By period"] * bool(self.totals)
+        tables = [
+            Table([("Optimal cost", figure(self.solution.cost, 7))]),
+            Table([row[: len(headings)] for row in slopes], headings, "<>>"),
+        ]
+        savings = [
+            (
+                path,
+                "one unit more" if path.endswith("capacity") else "one period less",
+                "unknown" if saving is None else figure(saving, 5),
+            )
+            for path, saving in self.savings.items()
+        ]
+        if savings:
+            tables.append(Table(savings, ("Limit", "Change", "Saving"), "<<>"))
+        return [*tables, *self.notes]
+
+
+def sensitivity(
+    problem: Problem,
+    *,
+    tolerance: float | None = None,
+    memory_limit: float | None = None,
+    progress: Progress | None = None,
+) -> Sensitivity:
+    """Return how the optimal cost responds to the numbers in `problem`.
+
+    Costs, the discount and demand get derivatives. Each finite capacity and positive lead time
+    costs one more solve; one that fails is reported in the notes. The options are `solve`'s.
+    """
+    check_problem(problem)
+    if traces(problem):
+        raise InputError(
+            "sensitivity needs concrete numbers. Under jit, take jax.grad of solve with a grid."
+        )
+    options: dict[str, Any] = {"tolerance": tolerance, "memory_limit": memory_limit}
+    solution = solve(problem, progress=progress, **options)
+    report = progress or (lambda stage, done: None)
+    report("Differentiating", 0.0)
+    derivatives = _derivatives(solution, options)
+    totals = {
+        path: np.asarray(slope.sum(axis=0))
+        for path, slope in derivatives.items()
+        if slope.ndim > (path == "demand.probabilities")
+    }
+    notes = list(solution.notes)
+    if "demand.probabilities" in derivatives:
+        notes.append(
+            "The derivative in a probability is for raising it, then rescaling all to sum to 1."
+        )
+
+    step = solution.step
+    # A whole number of steps, so that a larger capacity is rounded as the given one was.
+    extra = step * max(round(1 / step), 1)
+    changes = list(_changes(problem.replace(step=step), extra))
+    if step != 1 and any(path.endswith("capacity") for path, _, _ in changes):
+        notes.append(
+            f"The step is {step:g}: each capacity was raised by {extra:g}, "
+            "and its saving is per unit."
+        )
+    savings: dict[str, float | None] = {}
+    for done, (path, changed, size) in enumerate(changes):
+        report("Solving again", done / len(changes))
+        try:
+            savings[path] = _saving(solution, solve(changed, **options)) / size
+        except JaxinvError as error:
+            savings[path] = None
+            notes.append(f"The saving for {path} is unknown. {error}")
+    report("Solving again", 1.0)
+    return Sensitivity(solution, derivatives, totals, savings, tuple(notes))
+
+
+def _numbers(problem: Problem) -> Iterator[tuple[str, Any]]:
+    """The path and value of all that may have a derivative; `problem` may be a gradient."""
+    parts: list[tuple[str, Any, Any]] = [
+        *((f"suppliers.{s.name}.", s, ("unit_cost", "fixed_cost")) for s in problem.suppliers),
+        ("", problem, ("holding_cost", "shortage_cost")),
+        ("salvage.", problem.salvage, ("unit_revenue", "fixed_cost")),
+    ]
+    if problem.horizon is not None:
+        names = [field.name for field in dataclasses.fields(problem.terminal)]
+        parts.append(("terminal.", problem.terminal, names))
+    parts += [("", problem, ["discount"]), ("demand.", problem.demand, _DEMAND_PARAMETERS)]
+    for prefix, part, names in parts:
+        for name in names:
+            if eqx.is_array(value := getattr(part, name, None)):
+                yield prefix + name, value
+
+
+@program
+def _gradient(problem: Problem, grid: Grid, options: dict[str, Any]) -> tuple[Problem, Any]:
+    def cost(problem: Problem) -> tuple[Any, Any]:
+        solution = solve(problem, grid=grid, **options)
+        return solution.cost, solution.converged
+
+    return eqx.filter_grad(cost, has_aux=True)(problem)
+
+
+def _derivatives(solution: Solution, options: dict[str, Any]) -> dict[str, np.ndarray]:
+    problem, grid = solution.problem, solution.grid
+    static = {name: None if value is None else float(value) for name, value in options.items()}
+    try:
+        with brief_work(grid.states * grid.shape[0] < _BRIEF_WORK), jax.core.eval_context():
+            gradient, converged = _gradient(problem, grid, static)
+    except jax.errors.JAXTypeError as error:
+        if not (callable(problem.holding_cost) or callable(problem.shortage_cost)):
+            raise
+        raise InputError(
+            "holding_cost or shortage_cost is a function that JAX cannot trace. "
+            "Write it with jax.numpy."
+        ) from error
+    slopes = {path: np.asarray(slope) for path, slope in _numbers(gradient)}
+    if problem.horizon is None and problem.discount == 1:
+        del slopes["discount"]
+    if not converged:
+        raise ConvergenceError("The solve for the derivatives did not converge. Raise tolerance.")
+    return slopes
+
+
+def _changes(problem: Problem, extra: float) -> Iterator[tuple[str, Problem, float]]:
+    """Each limit's path, the problem with that limit eased, and by how much."""
+
+    def easements(trade: Any) -> Iterator[tuple[str, Any, float]]:
+        if np.isfinite(trade.capacity).any():
+            step: Any = problem.step
+            capacity = whole_steps(trade.capacity, step) * step + extra
+            yield "capacity", dataclasses.replace(trade, capacity=capacity), extra
+        if getattr(trade, "lead_time", 0):
+            yield "lead_time", dataclasses.replace(trade, lead_time=trade.lead_time - 1), 1.0
+
+    for supplier in problem.suppliers:
+        for name, eased, size in easements(supplier):
+            suppliers = [eased if other is supplier else other for other in problem.suppliers]
+            yield f"suppliers.{supplier.name}.{name}", problem.replace(suppliers=suppliers), size
+    if problem.salvage is not None:
+        for name, eased, size in easements(problem.salvage):
+            yield f"salvage.{name}", problem.replace(salvage=eased), size
+
+
+def _saving(before: Solution, after: Solution) -> float:
+    """The fall in cost, or zero where the bounds cannot tell the two costs apart."""
+    lowers, uppers = np.array([before.bounds, after.bounds]).T
+    return 0.0 if lowers.max() <= uppers.min() else float(before.cost) - float(after.cost)

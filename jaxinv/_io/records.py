@@ -1,0 +1,32 @@
+"""The named arrays of a saved file, each checked as it is taken."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxinv._errors import InputError
+
+_KINDS = {float: "f", int: "iu", bool: "b"}
+
+
+def take(
+    arrays: Mapping[str, Any], name: str, shape: tuple[int | None, ...] = (), kind: type = float
+) -> Any:
+    """Return an array as it was stored. In `shape`, None stands for any length."""
+    if name not in arrays:
+        raise InputError(f"{name} is missing.")
+    array = np.asarray(arrays[name])
+    if array.ndim != len(shape) or any(
+        wanted not in (None, size) for wanted, size in zip(shape, array.shape, strict=True)
+    ):
+        raise InputError(f"{name} has shape {array.shape}, but should have {shape}.")
+    if array.dtype.kind not in _KINDS[kind]:
+        raise InputError(f"{name} holds {array.dtype}, but should hold {kind.__name__}.")
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def in_precision(array: Any) -> Any:
+    """Return floats in the precision that JAX is set to."""
+    return array.astype(jax.dtypes.canonicalize_dtype(float), copy=False)

@@ -1,0 +1,168 @@
+"""Results in files. The names here are the file format: see docs/saving.md."""
+
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxinv._arrays import is_traced
+from jaxinv._errors import InputError
+from jaxinv._exact.devices import to_host
+from jaxinv._exact.solution import Solution
+from jaxinv._exact.table_policy import TablePolicy
+from jaxinv._io import stored_policies
+from jaxinv._io.records import in_precision, take
+from jaxinv._model import checks
+from jaxinv._model.performance import Performance
+from jaxinv._model.problem import Problem
+from jaxinv._simulation.simulate import Simulation
+from jaxinv._simulation.tune import Tuned
+from jaxinv._storage.archive import Archive, damaged, read_archive, write_archive
+from jaxinv._storage.atomic import PathLike, checked_path
+
+_FIGURES = (
+    "cost",
+    "standard_error",
+    "purchase_cost",
+    "fixed_cost",
+    "holding_cost",
+    "shortage_cost",
+    "salvage_cost",
+    "terminal_cost",
+    "fill_rate",
+    "stockout_probability",
+    "mean_stock",
+    "mean_salvage",
+)
+_BY_SUPPLIER = "mean_orders", "order_frequency"
+
+
+def save(path: PathLike, result: Solution | Tuned) -> None:
+    """Write a result of `solve` or `tune`, with its problem, to one file that `load` reads.
+
+    The file is replaced whole or not at all. If `result` is split over several processes, all of
+    them call this and the first one writes.
+
+    Raises:
+        InputError: The result holds your own code, such as a cost function or a policy class, or
+            the file cannot be written. An earlier file is left as it was.
+    """
+    checked_path(path)
+    if not isinstance(result, Solution | Tuned):
+        raise InputError(
+            f"result must come from solve or tune, but is a {type(result).__name__}. "
+            "Pass one Solution or Tuned."
+        )
+    if is_traced(result):
+        raise InputError("result is traced. Save it outside jit, vmap and grad.")
+    if np.ndim(result.cost):
+        raise InputError(
+            f"result is a batch of shape {np.shape(result.cost)}. Save its members one by one."
+        )
+    leaves = jax.tree.leaves(result)
+    shared = any(isinstance(a, jax.Array) and not a.is_fully_addressable for a in leaves)
+    archive = _encode(to_host(result))
+    # What would not come back must not replace an earlier file.
+    if jax.tree.structure(_decode(archive).problem) != jax.tree.structure(result.problem):
+        raise InputError(
+            "problem holds a class of your own, and a saved file cannot hold code. "
+            "Build it from jaxinv's classes; jaxinv.demand.table takes any distribution."
+        )
+    if not shared or jax.process_index() == 0:
+        write_archive(path, archive)
+
+
+def load(path: PathLike) -> Solution | Tuned:
+    """Read what `save` wrote. Either kind of result has `.problem`, `.policy` and `.cost`.
+
+    Figures come back as NumPy arrays, in the precision that JAX is set to. Nothing in the file
+    is run or imported.
+
+    Raises:
+        InputError: The file is missing, damaged, of another kind, or from a newer jaxinv.
+        TooLargeError: It would not fit in this machine's memory.
+    """
+    archive = read_archive(path)
+    kind = archive.header.get("kind")
+    if kind not in ("solution", "tuned"):
+        remedy = (
+            "Finish it with solve's checkpoint option, and save that result."
+            if kind == "checkpoint"
+            else "Give a file that jaxinv.save or --save wrote."
+        )
+        raise InputError(
+            f"{os.fspath(path)} is of kind {checks.show(kind)}, not a saved result. {remedy}"
+        )
+    try:
+        return _decode(archive)
+    except KeyError as error:
+        raise damaged(path, f"{error.args[0]} is missing.") from error
+    except (TypeError, ValueError, RecursionError) as error:
+        raise damaged(path, str(error)) from error
+
+
+def _encode(result: Solution | Tuned) -> Archive:
+    policy, arrays = stored_policies.encode(result.policy)
+    header = {"problem": result.problem.to_dict(), "policy": policy}
+    if isinstance(result, Solution):
+        names = "cost", "bounds", "converged", "sweeps", "value"
+        arrays |= {name: getattr(result, name) for name in names}
+        return Archive({"kind": "solution", **header}, arrays)
+    performance = result.performance
+    deliveries = ["mean_deliveries"] * (performance.mean_deliveries is not None)
+    for name in (*_FIGURES, *_BY_SUPPLIER, *deliveries, "converged"):
+        arrays[f"performance/{name}"] = getattr(performance, name)
+    header["performance"] = {
+        "simulated": isinstance(performance, Simulation),
+        "deliveries": bool(deliveries),
+        "notes": list(performance.notes),
+    }
+    return Archive({"kind": "tuned", **header}, arrays | {"history": result.history})
+
+
+def _decode(archive: Archive) -> Solution | Tuned:
+    header, arrays = archive
+    problem = Problem.from_dict(header["problem"])
+    policy = stored_policies.decode(header["policy"], arrays, problem)
+    if header["kind"] == "tuned":
+        history = in_precision(take(arrays, "history", (None,)))
+        return Tuned(problem, policy, _performance(archive, problem), history)
+    if not isinstance(policy, TablePolicy):
+        raise InputError("policy must be a table in a solution.")
+    periods = () if problem.horizon is None else (problem.horizon + 1,)
+    return Solution(
+        problem=problem,
+        cost=in_precision(take(arrays, "cost")),
+        bounds=_rounded_outwards(take(arrays, "bounds", (2,))),
+        converged=take(arrays, "converged", kind=bool),
+        sweeps=take(arrays, "sweeps", kind=int),
+        value=in_precision(take(arrays, "value", (*periods, *policy.grid.shape))),
+        policy=policy,
+        grid=policy.grid,
+    )
+
+
+def _rounded_outwards(bounds: Any) -> tuple[Any, Any]:
+    """Bounds that stay true in a lower precision."""
+    rounded = in_precision(bounds)
+    inside = [rounded[0] > bounds[0], rounded[1] < bounds[1]]
+    outer = np.nextafter(rounded, np.array([-np.inf, np.inf], rounded.dtype))
+    lower, upper = np.where(inside, outer, rounded)
+    return np.asarray(lower), np.asarray(upper)
+
+
+def _performance(archive: Archive, problem: Problem) -> Performance:
+    entry, names = archive.header["performance"], tuple(s.name for s in problem.suppliers)
+    notes = entry["notes"]
+    if not isinstance(notes, list) or not all(isinstance(note, str) for note in notes):
+        raise InputError("performance.notes must be a list of sentences.")
+    by_supplier = [*_BY_SUPPLIER, *["mean_deliveries"] * bool(entry["deliveries"])]
+    shapes: dict[str, Any] = dict.fromkeys(_FIGURES, ()) | dict.fromkeys(by_supplier, (len(names),))
+    fields = {
+        name: in_precision(take(archive.arrays, f"performance/{name}", shape))
+        for name, shape in shapes.items()
+    }
+    converged = take(archive.arrays, "performance/converged", kind=bool)
+    fields |= {"converged": converged, "suppliers": names, "notes": tuple(notes)}
+    return Simulation(**fields, trajectories=None) if entry["simulated"] else Performance(**fields)
