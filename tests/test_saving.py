@@ -24,7 +24,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 SOLUTION, RULE, NEURAL, CHECKPOINT = (
     FIXTURES / f"v1-{name}.jaxinv" for name in ("solution", "rule", "neural", "checkpoint")
 )
-# The fixtures' problem, under other names.
+# The reference answers for PROBLEM, which all the fixtures hold.
 CASE = reference.optimal_costs()[2]
 PROBLEM = ji.Problem(
     demand=ji.demand.uniform(0, 4),
@@ -61,7 +61,10 @@ def test_version_1_solution():
     solution = ji.load(SOLUTION)
     assert same(solution.problem, PROBLEM)
     assert solution.cost == pytest.approx(CASE.cost, rel=1e-6)
-    assert ji.evaluate(PROBLEM, solution.policy).cost == pytest.approx(CASE.cost, rel=1e-6)
+    fresh = ji.solve(PROBLEM)
+    for inventory in range(-2, 10):
+        state = ji.State.of(PROBLEM, inventory=inventory)
+        assert solution.policy(state).tolist() == fresh.policy(state).tolist()
 
 
 def test_version_1_rule():

@@ -31,7 +31,11 @@ def solve(
     problem = open_problem(file, step=step)
     with progress_bar() as progress:
         solution = jaxinv.solve(
-            problem, tolerance=tolerance, memory_limit=memory_limit, progress=progress, checkpoint=checkpoint
+            problem,
+            tolerance=tolerance,
+            memory_limit=memory_limit,
+            progress=progress,
+            checkpoint=checkpoint,
         )
     if save is not None:
         jaxinv.save(save, solution)

@@ -64,7 +64,8 @@ def save(path: PathLike, result: Solution | Tuned) -> None:
     shared = any(isinstance(a, jax.Array) and not a.is_fully_addressable for a in leaves)
     archive = _encode(to_host(result))
     # What would not come back must not replace an earlier file.
-    if jax.tree.structure(_decode(archive).problem) != jax.tree.structure(result.problem):
+    restored: Any = jax.tree.structure(_decode(archive).problem)
+    if restored != jax.tree.structure(result.problem):
         raise InputError(
             "problem holds a class of your own, and a saved file cannot hold code. "
             "Build it from jaxinv's classes; jaxinv.demand.table takes any distribution."

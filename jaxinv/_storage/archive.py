@@ -19,7 +19,19 @@ from jaxinv._storage.atomic import PathLike, checked_path, write_atomically
 VERSION = 1
 _HEADER = "jaxinv.json"
 _LARGEST_HEADER = 2**28
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, TypeError, RuntimeError, OverflowError, SyntaxError, struct.error, tokenize.TokenError)
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    ValueError,
+    KeyError,
+    TypeError,
+    RuntimeError,
+    OverflowError,
+    SyntaxError,
+    struct.error,
+    tokenize.TokenError,
+)
 
 
 class Archive(NamedTuple):
