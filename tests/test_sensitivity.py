@@ -23,10 +23,11 @@ DUAL = ji.Problem(
 )
 
 
-def test_the_command_on_a_reference_problem():
+def test_a_reference_problem_in_python_and_on_the_command_line():
+    report = ji.sensitivity(DUAL).to_dict()
     stdin = json.dumps(DUAL.to_dict())
     result = CliRunner().invoke(app, ["sensitivity", "-", "--json"], input=stdin)
-    report = json.loads(result.stdout)
+    assert json.loads(result.stdout) == report
     slopes = report["derivatives"]
     assert not any(path.startswith(("discount", "demand", "terminal")) for path in slopes)
     assert slopes["suppliers.air.unit_cost"] + slopes["suppliers.sea.unit_cost"] == pytest.approx(2)
