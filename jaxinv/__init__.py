@@ -45,6 +45,7 @@ if _typing.TYPE_CHECKING:
     from jaxinv._model.performance import Performance as Performance
     from jaxinv._model.problem import Problem as Problem
     from jaxinv._model.state import State as State
+    from jaxinv._simulation.batch import tune_batch as tune_batch
     from jaxinv._simulation.simulate import Simulation as Simulation
     from jaxinv._simulation.simulate import simulate as simulate
     from jaxinv._simulation.tune import Tuned as Tuned
@@ -90,6 +91,7 @@ _HOMES = {
     "solve": "_exact.solve",
     "solve_batch": "_exact.batch",
     "tune": "_simulation.tune",
+    "tune_batch": "_simulation.batch",
     "two_step": "_analysis.procedure",
     "vendors": "vendors",
     "yields": "yields",

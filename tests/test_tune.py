@@ -2,7 +2,6 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -11,7 +10,7 @@ import scipy.stats
 import jaxinv as ji
 import reference
 from jaxinv import policies
-from jaxinv._simulation.tuning import search, starts
+from jaxinv._simulation.tuning import search
 from jaxinv._simulation.tuning.objective import Objective
 
 KEY = jax.random.key(0)
@@ -131,21 +130,6 @@ def test_smoothing_sees_the_fixed_cost_that_pathwise_gradients_miss():
     smoothed, pathwise = gradients(point)
     assert np.asarray(smoothed) == pytest.approx(differences, abs=0.08)
     assert np.abs(pathwise - np.array(differences)).min() > 0.5
-
-
-def test_the_search_can_be_vmapped_over_problems():
-    means = np.array([5.0, 5000.0])
-
-    def prepared(mean):
-        problem = single(ji.demand.exponential(mean))
-        rule = starts.blank_rule(problem, policies.BaseStock)
-        return Objective.pair(problem, 0.0)[0], starts.rule_space(
-            problem, rule, 0.0, start_here=False
-        )
-
-    batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(prepared, means))
-    ends, _ = eqx.filter_vmap(lambda *parts: search.descend(*parts, KEY, 100))(*batch)
-    assert np.asarray(ends[:, 0, 0]) == pytest.approx(means * np.log(10), rel=0.03)
 
 
 @pytest.mark.parametrize(

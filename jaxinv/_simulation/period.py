@@ -58,13 +58,14 @@ def initial_state(problem: Problem) -> State:
 def advance(
     problem: Problem,
     state: State,
-    orders: Float[Array, " orders"],
+    wanted: Float[Array, " orders"],
     demand: Float[Array, ""],
     luck: Luck | None = None,
 ) -> tuple[State, Record]:
-    """Place `orders`, receive what is due, meet `demand`, and return the next state."""
+    """Place the `wanted` orders, receive what is due, meet `demand`, and return the next state."""
     period, suppliers = state.period, len(problem.suppliers)
-    orders = feasible(jnp.asarray(orders, dtype=float), state.capacities)
+    # Lists of scalars become whole vectors under `vmap`; a short last axis would not vectorise.
+    orders = list(map(feasible, jnp.asarray(wanted, dtype=float), state.capacities))
     stock, due = state.inventory, [*state.pipeline, jnp.zeros_like(state.inventory)]
     brought = [deliveries.delivered(k, orders[k], luck or {}) for k in range(suppliers)]
     announced = list(brought)
@@ -81,7 +82,7 @@ def advance(
     revenue = jnp.zeros_like(stock)
     if problem.salvage is not None:
         if problem.lost_sales:
-            orders = orders.at[-1].set(feasible(orders[-1], stock))
+            orders[-1] = feasible(orders[-1], stock)
             stock -= orders[-1]
         else:
             due[min(problem.lead_times)] -= orders[-1]
@@ -92,17 +93,18 @@ def advance(
     # At zero each side gets half the gradient, the middle of the subdifferential.
     left, short = jnp.maximum(net, 0), jnp.maximum(-net, 0)
     holding, shortage = problem.period_costs(left, short, period)
-    placed = orders > dust
-    fees = jnp.where(placed, per_trade(problem, "fixed_cost", period), 0)
+    placed = [order > dust for order in orders]
+    charges = zip(placed, per_trade(problem, "fixed_cost", period), strict=True)
+    fees = [jnp.where(due_now, fee, 0) for due_now, fee in charges]
     prices = [at_period(supplier.unit_cost, period) for supplier in problem.suppliers]
     record = Record(
         purchase_cost=jnp.asarray(sum(price * brought[k] for k, price in enumerate(prices))),
-        fixed_cost=fees[:suppliers].sum(),
+        fixed_cost=summed(fees[:suppliers]),
         holding_cost=holding,
         shortage_cost=shortage,
-        salvage_cost=fees[suppliers:].sum() - revenue,
-        orders=orders,
-        placed=placed,
+        salvage_cost=sum(fees[suppliers:], -revenue),
+        orders=jnp.stack(orders),
+        placed=jnp.stack(placed),
         deliveries=tuple(brought) if luck else (),
         inventory=left if problem.lost_sales else net,
         unmet=short if problem.lost_sales else jnp.minimum(short, demand),
@@ -142,9 +144,15 @@ def per_trade(problem: Problem, field: str, period: Any) -> Float[Array, " order
     return jnp.asarray(values, dtype=float)
 
 
+def summed(terms: list[Array]) -> Array:
+    """Add pairwise. Unlike a reduction, this fuses with its neighbours into one vector loop."""
+    half = len(terms) // 2
+    return summed(terms[:half]) + summed(terms[half:]) if half else terms[0]
+
+
 def _dust(state: State, *flows: Array) -> Float[Array, ""]:
     """The largest quantity that may be nothing but rounding error."""
-    size = jnp.abs(state.inventory) + jnp.abs(state.pipeline).sum() + sum(map(jnp.abs, flows))
+    size = jnp.abs(state.inventory) + summed([*map(jnp.abs, (*state.pipeline, *flows))])
     return lax.stop_gradient(size) * (1e-12 if size.dtype == "float64" else 1e-6)
 
 
