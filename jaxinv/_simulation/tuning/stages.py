@@ -69,7 +69,7 @@ def search_space(
     while settings.batch and samples < _MOST_SAMPLES and _in_doubt(found):
         samples *= 4
         candidates[found.origin % len(ends) + len(ends)] = found.point
-        found = yield from nearby(space, candidates, 1.0)
+        found = yield from nearby(space, candidates, 0.16)
     history = histories[found.origin % len(histories)]
 
     coarse = space.smooth and np.any((space.anchor >= 0) & (space.lattice > space.units[0] / 16))
