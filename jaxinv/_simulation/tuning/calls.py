@@ -49,6 +49,6 @@ def seeds(key: PRNGKeyArray, count: int) -> np.ndarray:
     return np.random.SeedSequence(entropy).generate_state(2 * count).reshape(count, 2)
 
 
-def key_of(seed: Seed) -> PRNGKeyArray:
-    """Return the key that a seed stands for."""
-    return jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
+def key_of(seed: Seed, stream: Any = 0) -> PRNGKeyArray:
+    """Return one of a seed's keys. Distinct keys are independent, so no hash is compiled."""
+    return jax.random.wrap_key_data(jnp.asarray(seed + stream), impl="threefry2x32")

@@ -100,10 +100,10 @@ def descend(
             return objective.costs(space.policy(place(offset)), draws) / objective.scale
 
         def step(carry: tuple[Array, Any], inputs: Any) -> tuple[Any, Any]:
-            (offset, state), (key, width) = carry, inputs
-            draws = objective.draw(key, paths)
+            (offset, state), (stream, width) = carry, inputs
+            draws = objective.draw(key_of(seed, stream), paths)
             if not space.smooth:
-                noise_key = jax.random.fold_in(key, 1)
+                noise_key = key_of(seed, stream + 1)
                 value, gradient = smoothed_gradient(cost, offset, draws, width, noise_key)
             elif count <= _FEW_DIFFERENCES:
                 value, gradient = central_gradient(cost, offset, draws)
@@ -116,7 +116,7 @@ def descend(
             return (offset, state), (offset, value * objective.scale)
 
         origin = jnp.zeros(count)
-        inputs = jax.random.split(key_of(seed), steps), widths
+        inputs = np.arange(0, 2 * steps, 2, dtype="uint32"), widths
         _, (offsets, history) = lax.scan(step, (origin, optimizer.init(origin)), inputs)
         # The mean of the last iterates has less noise than any of them.
         return place(offsets[-max(steps // 5, 1) :].mean(axis=0)), history
@@ -184,7 +184,7 @@ def polish(
 
     def sampled_costs(points: Array) -> Array:
         def add(sample: Array, total: Array) -> Array:
-            draws = objective.draw(jax.random.fold_in(key_of(seed), sample), paths)
+            draws = objective.draw(key_of(seed, sample.astype("uint32")), paths)
             return total + jax.vmap(lambda x: objective.costs(space.policy(x), draws))(points)
 
         return lax.fori_loop(0, effort.samples, add, jnp.zeros((size, paths))) / effort.samples
