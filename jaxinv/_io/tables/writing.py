@@ -1,0 +1,102 @@
+"""Writing a table in which text stays text, whatever opens it."""
+
+import os
+import re
+from typing import Any, BinaryIO
+
+import pandas as pd
+
+from jaxinv._errors import InputError, TooLargeError
+from jaxinv._storage.atomic import PathLike, checked_path, write_atomically
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t"}
+_SUFFIXES = (*_DELIMITERS, ".xlsx", ".parquet")
+_EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_CHARACTERS = 2**20, 2**14, 2**15 - 1
+# Text that already starts with apostrophes gets one more, so that taking one off is always right.
+FORMULA_LIKE = re.compile(r"'* *[-=+@\t\r]")
+# XML cannot hold most control characters. Excel spells them _x001B_, and so must escape that too.
+_NOT_XML = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+
+
+def check_table_target(path: PathLike) -> None:
+    """Refuse a path that `write_table` could not write, before any work is done for it."""
+    target = checked_path(path)
+    if target.suffix.lower() not in _SUFFIXES:
+        cause = f"its name must end in one of {', '.join(_SUFFIXES)}"
+    elif target.is_dir():
+        cause = "it is a directory"
+    elif not target.parent.is_dir():
+        cause = f"there is no directory {target.parent}"
+    elif not os.access(target.parent, os.W_OK):
+        cause = f"the directory {target.parent} is read-only"
+    else:
+        return
+    raise InputError(f"Cannot write {os.fspath(path)}: {cause}.")
+
+
+def write_table(path: PathLike, frame: pd.DataFrame) -> None:
+    """Write `frame`, without its index, as CSV, TSV, Excel or Parquet by the extension of `path`.
+
+    In CSV and TSV, text that a spreadsheet would run as a formula gets a leading apostrophe, which
+    `read_table` takes off again. In Excel it is stored as a text cell.
+    """
+    check_table_target(path)
+    suffix = checked_path(path).suffix.lower()
+    with write_atomically(path) as file:
+        if suffix == ".parquet":
+            _one_type_each(frame).rename(columns=str).to_parquet(file, index=False)
+        elif suffix == ".xlsx":
+            _write_workbook(file, frame)
+        else:
+            _write_delimited(file, frame, _DELIMITERS[suffix])
+
+
+def _one_type_each(frame: pd.DataFrame) -> pd.DataFrame:
+    mixed = ("mixed", "mixed-integer")
+    return frame.astype(
+        {name: "string" for name in frame if pd.api.types.infer_dtype(frame[name]) in mixed}
+    )
+
+
+def _write_delimited(file: BinaryIO, frame: pd.DataFrame, delimiter: str) -> None:
+    safe = frame.astype(object).map(_disarmed, na_action="ignore").rename(columns=_disarmed)
+    text = safe.where(frame.notna().to_numpy()).to_csv(
+        sep=delimiter, index=False, lineterminator="\r\n"
+    )
+    # Excel takes a file without a byte-order mark to be in a legacy code page.
+    file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+
+
+def _disarmed(value: Any) -> Any:
+    return "'" + value if isinstance(value, str) and FORMULA_LIKE.match(value) else value
+
+
+def _write_workbook(file: BinaryIO, frame: pd.DataFrame) -> None:
+    import openpyxl
+    from openpyxl.cell import WriteOnlyCell
+
+    if len(frame) >= _EXCEL_ROWS or frame.shape[1] > _EXCEL_COLUMNS:
+        raise TooLargeError(
+            f"Excel cannot hold {len(frame):,} rows of {frame.shape[1]:,} columns. "
+            "Write .csv or .parquet instead."
+        )
+    book = openpyxl.Workbook(write_only=True)
+    page = book.create_sheet()
+    page.freeze_panes = "A2"
+
+    def cell(value: Any) -> Any:
+        if value is None or not (isinstance(value, str) or is_infinite(value)):
+            return value
+        if len(str(value)) > _EXCEL_CHARACTERS:
+            raise TooLargeError(f"{value[:40]!r}... is too long for an Excel cell. Write .csv.")
+        text = WriteOnlyCell(page, _NOT_XML.sub(lambda c: f"_x{ord(c[0]):04X}_", str(value)))
+        text.data_type = "s"
+        text.number_format = "@"
+        return text
+
+    def is_infinite(value: Any) -> bool:
+        return isinstance(value, float) and abs(value) == float("inf")
+
+    for row in (frame.columns, *frame.astype(object).where(frame.notna(), None).to_numpy()):
+        page.append([cell(value) for value in row])
+    book.save(file)
