@@ -1,6 +1,7 @@
 """Lowering for accelerators, which needs none."""
 
 import functools
+import re
 
 import equinox as eqx
 import jax
@@ -19,7 +20,7 @@ def lowered(function, *args, **kwargs):
         return [leaf for leaf in jax.tree.leaves(function(*args, **kwargs)) if eqx.is_array(leaf)]
 
     module = jax.export.export(jax.jit(flat), platforms=["cuda", "tpu"])(leaves).mlir_module()
-    assert "callback" not in module
+    assert not re.search(r"custom_call @\w*callback", module)
     return module
 
 

@@ -43,8 +43,32 @@ def test_window_minimum(shape, axis, seed, reach, slope, toll):
     expected = naive_jump(values, reach, slope, toll, axis)
     options = {"slope": slope, "toll": toll, "axis": axis}
     np.testing.assert_array_equal(window_min(values, reach, **options), expected[0])
-    for got, want in zip(window_argmin(values, reach, **options), expected, strict=True):
+    for got, want in zip(window_argmin(values, reach, **options)[:3], expected, strict=True):
         np.testing.assert_array_equal(got, want)
+
+
+@jax.jit
+def jumps_on_a_fold(values, labels, offset, reach, slope, toll):
+    folded, carried = kernels.Folded(values, 4, offset), [kernels.Folded(labels, 4)]
+    terms = {"slope": slope, "toll": toll}
+    first = kernels.first_argmin(values, reach, **terms, carried=[labels])
+    return kernels.window_argmin(folded, reach, **terms, carried=carried), first
+
+
+@pytest.mark.parametrize("shape", [(9, 3), (9, 70)])
+@quick
+@given(seed=seeds, reach=st.none() | st.integers(0, 12), **prices)
+def test_folded_input_and_carried_arrays(shape, seed, reach, slope, toll):
+    values, offset = small_integers(seed, shape), small_integers(seed + 1, 9)
+    labels = small_integers(seed + 2, shape).astype("int8")
+    jump, first = jumps_on_a_fold(values, labels, offset, reach, slope, toll)
+    rows = np.minimum(np.arange(9)[:, None] + np.arange(4), 8)
+    value, length, taken = naive_jump(values[rows] + offset[:, None, None], reach, slope, toll, 0)
+    np.testing.assert_array_equal(jump.value, value)
+    landing = np.arange(9)[:, None, None] + length * taken
+    np.testing.assert_array_equal(jump.carried[0], np.take_along_axis(labels[rows], landing, 0))
+    _, length, taken = naive_jump(values, reach, slope, toll, 1)
+    np.testing.assert_array_equal(first.carried[0], labels[np.arange(9), (length * taken)[:, 0]])
 
 
 @pytest.mark.parametrize("shape", [(5, 1), (3, 4, 7), (3, 60)])
@@ -55,7 +79,7 @@ def test_first_minimum(shape, seed, reach, slope, toll):
     expected = [a[..., 0] for a in naive_jump(values, reach, slope, toll, -1)]
     np.testing.assert_array_equal(first_min(values, reach, slope=slope, toll=toll), expected[0])
     for got, want in zip(
-        first_argmin(values, reach, slope=slope, toll=toll), expected, strict=True
+        first_argmin(values, reach, slope=slope, toll=toll)[:3], expected, strict=True
     ):
         np.testing.assert_array_equal(got, want)
 

@@ -76,6 +76,23 @@ def test_the_unit_of_demand_does_not_change_the_work():
     assert large.cost == pytest.approx(10_000 * float(small.cost), rel=2e-6)
 
 
+def test_tiles_change_nothing(monkeypatch):
+    """With a supplier on a middle axis, salvage and lost sales, which all act around the tiles."""
+    suppliers = [
+        {"unit_cost": 3, "capacity": 2},
+        {"lead_time": 2, "unit_cost": 2, "capacity": 1, "fixed_cost": 0.3},
+        {"lead_time": 4, "unit_cost": 1, "capacity": 2},
+    ]
+    others = {"salvage": {"capacity": 1}, "unmet_demand": "lost", "discount": 0.9}
+    document = dual_sourcing({"kind": "poisson", "mean": 2}, 0, 0).to_dict() | others
+    problem = ji.Problem.from_dict(document | {"suppliers": suppliers})
+    whole = ji.solve(problem)
+    monkeypatch.setattr("jaxinv._exact.grid.tile_count", lambda shape: shape[2])
+    tiled = ji.solve(problem)
+    np.testing.assert_allclose(tiled.bounds, whole.bounds, rtol=1e-12)
+    np.testing.assert_array_equal(tiled.policy.table, whole.policy.table)
+
+
 def test_lead_time_nine():
     demand = {"kind": "uniform", "low": 0, "high": 4}
     assert_solved(ji.solve(dual_sourcing(demand, premium=20, slow_lead=9)), 26.32264, printed=5e-6)

@@ -15,6 +15,7 @@ from jaxinv._display import number
 from jaxinv._errors import ConvergenceError
 from jaxinv._exact import chain
 from jaxinv._exact.grid import Layout
+from jaxinv._exact.motion import Motion
 from jaxinv._exact.solution import Solution
 from jaxinv._exact.solve import prepare
 from jaxinv._exact.tables import Stage, Tables
@@ -48,12 +49,12 @@ def _masses(layout: Layout, tables: Tables, orders: Array) -> tuple[Array, Array
     """Return the distribution of states in each period, or its long-run mean."""
     if tables.terminal is None:
         tolerance = max(_TOLERANCE, 64 * float(jnp.finfo(tables.discount.dtype).eps))
-        mass, settled = chain.long_run(layout, tables, orders, tolerance, _MAX_SWEEPS)
-        return mass[None], settled
+        visits = Motion.of(layout, tables, orders).long_run(tolerance, _MAX_SWEEPS)
+        return visits.mass()[None], visits.converged
 
     def period(mass: Array, inputs: tuple[Stage, Array]) -> tuple[Array, Array]:
         stage, table = inputs
-        return chain.Motion.of(layout, tables._replace(stage=stage), table).period(mass), mass
+        return Motion.of(layout, tables._replace(stage=stage), table).period(mass), mass
 
     start = chain.start_mass(layout.shape, tables)
     return lax.scan(period, start, (tables.stage, orders))[1], jnp.array(True)

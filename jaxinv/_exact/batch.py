@@ -224,7 +224,7 @@ def _families(items: list[_Item]) -> Iterable[list[_Item]]:
     families: dict[Hashable, list[_Item]] = collections.defaultdict(list)
     for item in items:
         problem, grid = item.problem, item.grid
-        layout = layout_of(problem, grid)._replace(shape=(len(grid.shape),), limited=())
+        layout = layout_of(problem, grid)._replace(shape=(len(grid.shape),), limited=(), tiles=1)
         # An unreliable supplier's order sizes depend on its own numbers.
         sizes = (grid.order_points, grid.shape) if grid.order_points else None
         families[layout, len(problem.trades), problem.horizon, is_frozen(problem), sizes].append(

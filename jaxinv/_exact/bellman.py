@@ -14,8 +14,9 @@ therefore the outermost minimum, over copies of the step in which L and E V' are
 what that order delivers, and the halves meet before the late orders instead.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,10 +43,11 @@ class Trail(NamedTuple):
 class Values(NamedTuple):
     """Values, and the decisions behind them when those are asked for."""
 
-    value: Float[Array, "*shape"]
+    value: Any
+    """An array; between two operations of a step, perhaps one that is still `Folded`."""
     trail: Trail | None = None
 
-    def map(self, rearrange: Callable[[Array], Array]) -> "Values":
+    def map(self, rearrange: Callable[[Array], Any]) -> "Values":
         """Rearrange the values and their decisions alike."""
         return jax.tree.map(rearrange, self)
 
@@ -63,7 +65,7 @@ class Step(NamedTuple):
     @classmethod
     def of(cls, layout: Layout, tables: Tables, tie: Array | None = None) -> "Step":
         """Prepare the step of tables that hold one stage."""
-        matrix = kernels.expectation_matrix(tables.stage.demand, layout.shape)
+        matrix = kernels.expectation_matrix(tables.stage.demand, layout.tile.shape)
         return cls(layout, tables.stage, tables.discount, matrix, tables.delivery, tie)
 
     def expected(self, following: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -88,6 +90,24 @@ class Step(NamedTuple):
         bent = low_edge(values.value, self.stage.linear_slope, self.tie)
         return values._replace(
             trail=values.trail._replace(edge=jnp.where(bent, LOW, values.trail.edge))
+        )
+
+    def onward(self, continuation: Float[Array, "*reduced"]) -> Values:
+        """Return the continuation one period earlier: `state_values`, then `continuation`."""
+        layout, step = self.layout, self._replace(layout=self.layout.tile)
+
+        def values_from(part: Array) -> Array:
+            return step._replace(tie=None).state_values(Values(part)).value
+
+        if layout.tiles == 1:
+            return self.continuation(values_from(continuation))
+
+        def tile(part: Array) -> Values:
+            return step._place_slowest(step.expected(values_from(part)))
+
+        tiles = lax.map(tile, layout.cut(continuation, 1))
+        return self._place_between(
+            tiles.map(lambda a: jnp.moveaxis(a, 0, 2).reshape(layout.shape[:-1]))
         )
 
     def _place_unreliable(self, expected: Array, delivery: Float[Array, "sizes n"]) -> Values:
@@ -117,95 +137,101 @@ class Step(NamedTuple):
         return Values(best, trail._replace(orders={**trail.orders, order: quantity}))
 
     def _place_late(self, expected: Array, overshoot: ArrayLike = 0) -> Values:
+        return self._place_between(self._place_slowest(expected, overshoot))
+
+    def _place_slowest(self, expected: Array, overshoot: ArrayLike = 0) -> Values:
         shape, values = self.layout.shape, Values(expected)
         if self.tie is not None:
             at_top = lax.broadcasted_iota("int32", shape, 0) >= shape[0] - 1 - overshoot
             values = values._replace(trail=Trail({}, at_top * jnp.int8(HIGH)))
         last = len(shape) - 1
-        if last > 0:
-            slowest = self._suppliers(last)
-            for supplier in slowest[:-1]:
-                values = self._order(values, supplier, last)
-            values = self._order_from_nothing(values, slowest[-1] if slowest else None)
+        if last == 0:
+            return values
+        slowest = self._suppliers(last)
+        for supplier in slowest[:-1]:
+            values = self._order(values, supplier, last)
+        return self._order_from_nothing(values, slowest[-1] if slowest else None)
+
+    def _place_between(self, values: Values) -> Values:
         for axis in reversed(range(values.value.ndim)):
             for supplier in self._suppliers(axis):
                 values = self._order(values, supplier, axis)
+        shape = self.layout.shape
         return values.map(lambda a: a[tuple(slice(n) for n in shape[:1] + shape[2:])])
 
     def _place_prompt(self, values: Values, inventory_cost: Float[Array, " n"]) -> Values:
         layout = self.layout
-        if not layout.split:
-            values = self._fold(values)
-        cost = along(inventory_cost, 0, values.value.ndim)
-        values = values._replace(value=values.value + cost)
+        if layout.split or len(layout.shape) == 1:
+            values = values._replace(
+                value=values.value + along(inventory_cost, 0, values.value.ndim)
+            )
+        else:
+            values = self._fold(values, inventory_cost)
         for supplier in self._suppliers(None):
             values = self._order(values, supplier, 0)
-        if layout.split:
+        if layout.split and len(layout.shape) > 1:
             values = self._fold(values)
-        if layout.salvage is not None:
-            values = self._order(values.map(lambda a: a[::-1]), layout.salvage, 0).map(
-                lambda a: a[::-1]
-            )
-        return values
+        values = values.map(lambda a: layout.shard(kernels.whole(a)))
+        if layout.salvage is None:
+            return values
+        return self._order(values.map(_reversed), layout.salvage, 0).map(_reversed)
 
     def _suppliers(self, axis: int | None) -> list[int]:
         """List an axis's suppliers from last to first: the one minimised last decides first."""
         layout = self.layout
         return [k for k, a in enumerate(layout.axes) if a == axis and k != layout.unreliable][::-1]
 
-    def _fold(self, values: Values) -> Values:
+    def _fold(self, values: Values, cost: Array | None = None) -> Values:
         layout = self.layout
-        if len(layout.shape) == 1:
-            return values
         # The one exchange between devices in a step, made where the array is smallest.
-        return values.map(
-            lambda a: layout.shard(kernels.fold(layout.replicate(a), layout.shape[1]))
-        )
+        folded = values.map(lambda a: kernels.Folded(layout.replicate(a), layout.shape[1]))
+        return folded._replace(value=dataclasses.replace(folded.value, offset=cost))
 
-    def _terms(self, order: int) -> dict[str, Array | None]:
+    def _terms(self, order: int) -> dict[str, Any]:
         stage = self.stage
         reach = stage.capacity[order] if self.layout.limited[order] else None
         return {"reach": reach, "slope": stage.unit_cost[order], "toll": stage.fixed_cost[order]}
 
     def _order(self, values: Values, order: int, axis: int) -> Values:
-        terms, shape = self._terms(order), values.value.shape
+        terms = self._terms(order)
         if values.trail is None:
-            return Values(kernels.window_min(values.value, **terms, axis=axis))  # type: ignore[arg-type]
-        jump = kernels.window_argmin(values.value, **terms, tolerance=self.tie, axis=axis)  # type: ignore[arg-type]
-        here = lax.broadcasted_iota("int32", shape, axis)
-        return self._follow(values.trail, order, axis, here, jump)
+            return Values(kernels.window_min(values.value, **terms, axis=axis))
+        later, structure = jax.tree.flatten(values.trail)
+        assert self.tie is not None
+        jump = kernels.window_argmin(
+            values.value, **terms, tolerance=self.tie, axis=axis, carried=later
+        )
+        room = jump.value.shape[axis] - 1 - lax.broadcasted_iota("int32", jump.value.shape, axis)
+        return self._follow(jax.tree.unflatten(structure, jump.carried), order, axis, room, jump)
 
     def _order_from_nothing(self, values: Values, order: int | None) -> Values:
         """Order along the last axis, on which nothing is due yet, and so remove that axis."""
         if order is None:
             return values.map(lambda a: a[..., 0])
-        terms = self._terms(order)
+        terms, shape = self._terms(order), values.value.shape
         if values.trail is None:
-            return Values(kernels.first_min(values.value, **terms))  # type: ignore[arg-type]
-        jump = kernels.first_argmin(values.value, **terms, tolerance=self.tie)  # type: ignore[arg-type]
-        jump = jax.tree.map(lambda a: a[..., None], jump)
-        ordered = self._follow(values.trail, order, values.value.ndim - 1, jnp.int32(0), jump)
-        return ordered.map(lambda a: a[..., 0])
+            return Values(kernels.first_min(values.value, **terms))
+        later, structure = jax.tree.flatten(values.trail)
+        assert self.tie is not None
+        jump = kernels.first_argmin(values.value, **terms, tolerance=self.tie, carried=later)
+        trail = jax.tree.unflatten(structure, jump.carried)
+        return self._follow(trail, order, len(shape) - 1, shape[-1] - 1, jump)
 
     def _follow(
-        self, trail: Trail, order: int, axis: int, here: Array, jump: kernels.Jump
+        self, trail: Trail, order: int, axis: int, room: ArrayLike, jump: kernels.Jump
     ) -> Values:
-        """Put an order in front of the decisions made at the place it leads to."""
-        quantity = jump.length * jump.taken
-        end = trail.edge.shape[axis] - 1
-        trail = jax.tree.map(
-            lambda a: jnp.take_along_axis(
-                a, here + quantity, axis, mode="promise_in_bounds", wrap_negative_indices=False
-            ),
-            trail,
-        )
+        """Put an order in front of `trail`, the decisions made at the place it leads to."""
         # An order that is not placed counts too: a larger one might have repaid its fixed cost.
-        cut_short = (here + jump.length == end) & (jump.length < self.stage.capacity[order])
+        cut_short = (jump.length == room) & (jump.length < self.stage.capacity[order])
         code = HIGH + axis
         if order == self.layout.salvage:
             code, cut_short = LOW, cut_short & (jump.length > 0) & (not self.layout.lost_sales)
         edge = jnp.where(cut_short, jnp.int8(code), trail.edge)
-        return Values(jump.value, Trail({**trail.orders, order: quantity}, edge))
+        return Values(jump.value, Trail({**trail.orders, order: jump.length * jump.taken}, edge))
+
+
+def _reversed(array: Array) -> Array:
+    return array[::-1]
 
 
 def deliver(

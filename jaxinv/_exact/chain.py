@@ -3,14 +3,12 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Integer
 
-import jaxinv_kernels as kernels
 from jaxinv._exact.bellman import HIGH, deliver, mean_delivery
 from jaxinv._exact.grid import Layout
 from jaxinv._exact.tables import Tables
@@ -51,22 +49,34 @@ def destination(layout: Layout, orders: Integer[Array, "orders *shape"]) -> Dest
 
 def move(mass: Float[Array, "*from"], flat: Int[Array, "*from"], shape: tuple[int, ...]) -> Array:
     """Add up `mass` at the flat indices of an array of `shape`."""
-    return _scattered(mass, flat, shape, "add")
+    return scatter(lax.scatter_add, jnp.zeros(math.prod(shape), mass.dtype), flat, mass).reshape(
+        shape
+    )
 
 
-def _scattered(entries: Array, flat: Array, shape: tuple[int, ...], combine: str) -> Array:
-    into = getattr(jnp.zeros(math.prod(shape), entries.dtype).at[flat], combine)
-    return into(entries, mode="promise_in_bounds", wrap_negative_indices=False).reshape(shape)
+def scatter(combine: Callable[..., Array], into: Array, flat: Array, entries: Array) -> Array:
+    """Combine `entries` into a vector. Unlike `.at`, this leaves narrow indices narrow."""
+    axes = lax.ScatterDimensionNumbers((), (0,), (0,))
+    return combine(into, flat[..., None], entries, axes, mode="promise_in_bounds")
+
+
+def start_points(shape: tuple[int, ...], tables: Tables) -> tuple[Any, Float[Array, "2"]]:
+    """Return the index of the two points between which the initial state lies, and their shares."""
+    start, fraction = (
+        jnp.clip(tables.start, 0, jnp.array(shape, "int32") - 1),
+        tables.start_fraction,
+    )
+    rows = jnp.minimum(start[0] + jnp.arange(2, dtype="int32"), shape[0] - 1)
+    return (rows, *start[1:]), jnp.stack([1 - fraction, fraction])
 
 
 def start_mass(shape: tuple[int, ...], tables: Tables) -> Float[Array, "*shape"]:
-    """Return the initial state as a distribution; it falls on two points if it lies between."""
-    start = jnp.clip(tables.start, 0, jnp.array(shape, "int32") - 1)
-    offset = lax.broadcasted_iota("int32", shape, 0) - start[0]
-    fraction = jnp.where(start[0] < shape[0] - 1, tables.start_fraction, 0)
-    mass = jnp.where(offset == 0, 1 - fraction, jnp.where(offset == 1, fraction, 0))
-    for axis in range(1, len(shape)):
-        mass = jnp.where(lax.broadcasted_iota("int32", shape, axis) == start[axis], mass, 0)
+    """Return the initial state as a distribution."""
+    (rows, *others), shares = start_points(shape, tables)
+    index = functools.partial(lax.broadcasted_iota, "int32", shape)
+    mass = (index(0) == rows[0]) * shares[0] + (index(0) == rows[1]) * shares[1]
+    for axis, place in enumerate(others, 1):
+        mass = jnp.where(index(axis) == place, mass, 0)
     return mass
 
 
@@ -131,7 +141,7 @@ def edge_mass(
     mass: Float[Array, "*shape"], edge: Integer[Array, "*shape"]
 ) -> Float[Array, " edges"]:
     """Return the mass under each edge code."""
-    return move(mass, edge.astype("int32"), (HIGH + mass.ndim,)).at[0].set(0)
+    return move(mass, edge, (HIGH + mass.ndim,)).at[0].set(0)
 
 
 def period_cost(
@@ -150,78 +160,3 @@ def period_cost(
     for k, quantity in enumerate(quantities):
         cost += quantity * stage.unit_cost[k] + (orders[k] > 0) * stage.fixed_cost[k]
     return cost
-
-
-class Motion(NamedTuple):
-    """A period of an optimal policy, as two linear maps that meet in a small array.
-
-    The slowest order depends only on the rest of the next state, so probability can be gathered
-    without that order's axis.
-    """
-
-    gather: Callable[[Array], Array]
-    """From the states, through the orders."""
-    release: Callable[[Array], Array]
-    """Onwards through demand, to the next states."""
-
-    @classmethod
-    def of(cls, layout: Layout, tables: Tables, orders: Integer[Array, "orders *shape"]) -> Self:
-        """Return the motion of `orders`, for tables that hold one stage."""
-        shape, delivery, to = layout.shape, tables.delivery, destination(layout, orders)
-        spread = functools.partial(
-            kernels.spread, kernels.expectation_matrix(tables.stage.demand, shape)
-        )
-        if delivery is not None:
-            flat = to.flat(shape) + orders[layout.unreliable].astype("int32") * math.prod(shape)
-
-            def deliveries(mass: Array) -> Array:
-                by_order = move(mass, flat, (len(delivery), *shape))
-                return jax.linear_transpose(lambda v: deliver(delivery, v), mass)(by_order)[0]
-
-            return cls(deliveries, spread)
-        if len(shape) == 1:
-            return cls(functools.partial(move, flat=to.flat(shape), shape=shape), spread)
-        flat, slowest = to.flat(shape[:-1]), to.indices[-1].astype(kernels.index_type(shape[-1]))
-        slowest = _scattered(slowest, flat, shape[:-1], "max")[..., None]
-
-        def release(gathered: Array) -> Array:
-            chosen = slowest == jnp.arange(shape[-1], dtype=slowest.dtype)
-            return spread(layout.shard(jnp.where(chosen, gathered[..., None], 0)))
-
-        return cls(lambda mass: layout.replicate(move(mass, flat, shape[:-1])), release)
-
-    def period(self, mass: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """Carry a distribution over the states through one period."""
-        return self.release(self.gather(mass))
-
-
-def long_run(
-    layout: Layout,
-    tables: Tables,
-    orders: Integer[Array, "orders *shape"],
-    tolerance: ArrayLike,
-    max_sweeps: ArrayLike,
-    edge: Bool[Array, "*shape"] | None = None,
-    negligible: ArrayLike = 1.0,
-    guess: Float[Array, "*shape"] | None = None,
-) -> Settled:
-    """Return `settle`'s result for an optimal policy."""
-    motion, discount = Motion.of(layout, tables, orders), tables.discount
-    start = functools.partial(start_mass, layout.shape, tables)
-    first = motion.gather(start())
-
-    def period(gathered: Array) -> tuple[Array, Array]:
-        mass = motion.release(gathered)
-        exposed = jnp.zeros_like(discount) if edge is None else jnp.where(edge, mass, 0).sum()
-        return motion.gather(mass), exposed
-
-    gathered, converged = settle(
-        period,
-        lambda: first,
-        discount,
-        tolerance,
-        max_sweeps,
-        negligible,
-        None if guess is None else motion.gather(guess),
-    )
-    return Settled((1 - discount) * start() + discount * motion.release(gathered), converged)

@@ -1,6 +1,7 @@
 """A solve's progress in a file, from which another call carries on."""
 
 import dataclasses
+import functools
 import os
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxinv._errors import InputError
 from jaxinv._exact.devices import to_host
 from jaxinv._exact.grid import Grid, Layout
+from jaxinv._exact.run import method_for
 from jaxinv._exact.tables import Tables
 from jaxinv._model import checks
 from jaxinv._storage.archive import Archive, damaged, read_archive, write_archive
@@ -50,8 +52,8 @@ class Checkpoint:
         """Return the number of sweeps between two saves."""
         return self._every or max(int(_USUAL_WORK / grid.states), 1)
 
-    def take(self, grid: Grid, layout: Layout, tables: Tables) -> dict[str, Any] | None:
-        """Return the fields of the stored iterate, once; raise if another problem left it."""
+    def take(self, grid: Grid, layout: Layout, tables: Tables) -> Any:
+        """Return the stored iterate, once, or None; raise if another problem left it."""
         stored, self._stored = self._stored, None
         if stored is None:
             return None
@@ -67,7 +69,12 @@ class Checkpoint:
         )
         if not same:
             raise self.foreign()
-        return arrays
+        method = method_for(tables)
+        blank = jax.eval_shape(functools.partial(method.begin, layout), tables)._asdict()
+        shapes = {name: a.shape for name, a in blank.items() if a is not None}
+        if {name: a.shape for name, a in arrays.items() if name != "mass"} != shapes:
+            raise damaged(self._path)
+        return method.Iterate(**arrays)
 
     def save(self, grid: Grid, layout: Layout, tables: Tables, iterate: Any) -> None:
         """Write `iterate`. Every process calls this, and the first one writes."""

@@ -22,6 +22,7 @@ from jaxinv._exact import chain
 from jaxinv._exact.bellman import Step, deliver
 from jaxinv._exact.grid import Layout
 from jaxinv._exact.induction import terminal_values
+from jaxinv._exact.motion import Motion
 from jaxinv._exact.outcome import Accuracy, Outcome
 from jaxinv._exact.run import run_through
 from jaxinv._exact.tables import Stage, Tables
@@ -87,15 +88,13 @@ def _stationary(
     layout: Layout, held: Tables, accuracy: Accuracy, outcome: Outcome, tables: Tables
 ) -> Float[Array, ""]:
     epsilon = jnp.finfo(held.discount.dtype).eps
-    mass, settled = chain.long_run(
-        layout, held, outcome.orders, jnp.maximum(1e-10, 8 * epsilon), accuracy.max_sweeps
-    )
+    motion = Motion.of(layout, held, outcome.orders)
+    visits = motion.long_run(jnp.maximum(1e-10, 8 * epsilon), accuracy.max_sweeps)
     average = held.discount == 1
-    periods = jnp.where(settled, 1 / jnp.where(average, 1, 1 - held.discount), jnp.nan)
+    periods = jnp.where(visits.converged, 1 / jnp.where(average, 1, 1 - held.discount), jnp.nan)
     opening = _opening(layout, tables, outcome.value)
-    return periods * _one_period(layout, tables, outcome.orders, mass, outcome.value) + jnp.where(
-        average, 0, opening
-    )
+    each = _one_period(layout, tables, outcome.orders, visits.mass(), outcome.value)
+    return periods * each + jnp.where(average, 0, opening)
 
 
 def _dated(
@@ -105,7 +104,7 @@ def _dated(
     def period(mass: Array, inputs: tuple[Stage, Stage, Array, Array]) -> tuple[Array, Array]:
         held_stage, stage, orders, following = inputs
         cost = _one_period(layout, tables._replace(stage=stage), orders, mass, following)
-        motion = chain.Motion.of(layout, held._replace(stage=held_stage), orders)
+        motion = Motion.of(layout, held._replace(stage=held_stage), orders)
         return held.discount * motion.period(mass), cost
 
     inputs = held.stage, tables.stage, outcome.orders, outcome.value[1:]

@@ -21,6 +21,7 @@ from jaxinv._exact.solve import automatic_extent, check_problem, missing_grid
 from jaxinv._exact.survey import SAME, Survey, drift_far_away, survey
 from jaxinv._exact.table_policy import TablePolicy
 from jaxinv._exact.tables import tabulate
+from jaxinv._memo import remembering
 from jaxinv._model.delivery import refuse_unreliable
 from jaxinv._model.performance import Performance
 from jaxinv._model.policy import Policy
@@ -72,7 +73,7 @@ def evaluate(
     if grid is None:
         if is_traced((problem, policy)):
             raise missing_grid()
-        with jax.core.eval_context():
+        with jax.core.eval_context(), remembering():
             return _on_automatic_grid(problem, policy, limit)
     layout_of(problem, grid)
     attempt = _attempt(problem, policy, grid, _survey(problem, policy, grid, limit), _LOOSE)

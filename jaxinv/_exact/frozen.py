@@ -10,10 +10,12 @@ from jaxtyping import Float
 
 from jaxinv._arrays import is_traced
 from jaxinv._exact.grid import Grid
+from jaxinv._memo import remembered
 from jaxinv._model.delivery import unreliable
 from jaxinv._model.problem import Problem
 
 
+@remembered
 def is_frozen(problem: Problem) -> bool:
     """Whether the position can move only one way, under the average cost."""
     if is_traced(problem) or problem.horizon or problem.discount < 1 or problem.demand.deviation():

@@ -6,14 +6,20 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from jaxinv._arrays import is_traced
 from jaxinv._errors import InputError
+from jaxinv._memo import remembered
 from jaxinv._model import delivery
 from jaxinv._model.problem import Problem
+
+# The states of a tile: two arrays of them fit a CPU's second-level cache, or fill an accelerator.
+_CPU_TILE, _ACCELERATOR_TILE = 2**15, 2**24
+_WORTH_TILING = 8
 
 
 @jax.tree_util.register_static
@@ -86,6 +92,8 @@ class Layout(NamedTuple):
         limited: For each order, salvage last, whether it has a capacity.
         unreliable: The index of the supplier whose deliveries are random, if there is one.
         mesh: The devices over which axis 1 is split, if any.
+        tiles: Into how many parts a sweep cuts the axes between axis 1 and the last. A step does
+            not mix their entries until its array has shrunk, so each part can stay in the cache.
     """
 
     shape: tuple[int, ...]
@@ -95,6 +103,22 @@ class Layout(NamedTuple):
     limited: tuple[bool, ...]
     unreliable: int | None = None
     mesh: Mesh | None = None
+    tiles: int = 1
+
+    @property
+    def tile(self) -> "Layout":
+        """The layout of one tile."""
+        if self.tiles == 1:
+            return self
+        n, first, *middle, last = self.shape
+        middle = [1] * (len(middle) - 1) + [math.prod(middle) // self.tiles]
+        return self._replace(shape=(n, first, *middle, last), tiles=1)
+
+    def cut(self, array: Any, axis: int) -> Array:
+        """Stack the tiles of an array whose middle axes start at `axis`."""
+        middle, leading = self.tile.shape[2:-1], array.shape[:axis]
+        parts = jnp.moveaxis(array.reshape(*leading, self.tiles, -1), axis, 0)
+        return parts.reshape(self.tiles, *leading, *middle, *array.shape[axis + len(middle) :])
 
     def shard(self, array: Array) -> Array:
         """Split an array whose last axes are the grid's over the devices."""
@@ -125,6 +149,17 @@ class Layout(NamedTuple):
         return len(self.axes) if len(self.limited) > len(self.axes) else None
 
 
+def tile_count(shape: tuple[int, ...]) -> int:
+    """Return `Layout.tiles` for a grid of `shape` on the default device."""
+    ideal = _CPU_TILE if jax.default_backend() == "cpu" else _ACCELERATOR_TILE
+    middle, states = math.prod(shape[2:-1]), math.prod(shape)
+    if states <= _WORTH_TILING * ideal:
+        return 1
+    most = max(ideal * middle // states, 1)
+    return middle // next(size for size in range(most, 0, -1) if middle % size == 0)
+
+
+@remembered
 def unreliable_supplier(problem: Problem) -> int | None:
     """Return `Layout.unreliable`, or raise if the exact solver cannot follow the deliveries."""
     delivery.refuse_counts(problem)
@@ -178,6 +213,9 @@ def layout_of(problem: Problem, grid: Grid, mesh: Mesh | None = None) -> Layout:
         for trade in problem.trades
     )
     axes = supplier_axes(problem, grid.within)
+    # A horizon keeps every period's values whole anyway.
+    whole = mesh is not None or unreliable is not None or problem.horizon or grid.states > 2**31
+    tiles = 1 if whole else tile_count(grid.shape)
     return Layout(
-        grid.shape, grid.within is None, problem.lost_sales, axes, limited, unreliable, mesh
+        grid.shape, grid.within is None, problem.lost_sales, axes, limited, unreliable, mesh, tiles
     )

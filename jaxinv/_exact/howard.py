@@ -46,7 +46,7 @@ def improve(
     host = jax.device_get(tables)
     earlier: Any = None
     for _ in range(_MOST_POLICIES):
-        orders = iteration.decide(layout, tables, accuracy, iterate)[1]
+        orders = iteration.decide(layout, tables, accuracy, iterate).orders
         cost, successor, start = jax.device_get(_describe(layout, tables, orders))
         value, mass = _evaluate(host, cost, successor, start)
         if iterate.gap <= accuracy.tolerance:

@@ -12,6 +12,7 @@ from jaxinv._compile import program
 from jaxinv._exact import chain
 from jaxinv._exact.bellman import LOW, Step, low_edge, rounding_scale, stacked_orders, tie_floor
 from jaxinv._exact.grid import Layout
+from jaxinv._exact.motion import Motion
 from jaxinv._exact.outcome import ROUNDING, Accuracy, Outcome
 from jaxinv._exact.tables import Stage, Tables
 from jaxinv_kernels import index_type
@@ -104,7 +105,7 @@ def _certify(layout: Layout, tables: Tables, accuracy: Accuracy, *solved: Array)
         )
         magnitude = (mass * value).sum() + rounding_scale(stage) * mass.sum()
         seen = chain.edge_mass(mass, iterate.edge[period]), magnitude
-        motion = chain.Motion.of(layout, tables._replace(stage=stage), orders)
+        motion = Motion.of(layout, tables._replace(stage=stage), orders)
         return tables.discount * motion.period(mass), seen
 
     mass, seen = lax.scan(forward, start, jnp.arange(periods))

@@ -18,13 +18,14 @@ from jaxtyping import Array, Bool, Float, Int, Integer
 from jaxinv._compile import program
 from jaxinv._exact import chain
 from jaxinv._exact.bellman import (
+    HIGH,
     Step,
-    Values,
     rounding_scale,
     stacked_orders,
     tie_floor,
 )
 from jaxinv._exact.grid import Layout
+from jaxinv._exact.motion import Motion
 from jaxinv._exact.outcome import ROUNDING, Accuracy, Outcome
 from jaxinv._exact.tables import Tables
 
@@ -71,7 +72,7 @@ def advance(
 
     def sweep(iterate: Iterate) -> Iterate:
         old = iterate.continuation
-        new = step.continuation(step.state_values(Values(old)).value).value
+        new = step.onward(old).value
         change, error = new - old, epsilon * (jnp.abs(new) + scale)
         share = chain.damping(iterate.sweeps).astype(old.dtype)
         damped = old + share * change
@@ -114,54 +115,60 @@ def _minima(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
     )
 
 
+class Decisions(NamedTuple):
+    """The greedy policy of an iterate."""
+
+    value: Float[Array, "*shape"]
+    orders: Integer[Array, "orders *shape"]
+    edge: Integer[Array, "*shape"]
+    """The edge of the grid that binds in each state."""
+    at_start: Float[Array, ""]
+    """The relative value of the initial state."""
+    value_range: Float[Array, ""]
+
+
 @functools.partial(program, static_argnums=0)
-def decide(
-    layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate
-) -> tuple[Float[Array, "*shape"], Integer[Array, "orders *shape"], Integer[Array, "*shape"]]:
-    """Return the relative values, the orders that attain them, and the edges that bind."""
-    step = Step.of(layout, tables)
-    following = step.state_values(Values(iterate.continuation)).value
+def decide(layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate) -> Decisions:
+    """Take one more step, recording its decisions."""
     # Differences below the tolerance of the iteration are not known to be differences.
     tie = tie_floor(tables.stage) + accuracy.tolerance * jnp.abs(iterate.rate)
-    step = step._replace(tie=tie)
-    value, trail = step.state_values(step.continuation(following))
+    step = Step.of(layout, tables, tie)
+    value, trail = step.state_values(step.onward(iterate.continuation))
     assert trail is not None
-    return jax.tree.map(layout.shard, (value - iterate.rate, stacked_orders(trail), trail.edge))
+    places, shares = chain.start_points(layout.shape, tables)
+    at_start, least = (value[places] * shares).sum() - iterate.rate, value.min()
+    level = jnp.where(tables.discount == 1, -least, (_periods(tables) - 1) * iterate.rate)
+    arrays = map(layout.shard, (value + level, stacked_orders(trail), trail.edge))
+    return Decisions(*arrays, at_start, value.max() - least)  # type: ignore[call-arg]
 
 
-@functools.partial(program, static_argnums=0, donate_argnums=(4, 5))
+def _periods(tables: Tables) -> Float[Array, ""]:
+    """Return what turns a cost per period into the criterion."""
+    return 1 / jnp.where(tables.discount == 1, 1, 1 - tables.discount)
+
+
+@functools.partial(program, static_argnums=0)
 def _certify(
-    layout: Layout,
-    tables: Tables,
-    accuracy: Accuracy,
-    iterate: Iterate,
-    value: Array,
-    orders: Array,
-    edge: Array,
+    layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate, decisions: Decisions
 ) -> Outcome:
     """Follow the policy forward to see how much it feels the edges, and total the cost."""
-    start = functools.partial(chain.start_mass, layout.shape, tables)
-    average, epsilon = tables.discount == 1, jnp.finfo(value.dtype).eps
-    periods = 1 / jnp.where(average, 1, 1 - tables.discount)
-    relative = jnp.where(average, 0, (start() * value).sum() + tables.unavoidable)
+    average, periods, dtype = tables.discount == 1, _periods(tables), tables.discount.dtype
+    epsilon = jnp.finfo(dtype).eps
+    relative = jnp.where(average, 0, decisions.at_start + tables.unavoidable)
     cost = relative + periods * iterate.rate
     # The discount factor itself is rounded, which matters when it is close to 1.
     slack = epsilon * (ROUNDING * jnp.abs(relative) + periods * periods * jnp.abs(iterate.rate))
-    least = value.min()
-    spread = periods * (value.max() - least)
+    spread = periods * decisions.value_range
     allowed = accuracy.truncation * jnp.abs(cost) + tie_floor(tables.stage)
-    settled = chain.long_run(
-        layout,
-        tables,
-        orders,
+    settled = Motion.of(layout, tables, decisions.orders).long_run(
         # Only the size of the edge mass matters, but the slower the chain, the more is to come.
-        jnp.maximum(0.2 / (iterate.sweeps.astype(value.dtype) + 10) ** 2, 64 * epsilon),
+        jnp.maximum(0.2 / (iterate.sweeps.astype(dtype) + 10) ** 2, 64 * epsilon),
         jnp.maximum(accuracy.max_sweeps, 10 * iterate.sweeps),
-        edge > 0,
+        decisions.edge > 0,
         allowed / spread / 8,
         iterate.mass,
     )
-    edge_errors = chain.edge_mass(settled.mass, edge) * spread
+    edge_errors = settled.by(decisions.edge, HIGH + len(layout.shape)) * spread
     return Outcome.allowing_for_edges(
         average | chain.starts_inside(layout.shape, tables),
         cost=cost,
@@ -169,8 +176,8 @@ def _certify(
         upper=relative + periods * iterate.upper + slack,
         iterated=(iterate.gap <= accuracy.tolerance) & settled.converged,
         sweeps=iterate.sweeps,
-        value=value + jnp.where(average, -least, periods * iterate.rate),
-        orders=orders,
+        value=None,
+        orders=None,
         edge_errors=layout.replicate(edge_errors.at[0].set(tables.unseen_demand * spread)),
         allowed_error=allowed,
     )
@@ -178,7 +185,9 @@ def _certify(
 
 def conclude(layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate) -> Outcome:
     """Return the outcome of a finished iteration."""
-    return _certify(layout, tables, accuracy, iterate, *decide(layout, tables, accuracy, iterate))
+    decisions = decide(layout, tables, accuracy, iterate)
+    outcome = _certify(layout, tables, accuracy, iterate, decisions)
+    return outcome._replace(value=decisions.value, orders=decisions.orders)
 
 
 def standing(iterate: Iterate, accuracy: Accuracy) -> tuple[int, float]:

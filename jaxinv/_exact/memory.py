@@ -1,6 +1,7 @@
 """How much memory a solve takes, and how much it may."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -52,6 +53,7 @@ def _total_memory(mesh: Mesh | None) -> int:
     return size * (len(processes) if first.platform == "cpu" else mesh.size)
 
 
+@functools.cache
 def _device_memory(device: Any) -> int:
     statistics = device.memory_stats()
     if statistics and "bytes_limit" in statistics:

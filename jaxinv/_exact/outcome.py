@@ -1,7 +1,7 @@
 """What solving on one grid produces, whatever the criterion."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Integer
@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
     converged: Bool[Array, ""]
 
     @classmethod
-    def allowing_for_edges(cls, holds_start: Array, **fields: Array) -> "Outcome":
+    def allowing_for_edges(cls, holds_start: Array, **fields: Any) -> "Outcome":
         """Return the outcome, with the edge errors counted in its bounds and its verdict."""
         error = jnp.where(holds_start, fields["edge_errors"].sum(), jnp.inf)
         fields |= {"lower": fields["lower"] - error, "upper": fields["upper"] + error}

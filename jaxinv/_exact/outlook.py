@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxinv._arrays import is_traced, namespace
 from jaxinv._exact.grid import Grid
+from jaxinv._memo import remembered
 from jaxinv._model.problem import Problem
 
 # Maps (end-of-period inventory, period) to a tuple of quantities of the same shape.
@@ -112,6 +113,7 @@ class Outlook:
         return Lumped(demand.probabilities[period], demand.excess[period])
 
 
+@remembered
 def traces(problem: Problem) -> bool:
     """Whether any number in `problem` is traced, counting those its cost functions close over."""
     if is_traced(problem):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxinv._compile import brief_work
+from jaxinv._compile import work
 from jaxinv._exact import howard, induction, iteration
 from jaxinv._exact.devices import to_devices
 from jaxinv._exact.grid import Layout
@@ -17,8 +17,10 @@ from jaxinv._exact.tables import Tables
 _OVERHEAD = 500
 # Up to here an unoptimised program finishes before an optimised one would have compiled.
 _BRIEF = 1e6
+# From here on the fastest program repays its compilation.
+_HEAVY = 3e8
 # The host looks in about once a second.
-_BETWEEN_REPORTS = 1e8
+_BETWEEN_REPORTS = 2e8
 USUAL_SWEEPS = 50
 # A chain that has not converged by now mixes slowly.
 PATIENCE = 150
@@ -53,18 +55,23 @@ def run(
     """Return the optimum of concrete tables, starting from `iterate` if there is one."""
     method, report = method_for(tables), watch.progress or (lambda stage, fraction: None)
     copies = 1 if tables.delivery is None else len(tables.delivery)
-    work = math.prod(layout.shape) * copies + _OVERHEAD
+    updates = math.prod(layout.shape) * copies + _OVERHEAD
     expected = USUAL_SWEEPS if method is iteration else len(tables.stage.demand)
-    brief, sweeps = work * expected <= _BRIEF, 0 if iterate is None else int(iterate.sweeps)
-    tables = to_devices(tables, layout.mesh)
+    brief, sweeps = updates * expected <= _BRIEF, 0 if iterate is None else int(iterate.sweeps)
+
+    def effort() -> Any:
+        return work("brief" if brief else "heavy" if updates * expected > _HEAVY else "usual")
+
+    if layout.mesh is not None:
+        tables = to_devices(tables, layout.mesh)
     if iterate is None:
-        with brief_work(brief):
+        with effort():
             iterate = method.begin(layout, tables)
     while True:
         due = sweeps - sweeps % watch.interval + watch.interval
-        until = min(sweeps + max(int((_BRIEF if brief else _BETWEEN_REPORTS) / work), 1), due)
+        until = min(sweeps + max(int((_BRIEF if brief else _BETWEEN_REPORTS) / updates), 1), due)
         accelerate = sweeps < PATIENCE <= until and howard.applies(layout, tables)
-        with brief_work(brief):
+        with effort():
             until = PATIENCE if accelerate else until
             iterate = method.advance(layout, tables, accuracy, iterate, np.int32(until))
             if accelerate and method.standing(iterate, accuracy)[1] < 1:
@@ -77,5 +84,5 @@ def run(
             break
         brief = brief and sweeps < PATIENCE and method is iteration
     report("Checking the grid", 0.0)
-    with brief_work(brief):
+    with effort():
         return method.conclude(layout, tables, accuracy, iterate)

@@ -15,6 +15,7 @@ from jaxinv._exact.bellman import HIGH, LOW
 from jaxinv._exact.frozen import is_frozen
 from jaxinv._exact.grid import Grid, dimensions, supplier_axes, unreliable_supplier
 from jaxinv._exact.tables import initial_steps, whole_steps
+from jaxinv._memo import remembered
 from jaxinv._model import delivery
 from jaxinv._model.problem import Problem
 
@@ -47,6 +48,7 @@ class Extent:
         """The axis that each supplier's order adds to."""
         return supplier_axes(self.problem, self.within)
 
+    @remembered
     def grid(self) -> Grid:
         """Return the grid that holds this extent."""
         problem, (_, initial) = self.problem, initial_steps(self.problem, self.step, self.within)
@@ -119,6 +121,7 @@ class Extent:
         return dataclasses.replace(self, low=low, high=high, orders=tuple(orders))
 
 
+@remembered
 def starts_on_grid(problem: Problem) -> bool:
     """Whether the cost depends on the initial state, so that the grid has to hold it."""
     return problem.horizon is not None or bool(problem.discount < 1) or is_frozen(problem)

@@ -20,10 +20,11 @@ from jaxinv._exact.envelope import optimum
 from jaxinv._exact.grid import Grid, Layout, collapsed_lead, layout_of, unreliable_supplier
 from jaxinv._exact.outcome import Accuracy, Outcome, Progress
 from jaxinv._exact.outlook import Outlook, traces
-from jaxinv._exact.run import Watch, method_for, run
+from jaxinv._exact.run import Watch, run
 from jaxinv._exact.solution import Solution
 from jaxinv._exact.table_policy import TablePolicy
 from jaxinv._exact.tables import Tables, tabulate
+from jaxinv._memo import remembering
 from jaxinv._model import checks
 from jaxinv._model.distributions.counts import Uniform
 from jaxinv._model.problem import Problem
@@ -100,7 +101,7 @@ def solve(
         memory.refuse_if_too_large(problem, grid, limit)
         return _traced(problem, grid, mesh, accuracy_of(tolerance, max_sweeps, loose=True))
     # A concrete problem is solved at once, even inside a function that is being traced.
-    with jax.core.eval_context():
+    with jax.core.eval_context(), remembering():
         check_finite_optimum(problem)
         saved = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every)
         job = _Job(problem, limit, mesh, progress, saved, start)
@@ -127,8 +128,7 @@ class _Job(NamedTuple):
         if self.checkpoint is not None:
             save = functools.partial(self.checkpoint.save, grid, layout, tables)
             watch = Watch(self.progress, save, self.checkpoint.interval(grid))
-            if fields := self.checkpoint.take(grid, layout, tables):
-                iterate = method_for(tables).Iterate(**fields)
+            iterate = self.checkpoint.take(grid, layout, tables)
         if iterate is None and self.start is not None:
             iterate = warm.iterate_from(self.start, grid, layout, tables)
         return run(layout, tables, accuracy, watch, iterate)

@@ -11,6 +11,7 @@ from jaxinv._errors import InputError
 from jaxinv._exact import memory
 from jaxinv._exact.grid import Grid
 from jaxinv._exact.tables import whole_steps
+from jaxinv._memo import remembered
 from jaxinv._model import delivery
 from jaxinv._model.problem import Problem
 
@@ -23,6 +24,7 @@ _COARSE, _QUICK, _SLOW = 1 / 4, (2e6, 6_000), (1e8, 30_000)
 _MOST_EXACT_POINTS = 30_000
 
 
+@remembered
 def quantities(problem: Problem) -> np.ndarray:
     """Return the capacities and the initial state: what a step should divide, besides demand."""
     initial = problem.initial
@@ -31,6 +33,7 @@ def quantities(problem: Problem) -> np.ndarray:
     return values[np.isfinite(values)]
 
 
+@remembered
 def exact_step(problem: Problem) -> float | None:
     """Return the largest step that loses nothing, or None if demand or yield is continuous."""
     lattice = problem.demand.lattice()
@@ -46,6 +49,7 @@ def divides(step: float, values: np.ndarray | float) -> bool:
     return bool(np.all(np.abs(ratio - np.round(ratio)) <= 1e-9 * np.maximum(ratio, 1)))
 
 
+@remembered
 def is_exact(problem: Problem, step: float) -> bool:
     """Whether working on multiples of `step` loses nothing."""
     exact = exact_step(problem)

@@ -13,6 +13,7 @@ from jaxinv._arrays import at_period, namespace
 from jaxinv._exact import frozen
 from jaxinv._exact.grid import Grid, Layout
 from jaxinv._exact.outlook import Outlook
+from jaxinv._memo import remembered
 from jaxinv._model.delivery import delivery_on_grid
 from jaxinv._model.problem import Problem
 
@@ -113,6 +114,7 @@ def whole_steps(quantity: Any, step: float) -> Any:
     return xp.floor(ratio * (1 + 8 * np.finfo(ratio.dtype).eps))
 
 
+@remembered
 def initial_steps(problem: Problem, step: float, within: int | None) -> tuple[Any, Any]:
     """Return the initial state in steps: the place on axis 0, and whole amounts for the others."""
     xp = namespace(problem)

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxinv._arrays import Numeric, common_divisor, namespace
 from jaxinv._errors import InputError
+from jaxinv._memo import remembered
 from jaxinv._model.distributions.yields import TableYield
 from jaxinv._model.parts import Supplier
 from jaxinv._model.problem import Problem
@@ -45,6 +46,7 @@ def highest_yield(supplier: Supplier) -> Any:
     return 1.0 if supplier.random_yield is None else supplier.random_yield._highest()
 
 
+@remembered
 def mean_capacity(supplier: Supplier) -> np.ndarray:
     """Return the mean delivery for the largest order, by period if that varies. Not traceable."""
     shipped, random = np.asarray(supplier.capacity), supplier.random_capacity

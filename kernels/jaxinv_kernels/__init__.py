@@ -1,7 +1,7 @@
 """The array operations behind a Bellman step. They know nothing of inventory."""
 
 from jaxinv_kernels._expectation import expect, expectation_matrix, spread
-from jaxinv_kernels._shift import fold
+from jaxinv_kernels._shift import Folded, fold, whole
 from jaxinv_kernels._window import (
     Jump,
     first_argmin,
@@ -12,6 +12,7 @@ from jaxinv_kernels._window import (
 )
 
 __all__ = [
+    "Folded",
     "Jump",
     "expect",
     "expectation_matrix",
@@ -20,6 +21,7 @@ __all__ = [
     "fold",
     "index_type",
     "spread",
+    "whole",
     "window_argmin",
     "window_min",
 ]

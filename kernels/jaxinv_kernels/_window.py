@@ -7,16 +7,17 @@ Adding `slope * i` to the values turns the inner minimum into a plain sliding on
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-# A running minimum, alone or with the index that attains it.
+from jaxinv_kernels._shift import Folded, row_of, whole
+
+# A running minimum, alone or with the index that attains it and what is carried from there.
 Cells = tuple[Array, ...]
 
 # A sequential scan pays off once its rows are long enough to hide the cost of a loop step.
@@ -33,10 +34,12 @@ class Jump(NamedTuple):
     """The best `q` for someone who has paid the toll; the smallest, if several tie."""
     taken: Bool[Array, "*shape"]
     """Whether that jump beats staying by more than a tie."""
+    carried: Cells = ()
+    """Other arrays, read at the place where the choice leads."""
 
 
 def window_min(
-    values: Float[Array, "*shape"],
+    values: Float[Array, "*shape"] | Folded,
     reach: ArrayLike | None = None,
     *,
     slope: ArrayLike = 0.0,
@@ -44,20 +47,22 @@ def window_min(
     axis: int = 0,
 ) -> Float[Array, "*shape"]:
     """Return the windowed minimum. Windows stop at the array's end; `reach=None` is unlimited."""
-    return _slide(values, reach, slope, toll, None, axis)[0]
+    return _slide((values,), reach, slope, toll, None, axis)[0]
 
 
 def window_argmin(
-    values: Float[Array, "*shape"],
+    values: Float[Array, "*shape"] | Folded,
     reach: ArrayLike | None = None,
     *,
     slope: ArrayLike = 0.0,
     toll: ArrayLike = 0.0,
     tolerance: ArrayLike = 0.0,
     axis: int = 0,
+    carried: Sequence[Array | Folded] = (),
 ) -> Jump:
     """Return `window_min` with its choices. Values within `tolerance`, or rounding, are tied."""
-    return Jump(*_slide(values, reach, slope, toll, tolerance, axis))
+    value, length, taken, *read = _slide((values, *carried), reach, slope, toll, tolerance, axis)
+    return Jump(value, length, taken, tuple(read))
 
 
 def first_min(
@@ -68,12 +73,7 @@ def first_min(
     toll: ArrayLike = 0.0,
 ) -> Float[Array, "*rest"]:
     """Return `window_min(values, axis=-1)[..., 0]` without computing the other entries."""
-    n = values.shape[-1]
-    price = _prices(values, reach, slope)
-    if n <= _UNROLLED:
-        best = functools.reduce(jnp.minimum, (values[..., q] + price[q] for q in range(n)))
-    else:
-        best = jnp.min(values + price, axis=-1)
+    best = _last_axis_min(jnp.add, values, _prices(values, reach, slope))
     return jnp.minimum(values[..., 0], toll + best)
 
 
@@ -84,16 +84,30 @@ def first_argmin(
     slope: ArrayLike = 0.0,
     toll: ArrayLike = 0.0,
     tolerance: ArrayLike = 0.0,
+    carried: Sequence[Array] = (),
 ) -> Jump:
     """Return `window_argmin(values, axis=-1)` at the first entry of that axis."""
-    n = values.shape[-1]
-    priced = values + _prices(values, reach, slope)
-    best = jnp.min(priced, axis=-1)
-    tied = _no_worse(priced, best[..., None], tolerance)
-    length = jnp.min(jnp.where(tied, jnp.arange(n, dtype=index_type(n)), n - 1), axis=-1)
+    n, prices = values.shape[-1], _prices(values, reach, slope)
+    best = _last_axis_min(jnp.add, values, prices)
+    lengths = jnp.arange(n, dtype=index_type(n))
+
+    def if_tied(value: Array, price: Array, length: Array) -> Array:
+        least = best if value.ndim == best.ndim else best[..., None]
+        return jnp.where(_no_worse(value + price, least, tolerance), length, n - 1)
+
+    length = _last_axis_min(if_tied, values, prices, lengths)
     stay = values[..., 0]
     taken = (length > 0) & ~_no_worse(stay, toll + best, tolerance)
-    return Jump(jnp.minimum(stay, toll + best), length, taken)
+    chosen = lengths == (length * taken)[..., None]
+    read = tuple(jnp.where(chosen, a, 0).sum(-1, dtype=a.dtype) for a in carried)
+    return Jump(jnp.minimum(stay, toll + best), length, taken, read)
+
+
+def _last_axis_min(function: Callable[..., Array], *arrays: Array) -> Array:
+    n = arrays[0].shape[-1]
+    if n > _UNROLLED:
+        return jnp.min(function(*arrays), axis=-1)
+    return functools.reduce(jnp.minimum, (function(*(a[..., q] for a in arrays)) for q in range(n)))
 
 
 def _prices(values: Array, reach: ArrayLike | None, slope: ArrayLike) -> Float[Array, " n"]:
@@ -111,61 +125,74 @@ def _no_worse(a: Array, b: ArrayLike, tolerance: ArrayLike) -> Bool[Array, "..."
 
 
 class _Rules(NamedTuple):
-    """How entries start, combine and finish; the same for every way of sliding."""
+    """How entries start, combine and finish; the same for every way of sliding.
 
-    start: Callable[[Array, Array], Cells]
+    Entries are the values, followed by whatever is carried with them.
+    """
+
+    start: Callable[[Cells, Array], Cells]
     merge: Callable[[Cells, Cells], Cells]
-    finish: Callable[[Array, Array, Cells], Cells]
+    finish: Callable[[Cells, Array, Cells], Cells]
 
 
 def _rules(n: int, slope: ArrayLike, toll: ArrayLike, tolerance: ArrayLike | None) -> _Rules:
-    def start(values: Array, index: Array) -> Cells:
+    def start(entries: Cells, index: Array) -> Cells:
+        values, *carried = entries
         tilted = values + slope * index.astype(values.dtype)
         if tolerance is None:
             return (tilted,)
-        return tilted, jnp.broadcast_to(index.astype(index_type(n)), values.shape)
+        return tilted, jnp.broadcast_to(index.astype(index_type(n)), values.shape), *carried
 
     def merge(near: Cells, far: Cells) -> Cells:
         least = jnp.minimum(near[0], far[0])
         if tolerance is None:
             return (least,)
-        return least, jnp.where(_no_worse(near[0], far[0], tolerance), near[1], far[1])
+        return least, *_choose(_no_worse(near[0], far[0], tolerance), near[1:], far[1:])
 
-    def finish(values: Array, index: Array, best: Cells) -> Cells:
+    def finish(entries: Cells, index: Array, best: Cells) -> Cells:
+        values = entries[0]
         jumped = toll + (best[0] - slope * index.astype(values.dtype))
         value = jnp.minimum(values, jumped)
         if tolerance is None:
             return (value,)
         length = best[1] - index.astype(best[1].dtype)
-        return value, length, (length > 0) & ~_no_worse(values, jumped, tolerance)
+        taken = (length > 0) & ~_no_worse(values, jumped, tolerance)
+        return value, length, taken, *_choose(taken, best[2:], entries[1:])
 
     return _Rules(start, merge, finish)
 
 
+def _choose(condition: Array, yes: Cells, no: Cells) -> Cells:
+    return tuple(jnp.where(condition, a, b) for a, b in zip(yes, no, strict=True))
+
+
 def _slide(
-    values: Array,
+    entries: tuple[Array | Folded, ...],
     reach: ArrayLike | None,
     slope: ArrayLike,
     toll: ArrayLike,
     tolerance: ArrayLike | None,
     axis: int,
 ) -> Cells:
-    n = values.shape[axis]
-    rules = _rules(n, slope, toll, tolerance)
-    width = None if reach is None else jnp.minimum(reach, n - 1).astype("int32") + 1
-    doubling = functools.partial(_by_doubling, rules, width, axis)
-    if axis != 0 or math.prod(values.shape[1:]) < _SCAN_ROW:
-        return doubling(values)
-    scanning = functools.partial(_by_scanning, rules, width)
-    return lax.platform_dependent(values, cpu=scanning, default=doubling)
+    shape = entries[0].shape
+    rules = _rules(shape[axis], slope, toll, tolerance)
+    width = None if reach is None else jnp.minimum(reach, shape[axis] - 1).astype("int32") + 1
+    doubling = functools.partial(_by_doubling, rules, width, axis, entries)
+    if axis != 0 or math.prod(shape[1:]) < _SCAN_ROW:
+        return doubling()
+    scanning = functools.partial(_by_scanning, rules, width, entries)
+    return lax.platform_dependent(cpu=scanning, default=doubling)
 
 
-def _by_doubling(rules: _Rules, width: Array | None, axis: int, values: Array) -> Cells:
+def _by_doubling(
+    rules: _Rules, width: Array | None, axis: int, sources: tuple[Array | Folded, ...]
+) -> Cells:
     """Merge each window with the next until it is wide enough: few, fully parallel passes."""
-    n = values.shape[axis]
+    entries = tuple(map(whole, sources))
+    n, ndim = entries[0].shape[axis], entries[0].ndim
     target = n if width is None else width
     position = jnp.arange(n, dtype="int32")
-    index = jnp.expand_dims(position, [a for a in range(values.ndim) if a != axis % values.ndim])
+    index = jnp.expand_dims(position, [a for a in range(ndim) if a != axis % ndim])
 
     def widen(carry: tuple[Array, Cells]) -> tuple[Array, Cells]:
         covered, near = carry
@@ -173,51 +200,47 @@ def _by_doubling(rules: _Rules, width: Array | None, axis: int, values: Array) -
         far = tuple(jnp.take(cell, position + shift, axis, mode="clip") for cell in near)
         return covered + shift, rules.merge(near, far)
 
-    first = jnp.int32(1), rules.start(values, index)
+    first = jnp.int32(1), rules.start(entries, index)
     _, best = lax.while_loop(lambda carry: carry[0] < target, widen, first)
-    return rules.finish(values, index, best)
+    return rules.finish(entries, index, best)
 
 
-def _by_scanning(rules: _Rules, width: Array | None, values: Array) -> Cells:
-    """Scan the rows once, in place, or twice for a limited width (van Herk, 1992).
+def _by_scanning(rules: _Rules, width: Array | None, sources: tuple[Array | Folded, ...]) -> Cells:
+    """Scan the rows once, or twice for a limited width (van Herk, 1992).
 
     Cut into blocks of that width, a window is the end of one block and the start of the next.
     """
-    n = values.shape[0]
+    shape = sources[0].shape
+    n = shape[0]
+    # A CPU vectorises only along the last axis, so the trailing ones are merged.
+    readers = [
+        s.rows() if isinstance(s, Folded) else functools.partial(row_of, s.reshape(n, -1))
+        for s in sources
+    ]
+    indices = jnp.arange(n, dtype="int32")
 
-    def row(array: Array, i: Array) -> Array:
-        return lax.dynamic_index_in_dim(array, i, keepdims=False, allow_negative_indices=False)
+    def entries(i: Array) -> Cells:
+        return tuple(read(i).ravel() for read in readers)
 
-    def choose(condition: Array, yes: Cells, no: Cells) -> Cells:
-        return jax.tree.map(functools.partial(jnp.where, condition), yes, no)
+    def start(i: Array) -> Cells:
+        return rules.start(entries(i), i)
 
     if width is not None:
 
         def extend(block: Cells, i: Array) -> tuple[Cells, Cells]:
-            here = rules.start(row(values, i), i)
-            block = choose(i % width == 0, here, rules.merge(block, here))
+            block = _choose(i % width == 0, start(i), rules.merge(block, start(i)))
             return block, block
 
-        _, starts = lax.scan(
-            extend, rules.start(values[0], jnp.int32(0)), jnp.arange(n, dtype="int32")
-        )
+        _, starts = lax.scan(extend, start(jnp.int32(0)), indices)
 
-    def retreat(count: Array, carry: tuple[Cells, Cells]) -> tuple[Cells, Cells]:
-        out, ending = carry
-        i = n - 1 - count
-        stay = row(out[0], i)
-        here = rules.start(stay, i)
-        best = ending = rules.merge(here, ending)
+    def retreat(ending: Cells, i: Array) -> tuple[Cells, Cells]:
+        best = ending = rules.merge(start(i), ending)
         if width is not None:
-            ending = choose((i + 1) % width == 0, here, ending)
+            ending = _choose((i + 1) % width == 0, start(i), ending)
             last = jnp.minimum(i + width - 1, n - 1)
-            beyond = rules.merge(ending, tuple(row(cell, last) for cell in starts))
-            best = choose(last // width > i // width, beyond, ending)
-        rows = zip(out, rules.finish(stay, i, best), strict=True)
-        return tuple(lax.dynamic_update_index_in_dim(a, new, i, 0) for a, new in rows), ending
+            beyond = rules.merge(ending, tuple(row_of(cell, last) for cell in starts))
+            best = _choose(last // width > i // width, beyond, ending)
+        return ending, rules.finish(entries(i), i, best)
 
-    end = jnp.int32(n - 1)
-    ending = rules.start(values[-1], end)
-    choices = rules.finish(values[-1], end, ending)[1:]
-    out = values, *(jnp.zeros_like(values, dtype=choice.dtype) for choice in choices)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(n), retreat, (out, ending))[0]
+    _, rows = lax.scan(retreat, start(jnp.int32(n - 1)), indices, reverse=True)
+    return tuple(cell.reshape(shape) for cell in rows)

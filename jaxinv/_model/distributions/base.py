@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxinv._arrays import Numeric, as_floats, is_traced, namespace
 from jaxinv._errors import InputError
+from jaxinv._memo import remembered
 from jaxinv._model import checks, schema
 from jaxinv._model.reprs import short_repr
 
@@ -29,11 +30,15 @@ class Demand(eqx.Module):
     discrete: ClassVar[bool]
     # The number of axes that a parameter has within one period.
     _rank: ClassVar[int] = 0
+    # Equinox builds a module around each method that is looked up: half the time of a small solve.
+    __getattribute__ = object.__getattribute__
 
+    @remembered
     def expected(self) -> Numeric:
         """The mean of the demand that occurs, with shape P."""
         return self._per_period(as_floats(self)._expected())
 
+    @remembered
     def deviation(self) -> Numeric:
         """The standard deviation of the demand that occurs, with shape P."""
         return self._per_period(as_floats(self)._deviation())
@@ -52,6 +57,7 @@ class Demand(eqx.Module):
         values = self._concrete()._invert(levels.ravel(), 1 - levels.ravel())
         return values.reshape(self.period_shape + levels.shape)
 
+    @remembered
     def upper_quantile(self, tail: float) -> np.ndarray:
         """The smallest d with P(D > d) <= tail, with shape P. Not traceable."""
         return self._concrete()._invert(np.array([1.0 - tail]), np.array([float(tail)]))[..., 0]
@@ -93,6 +99,7 @@ class Demand(eqx.Module):
         return {name: shape[: len(shape) - self._rank] for name, shape in shapes.items()}
 
     @property
+    @remembered
     def period_shape(self) -> tuple[int, ...]:
         """The shape P."""
         return max(self.parameter_periods().values())
@@ -103,6 +110,7 @@ class Demand(eqx.Module):
     def _per_period(self, value: Any) -> Numeric:
         return namespace(self).asarray(value + np.zeros(self.period_shape))
 
+    @remembered
     def _columns(self) -> Self:
         """A copy whose parameters all have shape P + (n,), to broadcast against a last axis."""
         xp, periods = namespace(self), self.period_shape

@@ -1,0 +1,44 @@
+"""Answers about immutable objects, kept for the length of one call.
+
+Choosing a grid asks the same few questions about a problem dozens of times, and for a small problem
+that is most of the work. Nothing is kept from one call to the next.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_answers: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar(
+    "answers", default=None
+)
+
+
+@contextlib.contextmanager
+def remembering() -> Iterator[None]:
+    """Let `remembered` functions keep their answers until the block ends."""
+    token = _answers.set({})
+    try:
+        yield
+    finally:
+        _answers.reset(token)
+
+
+def remembered(function: Function) -> Function:
+    """Mark a pure function of an immutable object and any hashable arguments."""
+
+    @functools.wraps(function)
+    def call(subject: Any, *args: Any, **kwargs: Any) -> Any:
+        answers = _answers.get()
+        if answers is None or kwargs:
+            return function(subject, *args, **kwargs)
+        key = function, id(subject), args
+        if key not in answers:
+            # Holding the subject keeps its id from being reused.
+            answers[key] = function(subject, *args), subject
+        return answers[key][0]
+
+    return cast(Function, call)
