@@ -33,6 +33,7 @@ from jaxinv._exact.solve import (
     solve,
 )
 from jaxinv._exact.tables import Tables, tabulate
+from jaxinv._memo import remembering
 from jaxinv._model.problem import Problem
 from jaxinv._model.wellposed import check_finite_optimum
 
@@ -94,7 +95,7 @@ def solve_batch(
     accuracy_of(tolerance, max_sweeps, loose=True)
     limit = memory.resolve_limit(memory_limit, mesh) / (1 if mesh is None else mesh.size)
     batch = _Batch(problems, tolerance, max_sweeps, limit, mesh, progress or (lambda *_: None))
-    with jax.core.eval_context():
+    with jax.core.eval_context(), remembering():
         return batch.solve()
 
 
