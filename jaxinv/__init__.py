@@ -45,6 +45,9 @@ if _typing.TYPE_CHECKING:
     from jaxinv._model.performance import Performance as Performance
     from jaxinv._model.problem import Problem as Problem
     from jaxinv._model.state import State as State
+    from jaxinv._planning.orders import order as order
+    from jaxinv._planning.plan import plan as plan
+    from jaxinv._planning.result import Plan as Plan
     from jaxinv._simulation.batch import tune_batch as tune_batch
     from jaxinv._simulation.simulate import Simulation as Simulation
     from jaxinv._simulation.simulate import simulate as simulate
@@ -62,6 +65,7 @@ _HOMES = {
     "InputError": "_errors",
     "JaxinvError": "_errors",
     "Performance": "_model.performance",
+    "Plan": "_planning.result",
     "Problem": "_model.problem",
     "Salvage": "_model.parts",
     "Sensitivity": "_analysis.sensitivity",
@@ -82,7 +86,9 @@ _HOMES = {
     "explain": "_analysis.explain",
     "load": "_io.results",
     "load_problem": "_io.problems",
+    "order": "_planning.orders",
     "order_level": "order_level",
+    "plan": "_planning.plan",
     "plot": "plot",
     "policies": "policies",
     "save": "_io.results",

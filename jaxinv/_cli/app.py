@@ -12,7 +12,9 @@ from jaxinv._cli.compare import compare
 from jaxinv._cli.errors import reporting_errors
 from jaxinv._cli.example import example
 from jaxinv._cli.explain import explain
+from jaxinv._cli.order import order
 from jaxinv._cli.order_level import order_level
+from jaxinv._cli.plan import plan
 from jaxinv._cli.sensitivity import sensitivity
 from jaxinv._cli.simulate import simulate
 from jaxinv._cli.solve import solve
@@ -27,6 +29,8 @@ COMMANDS: list[Callable[..., None]] = [
     compare,
     tune,
     simulate,
+    plan,
+    order,
     vendors,
     order_level,
 ]

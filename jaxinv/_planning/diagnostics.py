@@ -1,0 +1,72 @@
+"""Where a history contradicts the model, in which periods are independent and alike."""
+
+import numpy as np
+from scipy import stats
+
+# A run without demand is taken for no accident if it is this long and this unlikely.
+_SHORTEST_SILENCE, _ACCIDENT = 4, 0.001
+_FEWEST_TO_TEST, _SHORTEST_LEVEL = 12, 4
+# Standard errors for a 1% chance of a false flag. A shift is the best of many places.
+_SLOPE_SCORE, _SHIFT_SCORE, _CORRELATION_SCORE = 2.8, 3.6, 2.6
+# In a long history even a harmless effect is significant, so it must be this large too.
+_LEAST_CORRELATION = 0.2
+
+
+def selling_life(series: np.ndarray) -> tuple[np.ndarray, int]:
+    """Cut off the periods before launch and after the end. Also return how many followed the end.
+
+    Zeros at either end stay if the item's own share of periods without demand explains them.
+    """
+    known, sold = np.flatnonzero(~np.isnan(series)), np.flatnonzero(series > 0)
+    if not len(sold):
+        return series, 0
+    first, last = sold[0], sold[-1]
+    inner = np.count_nonzero((known >= first) & (known <= last))
+
+    def is_silence(run: int) -> bool:
+        # The chance of so many zeros in a row, given the periods between the first and last sale.
+        between, zeros = max(inner - 2, 0), inner - len(sold)
+        chance = np.prod((zeros + 1 + np.arange(run)) / (between + 2 + np.arange(run)))
+        return run >= _SHORTEST_SILENCE and bool(chance < _ACCIDENT or run > max(4 * inner, 26))
+
+    start = first if is_silence(np.count_nonzero(known < first)) else known[0]
+    # Unknown periods at the end are no evidence of demand either.
+    after = len(series) - 1 - last
+    if is_silence(after):
+        return series[start : last + 1], int(after)
+    return series[start : known[-1] + 1], 0
+
+
+def flags(series: np.ndarray) -> list[str]:
+    """Name a trend or a level shift, and autocorrelation beyond it. Ranks tame outliers."""
+    times = np.flatnonzero(~np.isnan(series))
+    count = len(times)
+    # Sparse demand says something only in the periods that differ from the usual.
+    unusual = count - np.unique(series[times], return_counts=True)[1].max(initial=0)
+    if count < _FEWEST_TO_TEST or unusual < _SHORTEST_LEVEL:
+        return []
+    ranks = stats.zscore(stats.rankdata(series[times]))
+    shortest = min(_SHORTEST_LEVEL * count // unusual, count // 2)
+    before = np.arange(shortest, count - shortest + 1)
+    contrasts = np.abs(np.cumsum(ranks)[before - 1]) / np.sqrt(before * (count - before))
+    shapes = {
+        "trend": (stats.zscore(times), _SLOPE_SCORE),
+        "level shift": (stats.zscore(np.arange(count) >= before[contrasts.argmax()]), _SHIFT_SCORE),
+    }
+    found, rest, best = [], ranks, _LEAST_CORRELATION
+    for name, (shape, needed) in shapes.items():
+        strength = float(shape @ ranks) / count
+        left = ranks - strength * shape
+        # Correlated periods wander, and so count as fewer independent ones.
+        memory = min(max(_lag_one(left, times), 0), 0.95)
+        score = abs(strength) * np.sqrt(count * (1 - memory) / (1 + memory)) / max(left.std(), 1e-9)
+        if score > needed and abs(strength) > best:
+            found, rest, best = [f"{name} {'up' if strength > 0 else 'down'}"], left, abs(strength)
+    if abs(_lag_one(rest, times)) > max(_CORRELATION_SCORE / np.sqrt(count), _LEAST_CORRELATION):
+        found.append("autocorrelation")
+    return found
+
+
+def _lag_one(centred: np.ndarray, times: np.ndarray) -> float:
+    products = (centred[1:] * centred[:-1])[np.diff(times) == 1]
+    return float(products.sum() / max(centred @ centred, 1e-9))

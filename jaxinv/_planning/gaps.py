@@ -1,0 +1,140 @@
+"""How far each rule is from the optimum, on a step that keeps the solve cheap.
+
+Rounding demand to a step adds variance, so the rule and the optimum both face the rounded demand.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxinv import demand
+from jaxinv._analysis.retiming import shortened
+from jaxinv._batches import guarded
+from jaxinv._errors import JaxinvError, TooLargeError
+from jaxinv._exact import step as steps
+from jaxinv._exact.batch import solve_batch
+from jaxinv._exact.solution import Solution
+from jaxinv._exact.solve import automatic_extent
+from jaxinv._model.delivery import unreliable
+from jaxinv._model.problem import Problem
+from jaxinv._planning.replay import Outcome, Replay, standard_error
+from jaxinv._planning.rules import Model, Scored
+from jaxinv._simulation.tuning.calls import Seed
+
+_MOST_STATES, _MOST_POINTS = 60_000, 1_024
+_MEMORY_LIMIT, _TOLERANCE = 500e6, 1e-3
+# Steps to try, in standard deviations. Beyond the first two the step is called coarse.
+_FRACTIONS, _COARSE = (1 / 16, 1 / 8, 1 / 6, 1 / 4, 1 / 3, 1 / 2), 0.15
+
+
+class _Relaxation(NamedTuple):
+    """A problem whose optimum is no higher than the item's, and what was eased to get it."""
+
+    problem: Problem
+    eased: list[str]
+
+
+def gaps(
+    items: list[tuple[Model, Scored]], seed: Seed, progress: Callable[[str, float], None]
+) -> list[dict[str, Any]]:
+    """Return the cells on the gap of each item's rule."""
+    results: dict[int, Any] = {}
+    relaxed = {k: guarded(results, k, _relaxation, model) for k, (model, _) in enumerate(items)}
+    ready = {k: relaxation for k, relaxation in relaxed.items() if relaxation}
+    options: Any = {"tolerance": _TOLERANCE, "memory_limit": _MEMORY_LIMIT, "progress": progress}
+    solutions = solve_batch([relaxation.problem for relaxation in ready.values()], **options)
+    for (k, relaxation), solution in zip(ready.items(), solutions, strict=True):
+        if isinstance(solution, JaxinvError):
+            results[k] = solution
+        elif cells := guarded(results, k, _cells, *items[k], relaxation, solution, seed):
+            results[k] = cells
+    return [
+        found if isinstance(found := results[k], dict) else {"gap_note": f"Not computed. {found}"}
+        for k in range(len(items))
+    ]
+
+
+def _relaxation(model: Model) -> _Relaxation:
+    """The nearest problem that is cheap to solve: first by a coarser step, then by lead times."""
+    problem, eased = model.problem, []
+    if unreliable(problem):
+        sure: Any = {"random_yield": None, "random_capacity": None}
+        suppliers = [dataclasses.replace(supplier, **sure) for supplier in problem.suppliers]
+        problem, eased = problem.replace(suppliers=suppliers), ["reliable suppliers"]
+    slowest, sizes = max(problem.lead_times), list(_steps(problem))
+    least = min(1 if problem.lost_sales else min(problem.lead_times) + 1, slowest)
+    # Each period between the lead times is an axis, and no cheap grid has more than a few.
+    for longest in range(min(slowest, least + 5), least - 1, -1):
+        shorter = problem if longest == slowest else shortened(problem, longest)[0]
+        if not _is_cheap(_on_step(shorter, sizes[-1])):
+            continue
+        stepped = next(filter(_is_cheap, (_on_step(shorter, step) for step in sizes)))
+        eased += [f"lead times of at most {longest}"] * (longest < slowest)
+        pairs = zip(stepped.suppliers, problem.suppliers, strict=True)
+        if not all(np.isclose(a.capacity, b.capacity, atol=0) for a, b in pairs):
+            eased.append("capacities rounded up")
+        return _Relaxation(stepped, eased)
+    raise TooLargeError("The optimum needs too large a grid.")
+
+
+def _steps(problem: Problem) -> Iterator[float]:
+    """Steps from fine to coarse, which keep to the lattice and, if they can, to a capacity."""
+    mean, exact = float(problem.demand.expected()), steps.exact_step(problem)
+    scale = min(float(problem.demand.deviation()) or mean, 2 * mean)
+    tightest = min(float(supplier.capacity) or math.inf for supplier in problem.suppliers)
+    if exact and exact >= scale / 50:
+        yield exact
+    for fraction in _FRACTIONS:
+        step = float(f"{fraction * scale:.2g}")
+        if step <= tightest < math.inf:
+            step = tightest / round(tightest / step)
+        elif exact and exact >= scale / 50:
+            step = exact * max(round(step / exact), 1)
+        yield max(step, exact or 0)
+
+
+def _on_step(problem: Problem, step: float) -> Problem:
+    suppliers = [
+        dataclasses.replace(s, capacity=step * np.ceil(s.capacity / step - 1e-9))
+        for s in problem.suppliers
+    ]
+    return problem.replace(suppliers=suppliers, step=step)
+
+
+def _is_cheap(problem: Problem) -> bool:
+    grid = automatic_extent(problem, _MEMORY_LIMIT).grid()
+    return grid.states <= _MOST_STATES and grid.shape[0] <= _MOST_POINTS
+
+
+def _cells(
+    model: Model, rule: Scored, relaxation: _Relaxation, solution: Solution, seed: Seed
+) -> dict[str, Any]:
+    fitted, step, notes = model.problem.demand, solution.step, []
+    outcome = rule.outcome
+    if not steps.is_exact(relaxation.problem, step):
+        outcome = _on_rounded_demand(model.problem, rule.policy, step, seed)
+        if step > _COARSE * float(fitted.deviation()):
+            notes.append("On a coarse step, so only a guide.")
+    if relaxation.eased:
+        notes.append(f"An upper bound: the optimum is that with {' and '.join(relaxation.eased)}.")
+    optimum = float(solution.bounds[0] if relaxation.eased else solution.cost)
+    excess, error = outcome.cost - optimum, standard_error(outcome.costs)
+    if excess <= 2 * error:
+        notes.append("Too small to tell from zero.")
+    total = optimum + model.price * float(fitted.expected())
+    percent = 100 * max(excess, 0) / total if total > 1e-9 * abs(excess) else math.nan
+    return {
+        "gap_percent": 0.0 if excess <= 1e-9 * model.step * model.problem.holding_cost else percent,
+        "gap_to": "bound" if relaxation.eased else "optimum",
+        "gap_step": step,
+        "gap_note": " ".join(notes),
+    }
+
+
+def _on_rounded_demand(problem: Problem, policy: Any, step: float, seed: Seed) -> Outcome:
+    count = math.ceil(float(problem.demand.upper_quantile(1e-9)) / step) + 2
+    rounded = demand.table(step * np.arange(count), problem.demand.on_grid(step, count))
+    return Replay(problem.replace(demand=rounded), seed).long_run(policy)

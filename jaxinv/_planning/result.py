@@ -1,0 +1,128 @@
+"""The result of `plan`."""
+
+import collections
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from jaxinv._display import Displayed, Report, Table, figure
+from jaxinv._planning.columns import PARAMETERS, ROLES, SUPPLIER_FIELDS
+
+_TEXT = {"status", "policy", "flags", "note", "distribution", "single_supplier", "gap_to"}
+_TEXT |= {"gap_note", "unmet_demand", *ROLES.values()}
+
+
+def layout(suppliers: Sequence[str]) -> list[str]:
+    """Every column that a plan may have after the item's own, in order."""
+    return [
+        *("status", "policy", *ROLES.values(), *PARAMETERS.values(), "flags", "note"),
+        *("periods", "distribution", "mean", "std", "cost", "cost_error", "fill_rate"),
+        *(f"{name}.share" for name in suppliers),
+        *("single_supplier", "single_cost", "saving", "saving_percent"),
+        *("gap_percent", "gap_to", "gap_step", "gap_note"),
+        *("backtest_periods", "backtest_predicted_cost", "backtest_cost", "backtest_single_cost"),
+        *("backtest_predicted_fill_rate", "backtest_fill_rate", "backtest_single_fill_rate"),
+        *(f"{name}.{field}" for name in suppliers for field in SUPPLIER_FIELDS),
+        *("unmet_demand", "step", "format_version"),
+    ]
+
+
+def tabulated(
+    rows: list[dict[str, Any]], item_columns: Sequence[str], suppliers: Sequence[str]
+) -> pd.DataFrame:
+    """The rows as a table, without the columns of rules and terms that no item has."""
+    optional = {*ROLES.values(), *PARAMETERS.values()}
+    optional |= {f"{name}.{field}" for name in suppliers for field in ("factor", "mean_yield")}
+    optional -= set().union(*rows)
+    columns = [name for name in layout(suppliers) if name not in optional]
+    table = pd.DataFrame(rows, columns=[*item_columns, *columns])
+    whole = {"periods", "backtest_periods", "format_version"}
+    whole |= {f"{name}.lead_time" for name in suppliers}
+    for name in columns:
+        if name in _TEXT:
+            table[name] = table[name].astype(object).fillna("").astype(str)
+        else:
+            table[name] = table[name].astype("Int64" if name in whole else float)
+    return table
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Plan(Displayed):
+    """A rule for each item of a history.
+
+    Attributes:
+        table: One row for each item. docs/planning.md lists the columns.
+        notes: How the history and the overrides were read, and how the rules were fitted.
+    """
+
+    table: pd.DataFrame
+    notes: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary, for JSON. Its figures are over all items that have a rule."""
+        table = self.table
+        tested = table.dropna(subset="backtest_cost")
+        paired = tested.dropna(subset="backtest_single_cost")
+        cost, single = paired["backtest_cost"], paired["backtest_single_cost"]
+        flags = collections.Counter(f for cell in table["flags"] for f in cell.split(", ") if f)
+        return {
+            "items": len(table),
+            "status": dict(collections.Counter(table["status"]).most_common()),
+            "flags": dict(flags.most_common()),
+            "median_saving_percent": _median(table["saving_percent"]),
+            "median_gap_percent": _median(table["gap_percent"]),
+            "backtest": {
+                "items": len(tested),
+                **{
+                    f"median_{name}": _median(tested[f"backtest_{name}"])
+                    for name in ("predicted_fill_rate", "fill_rate", "single_fill_rate")
+                },
+                "median_cost_over_predicted": _median(
+                    tested["backtest_cost"] / tested["backtest_predicted_cost"]
+                ),
+                "median_saving_percent": _median(100 * (1 - cost / single)),
+                "total_saving_percent": (
+                    float(100 * (1 - cost.sum() / single.sum())) if single.sum() else None
+                ),
+                "items_cheaper": int((cost < single).sum()),
+                "items_dearer": int((cost > single).sum()),
+            },
+            "notes": list(self.notes),
+        }
+
+    def _report(self) -> Report:
+        summary = self.to_dict()
+        test = summary["backtest"]
+        rows = [
+            ("Items", f"{summary['items']:,}: {_counts(summary['status'])}"),
+            ("Flags", _counts(summary["flags"]) or "none"),
+            ("Median saving over one supplier", _percent(summary["median_saving_percent"])),
+            ("Median gap to the optimum or its bound", _percent(summary["median_gap_percent"])),
+        ]
+        rates = [
+            figure(test[f"median_{name}fill_rate"], 1, percent=True) or "n/a"
+            for name in ("", "predicted_", "single_")
+        ]
+        savings = [_percent(test[f"{name}_saving_percent"]) for name in ("median", "total")]
+        backtest = [
+            ("Backtest", f"{test['items']:,} item(s)"),
+            ("Median fill rate", "{}; predicted {}; with one supplier {}".format(*rates)),
+            ("Median cost over predicted", figure(test["median_cost_over_predicted"], 3) or "n/a"),
+            ("Saving over one supplier", "median {}; in total {}".format(*savings)),
+            ("Items", f"{test['items_cheaper']:,} cheaper, {test['items_dearer']:,} dearer"),
+        ]
+        return [Table(rows), *[Table(backtest)] * bool(test["items"]), *self.notes]
+
+
+def _median(column: pd.Series) -> float | None:
+    return float(column.median()) if column.notna().any() else None
+
+
+def _percent(value: float | None) -> str:
+    return "n/a" if value is None else figure(value / 100, 1, percent=True)
+
+
+def _counts(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in counts.items())

@@ -1,0 +1,160 @@
+"""The best simple rule for each of some problems, beside the best with a single supplier."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxinv._analysis.heuristics import most_promising
+from jaxinv._arrays import common_divisor
+from jaxinv._batches import guarded
+from jaxinv._errors import InputError, JaxinvError
+from jaxinv._model.delivery import mean_capacity, unreliable
+from jaxinv._model.parts import Supplier
+from jaxinv._model.problem import Problem
+from jaxinv._model.wellposed import check_finite_optimum
+from jaxinv._planning.fitting import Fit, fit_demand
+from jaxinv._planning.replay import Outcome, Replay, standard_error
+from jaxinv._simulation.batch import tune_batch
+from jaxinv._simulation.tune import Tuned
+from jaxinv._simulation.tuning.calls import seeds
+from jaxinv._simulation.tuning.inflation import usual_factors
+from jaxinv._simulation.tuning.starts import blank_rule
+from jaxinv.policies import CappedDualIndex, Inflated, SingleIndexSS
+from jaxinv.policies._rule import OneSupplierRule
+
+
+class Model(NamedTuple):
+    """An item's terms with fitted demand.
+
+    Attributes:
+        problem: Net of `price` on every unit demanded. No rule avoids that cost, and left in it
+            would swamp the tolerances of the search.
+        step: The unit in which the item is counted.
+    """
+
+    fit: Fit
+    problem: Problem
+    price: float
+    step: float
+
+
+class Scored(NamedTuple):
+    """A rule and its long-run outcome."""
+
+    policy: Any
+    outcome: Outcome
+
+
+class Choice(NamedTuple):
+    """The rule to use, and the best with one supplier: None if none can keep up alone."""
+
+    model: Model
+    replay: Replay
+    best: Scored
+    single: Scored | None
+
+
+def model_of(terms: Problem, series: np.ndarray) -> Model:
+    """Fit the known periods of `series`."""
+    fit = fit_demand(series[~np.isnan(series)])
+    price = min(float(supplier.unit_cost) for supplier in terms.suppliers)
+    shortage: Any = terms.shortage_cost
+    if terms.lost_sales:  # A lost sale saves its purchase.
+        price = min(price, float(shortage))
+        shortage = shortage - price
+    suppliers = [dataclasses.replace(s, unit_cost=s.unit_cost - price) for s in terms.suppliers]
+    problem = terms.replace(demand=fit.demand, suppliers=suppliers, shortage_cost=shortage)
+    check_finite_optimum(problem)
+    step = common_divisor([fit.unit, *(supplier.capacity for supplier in suppliers)])
+    return Model(fit, problem, price, max(step, min(_fine_step(problem), 1.0)))
+
+
+def choose(models: Sequence[Model], key: PRNGKeyArray) -> list[Choice | JaxinvError]:
+    """Tune every candidate for every model, and compare them on fresh, common random numbers."""
+    rules = [list(_candidates(model.problem)) for model in models]
+    problems = [model.problem for model, own in zip(models, rules, strict=True) for _ in own]
+    tuned = iter(tune_batch(problems, list(itertools.chain(*rules)), key=key))
+    seed, results = seeds(key, 64)[-1], dict[int, Any]()  # Tuning takes the first few seeds.
+    for index, (model, own) in enumerate(zip(models, rules, strict=True)):
+        found = list(itertools.islice(tuned, len(own)))
+        if choice := guarded(results, index, _best, model, found, Replay(model.problem, seed)):
+            results[index] = choice
+    return [results[index] for index in range(len(models))]
+
+
+def _candidates(problem: Problem) -> Iterator[Any]:
+    """Each supplier alone, then each pair, if it can keep up with demand."""
+    suppliers, mean = problem.suppliers, float(problem.demand.expected())
+
+    def suffice(*members: int) -> bool:
+        most = sum(float(mean_capacity(suppliers[k])) for k in members)
+        return problem.lost_sales or most > mean or (most == mean and not problem.demand.deviation())
+
+    rules = [
+        blank_rule(problem, most_promising(problem.replace(suppliers=[supplier])), supplier=k)
+        for k, supplier in enumerate(suppliers)
+        if suffice(k)
+    ]
+    order = sorted(
+        range(len(suppliers)), key=lambda k: (suppliers[k].lead_time, -suppliers[k].unit_cost)
+    )
+    for fast, slow in itertools.combinations(order, 2):
+        if suffice(fast, slow) and not _dominates(suppliers[fast], suppliers[slow]):
+            batching = bool(suppliers[fast].fixed_cost or suppliers[slow].fixed_cost)
+            kinds: list[Any] = [CappedDualIndex, *[SingleIndexSS] * batching]
+            rules += [blank_rule(problem, kind, fast=fast, slow=slow) for kind in kinds]
+    for rule in rules:
+        yield Inflated(rule, usual_factors(problem)) if unreliable(problem) else rule
+
+
+def _dominates(fast: Supplier, slow: Supplier) -> bool:
+    no_dearer = fast.unit_cost <= slow.unit_cost and fast.fixed_cost <= slow.fixed_cost
+    return bool(no_dearer and fast.reliable and np.isinf(fast.capacity))
+
+
+def _best(model: Model, results: list[Tuned | JaxinvError], replay: Replay) -> Choice:
+    if not results:
+        raise InputError("No one or two suppliers can meet the mean demand. Raise a capacity.")
+    policies = [_rounded(model, result.policy) for result in results if isinstance(result, Tuned)]
+    if not policies:
+        raise next(result for result in results if isinstance(result, JaxinvError))
+    scored = [Scored(policy, replay.long_run(policy)) for policy in policies]
+    scored.sort(key=lambda each: each.outcome.cost)
+    best = scored[0]
+    single = next((s for s in scored if isinstance(rule_of(s.policy), OneSupplierRule)), None)
+    if single is not None:
+        # A second supplier has to earn its place by more than noise.
+        savings = single.outcome.costs - best.outcome.costs
+        if savings.mean() <= 2 * standard_error(savings) + 1e-4 * single.outcome.cost:
+            best = single
+    return Choice(model, replay, best, single)
+
+
+def rule_of(policy: Any) -> Any:
+    """The rule itself, without its inflation."""
+    return policy.rule if isinstance(policy, Inflated) else policy
+
+
+def _fine_step(problem: Problem) -> float:
+    """A power of ten that is negligible beside the variation of demand."""
+    scale = float(problem.demand.deviation()) or 1e-6 * float(problem.demand.expected()) or 1.0
+    return 10.0 ** math.floor(math.log10(scale / 100))
+
+
+def _rounded(model: Model, policy: Any) -> Any:
+    """The rule in numbers that a buyer can write down. Random deliveries keep to no step."""
+    step = min(model.step, _fine_step(model.problem)) if unreliable(model.problem) else model.step
+
+    def tidy(value: Any) -> np.ndarray:
+        return np.asarray(float(f"{np.round(float(value) / step) * step + 0.0:.15g}"))
+
+    rule = jax.tree.map(tidy, rule_of(policy))
+    if isinstance(policy, Inflated):
+        return Inflated(rule, np.round(np.asarray(policy.factors, float), 4))
+    return rule
