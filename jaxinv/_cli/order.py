@@ -1,0 +1,178 @@
+"""`jaxinv order`: what to order today, for one saved policy or for a whole plan."""
+
+import math
+import os
+from typing import Annotated, Any
+
+import typer
+
+import jaxinv
+from jaxinv._cli import options
+from jaxinv._cli.inputs import use_best_precision
+from jaxinv._cli.output import number, print_json, show_report
+from jaxinv._display import Table
+from jaxinv._errors import InputError
+
+_LISTED_ITEMS = 10
+
+
+def order(
+    file: Annotated[
+        str,
+        typer.Argument(metavar="FILE", help="A file from solve --save or tune --save, or a plan."),
+    ],
+    inventory: Annotated[
+        float | None, typer.Option(help="Stock on hand; negative for backlog.")
+    ] = None,
+    pipeline: Annotated[
+        str | None,
+        typer.Option(metavar="UNITS", help="Open orders due in 0, 1, ... periods, like 0,4,2."),
+    ] = None,
+    period: Annotated[
+        int | None, typer.Option(help="Today's period, from 0, if there is a horizon.")
+    ] = None,
+    stock: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="For a plan: each item's inventory, due_0, due_1, ..."),
+    ] = None,
+    ignore: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="A column of the stock table to skip. Repeat it."),
+    ] = None,
+    out: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="Write a plan's orders: .csv, .tsv, .xlsx or .parquet."),
+    ] = None,
+    json: options.Json = False,
+) -> None:
+    """Say what to order today, given the stock and the open orders."""
+    if stock is not None:
+        _refuse(
+            "a saved policy, without --stock", inventory=inventory, pipeline=pipeline, period=period
+        )
+        _order_plan(file, stock, ignore or [], out, json=json)
+    elif inventory is not None:
+        _refuse("a plan, with --stock", out=out, ignore=ignore or None)
+        _order_item(file, inventory, _parse_pipeline(pipeline), period, json=json)
+    else:
+        raise InputError("Give --inventory for a saved policy, or --stock FILE for a plan.")
+
+
+def _refuse(purpose: str, **given: Any) -> None:
+    for option, value in given.items():
+        if value is not None:
+            raise InputError(f"--{option} is for {purpose}. Leave it out.")
+
+
+def _parse_pipeline(text: str | None) -> list[float]:
+    try:
+        due = [float(part) for part in text.split(",")] if text else []
+    except ValueError:
+        due = [math.nan]
+    if not all(map(math.isfinite, due)):
+        raise InputError(
+            f"--pipeline is {text!r}. Give the units due in 0, 1, … periods, like 0,4,2."
+        )
+    while due and due[-1] == 0:
+        due.pop()
+    return due
+
+
+def _order_item(
+    file: str, inventory: float, due: list[float], period: int | None, *, json: bool
+) -> None:
+    from jaxinv._model.policy import checked_orders
+
+    use_best_precision()
+    saved = jaxinv.load(file)
+    problem = saved.problem
+    if period is None and (problem.horizon or 1) > 1:
+        raise InputError(
+            f"This policy is for {problem.horizon} periods. Give today's with --period, from 0."
+        )
+    if problem.salvage is None and min(due, default=0) < 0:
+        raise InputError(f"--pipeline has {min(due):g}. Open orders are 0 or more units.")
+    state = jaxinv.State.of(problem, inventory, due, period or 0)
+    decisions = checked_orders(saved.policy, state).tolist()
+    orders = dict(zip((s.name for s in problem.suppliers), decisions, strict=False))
+    salvage = None if problem.salvage is None else decisions[-1]
+    if salvage is not None and problem.lost_sales:
+        salvage = min(salvage, inventory)
+    notes = _beyond_table(saved.policy, state)
+    if json:
+        given = {"inventory": inventory, "pipeline": state.pipeline, "period": state.period}
+        print_json({"orders": orders, "salvage": salvage} | given | {"notes": notes})
+        return
+    arrivals = [f"{number(units)} due in {k}" for k, units in enumerate(due) if units]
+    today = [("Inventory", number(inventory)), ("Open orders", ", ".join(arrivals) or "none")]
+    today += [] if period is None else [("Period", str(period))]
+    rows = [(f"Order from {name}", number(units)) for name, units in orders.items()]
+    rows += [] if salvage is None else [("Salvage", number(salvage))]
+    show_report([Table(today), Table(rows, align="<>"), *notes])
+
+
+def _beyond_table(policy: Any, state: "jaxinv.State") -> list[str]:
+    from jaxinv._exact.table_policy import TablePolicy
+
+    if not isinstance(policy, TablePolicy):
+        return []
+    grid = policy.grid
+    near = state.inventory if grid.within is None else state.position(grid.within)
+    place = [near / grid.step - grid.first, *(state.pipeline[k] / grid.step for k in grid.due)]
+    if all(-0.5 <= at <= size - 0.5 for at, size in zip(place, grid.shape, strict=True)):
+        return []
+    return [
+        "This state lies outside the solved table, so the orders are extended from its edge. "
+        "To be sure of them, solve again with this state as the problem's [initial]."
+    ]
+
+
+def _order_plan(plan: str, stock: str, ignore: list[str], out: str | None, *, json: bool) -> None:
+    from jaxinv._io.tables import check_table_target, write_table
+
+    if out is not None:
+        check_table_target(out)
+        for name, source in (("the plan", plan), ("the stock table", stock)):
+            if len({os.path.realpath(os.path.expanduser(path)) for path in (out, source)}) == 1:
+                raise InputError(f"--out is {out!r}, which is also {name}. Give another name.")
+    use_best_precision()
+    orders = jaxinv.order(plan, stock, ignore=ignore)
+    if out is not None:
+        write_table(out, orders)
+    if json:
+        print_json({"items": orders.to_dict("records")})
+    else:
+        show_report(_summary(orders, out))
+
+
+def _summary(orders: Any, out: str | None) -> list[Table | str]:
+    """The orders, or their totals if they went to a file, and every kind of exception."""
+    from jaxinv._planning.orders import OK, ORDER
+
+    keys = list(orders.columns[: orders.columns.get_loc("status")])
+    amounts = [name for name in orders.columns[len(keys) :] if name.endswith(ORDER)]
+    suppliers = [name.removesuffix(ORDER) for name in amounts]
+    done, left = orders[orders["status"] == OK], orders[orders["status"] != OK]
+    report: list[Table | str] = []
+    if out is None:
+        rows = [
+            [*row[: len(keys)], *map(number, row[len(keys) :])]
+            for row in done[keys + amounts].to_numpy()
+        ]
+        report.append(Table(rows, keys + suppliers, "<" * len(keys) + ">" * len(suppliers)))
+    else:
+        rows = [
+            [name, number((done[column] > 0).sum()), number(done[column].sum())]
+            for name, column in zip(suppliers, amounts, strict=True)
+        ]
+        report.append(Table(rows, ("Supplier", "Items", "Units"), "<>>"))
+    counts = orders["status"].value_counts().items()
+    report.append("Items: " + ", ".join(f"{count:,} {status}" for status, count in counts) + ".")
+    remarks = done["note"][done["note"] != ""].value_counts().items()
+    report += [f"For {count:,} of them: {note}" for note, count in remarks]
+    if len(left):
+        listed = left if out is None else left.head(_LISTED_ITEMS)
+        headings = [*keys, "status", "note"]
+        report.append(f"No order could be worked out for {len(left):,}:")
+        report.append(Table(listed[headings].to_numpy().tolist(), headings))
+    return report if out is None else [*report, f"Wrote every item to {out}."]
