@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test notebooks lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxinv example dual-sourcing
@@ -12,6 +12,9 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+notebooks: $(VENV)/.installed-dev
+	$(BIN)/python notebooks/tools/execute.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
