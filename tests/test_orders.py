@@ -11,6 +11,7 @@ import jaxinv as ji
 from compilations import compilations
 from jaxinv._cli.app import app
 from jaxinv._planning.columns import rule_cells
+from jaxinv._planning.result import Plan
 
 CAPPED = ji.policies.CappedDualIndex(4, 9, 3)
 AMOUNTS = ["air.order", "sea.order", "position"]
@@ -36,7 +37,8 @@ def row(item, rule=CAPPED, problem=None):
 
 
 def orders_of(rows, ignore=(), **stock):
-    return ji.order(pd.DataFrame(rows), pd.DataFrame(stock), ignore=ignore).set_index("SKU")
+    plan = Plan(pd.DataFrame(rows), notes=())
+    return ji.order(plan, pd.DataFrame(stock), ignore=ignore).set_index("SKU")
 
 
 def run(*arguments):

@@ -13,6 +13,7 @@ from jaxinv._errors import InputError
 from jaxinv._io.tables import Sheet, read_table
 from jaxinv._model import checks
 from jaxinv._planning.columns import StoredRule, item_columns, stored_rules
+from jaxinv._planning.result import Plan
 
 OK, NO_RULE, DUPLICATE = "ok", "no rule", "duplicate"
 NOT_IN_STOCK, NOT_IN_PLAN, BAD_STOCK = "not in stock table", "not in plan", "bad stock"
@@ -46,7 +47,7 @@ def order(plan: Any, stock: Any, *, ignore: str | Sequence[str] = ()) -> pd.Data
     """Return what to order today from each supplier, for each item of a plan.
 
     Args:
-        plan: What `plan` returned, or the file that it was written to.
+        plan: What `plan` returned, its table, or the file that the table was written to.
         stock: A data frame or a file with the plan's item columns, `inventory` (negative for
             backlog), and the units due in 0, 1, … periods in `due_0`, `due_1`, …. A column like
             `sea.due_2` holds one supplier's open orders, which count at its mean yield.
@@ -58,7 +59,7 @@ def order(plan: Any, stock: Any, *, ignore: str | Sequence[str] = ()) -> pd.Data
         `position` before ordering, and a `note`. Unless the status is "ok", the numbers are NaN
         and the note says why.
     """
-    planned, counted = read_table(plan), read_table(stock)
+    planned, counted = read_table(plan.table if isinstance(plan, Plan) else plan), read_table(stock)
     keys, rules = item_columns(planned), stored_rules(planned)
     if not rules:
         raise InputError("The plan has no items. Give a table from `jaxinv plan`.")

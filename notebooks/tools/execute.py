@@ -1,6 +1,7 @@
 """Execute notebooks, two at a time, each in an empty temporary folder. The files do not change."""
 
 import argparse
+import os
 import sys
 import tempfile
 import time
@@ -44,6 +45,8 @@ def main() -> None:
     parser.add_argument("notebooks", nargs="*", type=Path, help="by default, all of them")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="save copies with outputs")
     options = parser.parse_args()
+    # As in the tests: the time is nearly all compilation, which XLA's older CPU emitter shortens.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     paths = options.notebooks or sorted(NOTEBOOKS.glob("*.ipynb"))
     with ThreadPoolExecutor(AT_ONCE) as pool:
         passed = list(pool.map(lambda path: execute(path, options.keep), paths))
