@@ -1,47 +1,243 @@
-"""A table with named columns."""
+"""A table with named columns, found among the titles and blanks around it."""
 
 import dataclasses
-from typing import Any
+import difflib
+import re
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from jaxinv._errors import InputError
+from jaxinv._io.tables.cells import (
+    BadValueError,
+    Cells,
+    Unreadable,
+    Value,
+    as_text,
+    check_choice,
+    folded,
+    listed,
+    option,
+    quoted,
+    row_list,
+)
+from jaxinv._io.tables.numerals import SPREADSHEET_ERROR, is_number, parse_numbers
+from jaxinv._io.tables.sources import Source, read_cells
+
+TOTAL = re.compile(
+    r"((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|gesamt(ergebnis)?|total général)\s*:?",
+    re.IGNORECASE,
+)
+_HEADER_SEARCH_ROWS = 50
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Sheet:
-    name: str
+    """The data rows of a table. `notes` grows as columns are read, with whatever was assumed."""
+
+    cells: Cells
     columns: tuple[str, ...]
-    rows: np.ndarray
-    frame: pd.DataFrame
+    decimal: str | None
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        return f"Sheet({self.name!r}, {len(self.rows):,} rows of {listed(self.columns)})"
+
+    @property
+    def name(self) -> str:
+        return self.cells.name
+
+    @property
+    def rows(self) -> Int[np.ndarray, " rows"]:
+        """The number of each data row, as a spreadsheet would show it."""
+        return self.cells.rows
 
     def find(self, name: str) -> str:
-        for column in self.columns:
-            if column.strip().casefold() == name.strip().casefold():
-                return column
-        raise InputError(f"{self.name} has no column {name!r}.")
+        """The column called `name`, whatever its letter case and spacing."""
+        return self.columns[self.position(name)]
+
+    def position(self, name: str) -> int:
+        names = {folded(column): column for column in self.columns}
+        found = [k for k, column in enumerate(self.columns) if folded(column) == folded(name)]
+        found = [k for k in found if self.columns[k] == name] or found
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(
+                f"{self.name} has {len(found)} columns called {quoted(name)}. Rename all but one."
+            )
+        close = difflib.get_close_matches(folded(name), names, 1)
+        hint = f" Did you mean {quoted(names[close[0]])}?" if close else ""
+        raise InputError(
+            f"{self.name} has no column {quoted(name)}.{hint} It has {listed(self.columns)}."
+        )
 
     def text(self, column: str) -> list[str]:
-        cells = self.frame[self.find(column)].astype("string").fillna("").str.strip()
-        return cells.str.replace(r"^'(?='*[-=+@])", "", regex=True).tolist()
+        """The cells of `column` without surrounding space; "" where blank."""
+        codes, labels = self.labels(self.position(column))
+        return np.array(labels, object)[codes].tolist()
 
-    def numbers(self, column: str) -> np.ndarray:
+    def numbers(self, column: str) -> Float[np.ndarray, " rows"]:
+        """The cells of `column` as numbers; NaN where blank."""
+        return self.block([self.position(column)])[:, 0]
+
+    def labels(
+        self, position: int, required: str | None = None
+    ) -> tuple[Int[np.ndarray, " rows"], list[str]]:
+        """Which text each row of a column has, and those texts in order of appearance.
+
+        `required` says what the column holds, if no cell may be blank.
+        """
+        if required and (blank := self.blank([position])).any():
+            cause = f"the {required} is blank. Fill it in on every row, and unmerge merged cells"
+            raise self.fault(blank, [position], cause)
+        codes, values = self._distinct([position])
+        for k, value in enumerate(values):
+            if isinstance(value, str) and SPREADSHEET_ERROR.fullmatch(value):
+                value = Unreadable(f"{quoted(value)} is a spreadsheet error. Correct it")
+            if isinstance(value, Unreadable):
+                raise self.fault(codes == k, [position], value.cause)
+        # The number 7 and the text "7" are one label.
+        merged, labels = pd.factorize(np.array([as_text(value) for value in values], object))
+        return merged[codes[:, 0]], labels.tolist()
+
+    def block(
+        self, positions: Sequence[int], blanks: Collection[str] = ()
+    ) -> Float[np.ndarray, "rows columns"]:
+        """Columns of numbers that share a decimal mark. Words in `blanks` are NaN too."""
+        codes, values = self._distinct(positions)
+        values = ["" if isinstance(v, str) and v.casefold() in blanks else v for v in values]
         try:
-            return np.array([float(cell or "nan") for cell in self.text(column)])
-        except ValueError as error:
-            raise InputError(f"{self.name}, column {column!r}: {error}") from None
+            numbers, note = parse_numbers(values, self.decimal, self.cells.delimiter)
+        except BadValueError as bad:
+            raise self.fault(codes == bad.index, positions, bad.cause) from None
+        if note and note not in self.notes:
+            self.notes.append(note)
+        return numbers[codes]
+
+    def where(
+        self, positions: Sequence[int], test: Callable[[str], object]
+    ) -> Bool[np.ndarray, "rows columns"]:
+        """Which cells of these columns have a text that passes `test`."""
+        codes, values = self._distinct(positions)
+        return np.array([bool(test(as_text(value))) for value in values], bool)[codes]
+
+    def blank(self, positions: Sequence[int]) -> Bool[np.ndarray, "rows columns"]:
+        return self.cells.codes[:, list(positions)] == 0
+
+    def without(self, rows: Bool[np.ndarray, " rows"], what: str) -> "Sheet":
+        if not rows.any():
+            return self
+        notes = [*self.notes, f"Left out as {what}: {row_list(self.rows[rows])}."]
+        return dataclasses.replace(self, cells=_select(self.cells, ~rows), notes=notes)
+
+    def fault(self, cells: np.ndarray, positions: Sequence[int], cause: str) -> InputError:
+        """The error for the first of the marked `cells` of these columns."""
+        row, k = divmod(int(np.argmax(cells)), len(positions))
+        column = quoted(self.columns[positions[k]])
+        return InputError(f"{self.name}, row {self.rows[row]}, column {column}: {cause}.")
+
+    def _distinct(self, positions: Sequence[int]) -> tuple[np.ndarray, list[Value]]:
+        cells = self.cells.codes[:, list(positions)]
+        codes, used = pd.factorize(cells.ravel())
+        return codes.reshape(cells.shape), [self.cells.values[code] for code in used.tolist()]
 
 
-def read_table(source: Any, *, sheet: str | None = None) -> Sheet:
-    name = "the data frame" if isinstance(source, pd.DataFrame) else str(source)
-    if isinstance(source, pd.DataFrame):
-        frame = source
-    elif name.endswith(".xlsx"):
-        frame = pd.read_excel(source, dtype=str)
-    elif name.endswith(".parquet"):
-        frame = pd.read_parquet(source)
-    else:
-        frame = pd.read_csv(source, dtype=str, keep_default_na=False)
-    frame = frame.rename(columns=str)
-    return Sheet(name, tuple(frame.columns), np.arange(len(frame)) + 2, frame)
+def read_table(
+    source: Source,
+    *,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    expect: Collection[str] = (),
+) -> Sheet:
+    """Read a CSV, TSV, Excel or Parquet file ("-" is standard input), or a data frame.
+
+    `expect` lists likely column names, which help to find the right sheet and its header row.
+    """
+    check_choice("decimal", decimal, (None, ".", ","))
+    expected = {folded(name) for name in expect}
+    sheets = read_cells(source, sheet, encoding)
+    cells = _only_table([_select(cells, cells.codes.any(axis=1)) for cells in sheets], expected)
+    notes = [*cells.notes, *([f"Read {cells.name}."] if len(sheets) > 1 else [])]
+    if cells.header is not None:
+        return Sheet(cells, cells.header, decimal, notes)
+
+    top = _header_row(cells, expected)
+    if top:
+        notes.append(f"Left out as a title: {row_list(cells.rows[:top])}.")
+    header, heading = cells.texts(top), cells.codes[top]
+    cells = _select(cells, slice(top + 1, None))
+    if cells.delimiter:
+        _check_row_lengths(cells, heading)
+    used = np.flatnonzero((heading != 0) | cells.codes.any(axis=0))
+    columns = tuple(header[k] or f"column {k + 1}" for k in used)
+    table = Sheet(dataclasses.replace(cells, codes=cells.codes[:, used]), columns, decimal, notes)
+    table = table.without((cells.codes == heading).all(axis=1), "a repeated header")
+    return table.without(_closing_total(table.cells), "a total")
+
+
+def _select(cells: Cells, rows: np.ndarray | slice) -> Cells:
+    return dataclasses.replace(cells, codes=cells.codes[rows], rows=cells.rows[rows])
+
+
+def _only_table(sheets: list[Cells], expected: set[str]) -> Cells:
+    def likeness(cells: Cells) -> tuple[bool, bool, bool]:
+        is_grid = min(cells.codes.shape) > 1
+        sample = np.unique(cells.codes[:_HEADER_SEARCH_ROWS])
+        has_numbers = any(is_number(cells.values[code]) for code in sample)
+        return is_grid and has_numbers, is_grid, max(_matches(cells, expected), default=0) > 0
+
+    filled = [cells for cells in sheets if len(cells.rows) or cells.header]
+    if not filled:
+        raise InputError(f"{sheets[0].name if sheets else 'The workbook'} is empty.")
+    ranks = [likeness(cells) for cells in filled]
+    best = [cells for cells, rank in zip(filled, ranks, strict=True) if rank == max(ranks)]
+    if len(best) > 1:
+        raise InputError(
+            f"Several sheets hold a table: {'; '.join(cells.name for cells in best)}. "
+            f"Choose one with {option('sheet')}."
+        )
+    return best[0]
+
+
+def _matches(cells: Cells, expected: set[str]) -> list[int]:
+    rows = range(min(len(cells.rows), _HEADER_SEARCH_ROWS) if expected else 0)
+    return [len(expected.intersection(map(folded, cells.texts(row)))) for row in rows]
+
+
+def _header_row(cells: Cells, expected: set[str]) -> int:
+    """The row with the expected names, or else the first that spans the table."""
+    matches = _matches(cells, expected)
+    if max(matches, default=0) > 1:
+        return int(np.argmax(matches))
+    filled = cells.codes[:_HEADER_SEARCH_ROWS] != 0
+    counts = filled.sum(axis=1)
+    # Pivot tables leave the corner above the row labels empty.
+    spans = counts + ((counts > 1) & ~filled[:, np.argmax(filled.any(axis=0))])
+    top = int(np.argmax(3 * spans > 2 * counts.max()))
+    # A row that only groups the columns has fewer distinct names than the one below it.
+    names = [len(set(row) - {0}) for row in cells.codes[top : top + 2]]
+    return top + (matches[top : top + 2] == [0, 1] and names[0] + 1 < names[1])
+
+
+def _check_row_lengths(cells: Cells, heading: np.ndarray) -> None:
+    """Refuse cells beyond the header: an unquoted delimiter has shifted the row."""
+    width = np.flatnonzero(heading)[-1] + 1
+    too_long = cells.codes[:, width:].any(axis=1)
+    if too_long.any():
+        raise InputError(
+            f"{cells.name}, row {cells.rows[np.argmax(too_long)]} has more cells than the header "
+            f"has names. Put quotation marks around values that contain {cells.delimiter!r}, "
+            "or name every column."
+        )
+
+
+def _closing_total(cells: Cells) -> Bool[np.ndarray, " rows"]:
+    marked = np.zeros(len(cells.rows), bool)
+    if len(marked) > 1:
+        words = [text for text in cells.texts(-1) if any(map(str.isalpha, text))]
+        marked[-1] = len(words) == 1 and TOTAL.fullmatch(words[0]) is not None
+    return marked

@@ -4,6 +4,7 @@ import os
 import re
 from typing import Any, BinaryIO
 
+import numpy as np
 import pandas as pd
 
 from jaxinv._errors import InputError, TooLargeError
@@ -13,7 +14,8 @@ _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _SUFFIXES = (*_DELIMITERS, ".xlsx", ".parquet")
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_CHARACTERS = 2**20, 2**14, 2**15 - 1
 # Text that already starts with apostrophes gets one more, so that taking one off is always right.
-FORMULA_LIKE = re.compile(r"'* *[-=+@\t\r]")
+_FORMULA_LIKE = re.compile(r"'* *[-=+@\t\r\n]")
+_LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 # XML cannot hold most control characters. Excel spells them _x001B_, and so must escape that too.
 _NOT_XML = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
@@ -59,16 +61,24 @@ def _one_type_each(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _write_delimited(file: BinaryIO, frame: pd.DataFrame, delimiter: str) -> None:
-    safe = frame.astype(object).map(_disarmed, na_action="ignore").rename(columns=_disarmed)
-    text = safe.where(frame.notna().to_numpy()).to_csv(
-        sep=delimiter, index=False, lineterminator="\r\n"
+    safe = pd.DataFrame(
+        [[_spelled(value, delimiter) for value in row] for row in _rows(frame)], dtype=object
     )
+    text = safe.to_csv(sep=delimiter, header=False, index=False, lineterminator="\r\n")
     # Excel takes a file without a byte-order mark to be in a legacy code page.
     file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
-def _disarmed(value: Any) -> Any:
-    return "'" + value if isinstance(value, str) and FORMULA_LIKE.match(value) else value
+def _rows(frame: pd.DataFrame) -> list[Any]:
+    """The header and the rows, with None for what is missing."""
+    return [frame.columns, *np.where(frame.isna(), np.array(None), frame.astype(object))]
+
+
+def _spelled(value: Any, delimiter: str) -> Any:
+    if isinstance(value, str):
+        return "'" + value if _FORMULA_LIKE.match(value) else value
+    # Between tabs, nothing would tell 1.234 from 1234.
+    return f"{value}0" if delimiter == "\t" and _LIKE_THOUSANDS.fullmatch(str(value)) else value
 
 
 def _write_workbook(file: BinaryIO, frame: pd.DataFrame) -> None:
@@ -85,7 +95,7 @@ def _write_workbook(file: BinaryIO, frame: pd.DataFrame) -> None:
     page.freeze_panes = "A2"
 
     def cell(value: Any) -> Any:
-        if value is None or not (isinstance(value, str) or is_infinite(value)):
+        if not isinstance(value, str) and value not in (np.inf, -np.inf):
             return value
         if len(str(value)) > _EXCEL_CHARACTERS:
             raise TooLargeError(f"{value[:40]!r}... is too long for an Excel cell. Write .csv.")
@@ -94,9 +104,6 @@ def _write_workbook(file: BinaryIO, frame: pd.DataFrame) -> None:
         text.number_format = "@"
         return text
 
-    def is_infinite(value: Any) -> bool:
-        return isinstance(value, float) and abs(value) == float("inf")
-
-    for row in (frame.columns, *frame.astype(object).where(frame.notna(), None).to_numpy()):
+    for row in _rows(frame):
         page.append([cell(value) for value in row])
     book.save(file)

@@ -1,0 +1,145 @@
+"""A grid of cells, whatever format it came from."""
+
+import dataclasses
+import datetime
+import decimal
+import numbers
+import unicodedata
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxinv._errors import InputError, TooLargeError
+
+MAX_FILE_BYTES = 250 * 10**6
+MAX_INFLATED_BYTES = 10**9
+MAX_CELLS = 50 * 10**6
+
+
+@dataclasses.dataclass(frozen=True)
+class Unreadable:
+    """A cell that is refused only if it is used."""
+
+    cause: str
+
+
+# A number that the file stores as one stays one, so that 1.234 is not in doubt.
+Value = str | int | float | Unreadable
+
+
+@dataclasses.dataclass(frozen=True)
+class Cells:
+    """Each cell is an index into `values`, so that a value is parsed once however often it occurs."""
+
+    name: str
+    codes: Int[np.ndarray, "rows columns"]
+    values: Sequence[Value]  # The first is "", the blank cell.
+    rows: Int[np.ndarray, " rows"]
+    delimiter: str | None = None
+    header: tuple[str, ...] | None = None  # If the format keeps it apart from the data.
+    notes: tuple[str, ...] = ()
+
+    def texts(self, row: int) -> list[str]:
+        return [as_text(self.values[code]) for code in self.codes[row]]
+
+
+def encode(
+    columns: Sequence[Any], prepare: Callable[[Any], Any] = lambda value: value
+) -> tuple[Int[np.ndarray, "rows columns"], list[Value]]:
+    """The `codes` and `values` of equally long columns."""
+    codes = np.zeros((len(columns[0]) if columns else 0, len(columns)), np.int32, order="F")
+    index: dict[Value, int] = {"": 0}
+    for k, column in enumerate(columns):
+        try:
+            local, distinct = pd.factorize(column)
+        except (TypeError, NotImplementedError):  # Lists and the like have no hash.
+            local, distinct = pd.factorize(column.map(str))
+        known = [index.setdefault(tidy(prepare(value)), len(index)) for value in distinct.tolist()]
+        codes[:, k] = np.array([*known, 0])[local]  # A missing value has the code -1.
+    return codes, list(index)
+
+
+def tidy(value: Any) -> Value:
+    """One spelling for what looks the same, so that item codes match between files."""
+    if isinstance(value, str):
+        text = value.strip().replace("\r\n", "\n").replace("\r", "\n")
+        return text if text.isascii() else unicodedata.normalize("NFC", text).strip("\ufeff\u200b")
+    if isinstance(value, bool | np.bool_):
+        return str(value).upper()
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, numbers.Real | decimal.Decimal):
+        number = float(value)
+        return int(number) if number.is_integer() and abs(number) < 2**63 else number
+    if isinstance(value, datetime.datetime):
+        return value.replace(tzinfo=None).isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(value, bytes):
+        return tidy(value.decode("utf-8", "backslashreplace"))
+    return value if isinstance(value, Unreadable) else str(value)
+
+
+def as_text(value: Value) -> str:
+    return "=?" if isinstance(value, Unreadable) else str(value)
+
+
+def folded(name: object) -> str:
+    """A name without its letter case and spacing."""
+    return " ".join(str(tidy(name)).casefold().split())
+
+
+def quoted(value: object) -> str:
+    """A user's text for a message: short, and with control characters spelled out."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(values: Sequence[object], most: int = 12) -> str:
+    more = f" and {len(values) - most:,} more" if len(values) > most else ""
+    return ", ".join(map(quoted, values[:most])) + more
+
+
+def counted(count: int | np.integer, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def row_list(rows: Sequence[int] | np.ndarray) -> str:
+    more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
+
+
+def option(name: str) -> str:
+    """An option as both Python and the command line spell it."""
+    return f"{name}= (--{name.replace('_', '-')})"
+
+
+def check_choice(name: str, value: object, choices: Sequence[str | None]) -> None:
+    if value not in choices:
+        named = [choice for choice in choices if choice]
+        raise InputError(f"{option(name)} must be one of {listed(named)}, not {quoted(value)}.")
+
+
+def check_size(name: str, rows: int, columns: int) -> None:
+    if rows * columns > MAX_CELLS:
+        raise TooLargeError(
+            f"{name} has {rows:,} rows of {columns:,} columns, past the limit of {MAX_CELLS:,} "
+            "cells. Split it, or drop the columns that are not needed."
+        )
+
+
+def check_inflated(name: str, size: int) -> None:
+    if size > MAX_INFLATED_BYTES:
+        raise TooLargeError(
+            f"{name} unpacks to {size / 1e6:,.0f} MB, past the limit of "
+            f"{MAX_INFLATED_BYTES / 1e6:,.0f} MB. Split it, or save it as CSV."
+        )
+
+
+class BadValueError(Exception):
+    """The value at `index` of a list cannot be read. The caller knows its row."""
+
+    def __init__(self, index: int, cause: str) -> None:
+        super().__init__(cause)
+        self.index, self.cause = index, cause

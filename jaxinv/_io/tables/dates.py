@@ -1,0 +1,140 @@
+"""Dates as people write them, and the periods that they mark."""
+
+import datetime
+import functools
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxinv._io.tables.cells import BadValueError, option, quoted
+
+ORDERS = {
+    "dmy": ("%d-%m-%Y", "%d-%m-%y"),
+    "mdy": ("%m-%d-%Y", "%m-%d-%y"),
+    "ymd": ("%y-%m-%d",),
+}
+_CERTAIN = (
+    "%Y-%m-%d",
+    *(
+        form.replace("%b", month)
+        for form in ("%d-%b-%Y", "%b-%d-%Y", "%Y-%b-%d", "%d-%b-%y", "%d%b%Y")
+        for month in ("%b", "%B")
+    ),
+)
+TIME_OF_DAY = re.compile(r"[ T]+\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([AP]M)? ?(Z|UTC|[-+][\d:]+)?$", re.I)
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
+# Spreadsheets count days from here. Five digits are the years 1954 to 2064.
+_SERIAL, _SERIAL_ZERO = re.compile(r"[2-5]\d{4}(\.\d+)?"), datetime.date(1899, 12, 30)
+_MONDAY = np.datetime64("1970-01-05")
+_DAILY_SHARE = 0.8  # Above five days in seven, where a weekend may or may not be a period.
+
+
+def is_date(label: str) -> bool:
+    return any(_read(TIME_OF_DAY.sub("", label), order) for order in (None, *ORDERS))
+
+
+@functools.lru_cache(maxsize=2**14)
+def _read(day: str, order: str | None) -> datetime.date | None:
+    """`day` if its order is `order`; with None, if its order is beyond doubt."""
+    if order is None and _SERIAL.fullmatch(day):
+        return _SERIAL_ZERO + datetime.timedelta(int(float(day)))
+    if compact := _COMPACT.fullmatch(day):
+        day = "-".join(compact.groups())
+    for form in ORDERS[order] if order else _CERTAIN:
+        try:
+            return datetime.datetime.strptime(re.sub(r"[-/., ]+", "-", day), form).date()
+        except ValueError:
+            continue
+    return None
+
+
+def parse_dates(labels: Sequence[str], order: str | None, notes: list[str]) -> np.ndarray:
+    """The day of each label. One order of day and month must fit them all."""
+    days = [TIME_OF_DAY.sub("", label) for label in labels]
+    certain = [_read(day, None) for day in days]
+    if _SERIAL.fullmatch(days[0]):
+        notes.append(f"Periods were read as spreadsheet dates: {days[0]} is {certain[0]}.")
+    if None not in certain:
+        return _plausible(certain, labels)
+    k = certain.index(None)
+    # Only with hyphens does anyone start with a year of two digits.
+    orders = [order] if order else [name for name in ORDERS if name != "ymd" or "-" in days[k]]
+    readings = {
+        name: [date or _read(day, name) for date, day in zip(certain, days, strict=True)]
+        for name in orders
+    }
+    fitting = {name: dates for name, dates in readings.items() if None not in dates}
+    if not fitting:
+        k = max(dates.index(None) for dates in readings.values())
+        how = f"in the order {order}" if order else "like those of the other rows"
+        raise BadValueError(k, f"{quoted(labels[k])} is not a date {how}")
+    remedy = f"Set {option('dates')} to 'dmy' (day first), 'mdy' (month first) or 'ymd'"
+    if order is None and any(certain):
+        # A spreadsheet set to the other order converts the dates it can, wrongly.
+        raise BadValueError(
+            k, f"{quoted(labels[k])} is written unlike other dates, so check those. {remedy}"
+        )
+    (name, dates), *others = fitting.items()
+    for _, other in others:
+        for k, (one, another) in enumerate(zip(dates, other, strict=True)):
+            if one != another:
+                raise BadValueError(k, f"{quoted(labels[k])} could be {one} or {another}. {remedy}")
+    if order is None:
+        notes.append(f"Dates were read in the order {name}: {quoted(labels[k])} is {dates[k]}.")
+    return _plausible(dates, labels)
+
+
+def _plausible(dates: Sequence[datetime.date | None], labels: Sequence[str]) -> np.ndarray:
+    for k, date in enumerate(dates):
+        if date and not 1950 <= date.year < 2200:
+            raise BadValueError(k, f"{quoted(labels[k])} is in the year {date.year}. Correct it")
+    return np.array(dates, "datetime64[D]")
+
+
+def date_periods(
+    days: np.ndarray, length: str | None, timed: bool, notes: list[str]
+) -> tuple[np.ndarray, list[str]]:
+    """The period of each day, counted from 0, and the labels of all periods."""
+    distinct = np.unique(days)
+    gaps = np.diff(distinct).astype(int)
+    spacing = None if timed else _spacing(distinct, gaps)
+    if length is None and spacing is None:
+        raise BadValueError(
+            int(np.argmax(days == distinct[np.argmax(gaps != gaps[0]) + 1])) if len(gaps) else 0,
+            f"the dates are not evenly spaced. Set {option('period_length')} to 'day', 'week', "
+            "'month' or 'quarter' to say what to add them up by",
+        )
+    if length is None:
+        notes.append(f"Going by the dates, a period is a {spacing}.")
+    length = length or spacing
+    if length in ("month", "quarter"):
+        stride = 1 if length == "month" else 3
+        counts = days.astype("datetime64[M]").astype(int) // stride
+        starts = (np.arange(counts.min(), counts.max() + 2) * stride).astype("datetime64[M]")
+    else:
+        stride = 1 if length == "day" else 7
+        origin = distinct[0] if spacing == "week" else _MONDAY
+        counts = (days - origin).astype(int) // stride
+        starts = origin + np.arange(counts.min(), counts.max() + 2) * np.timedelta64(stride, "D")
+    edges = starts[[0, -1]].astype("datetime64[D]") - np.array([0, 1], "timedelta64[D]")
+    if length != spacing and (edges != distinct[[0, -1]]).any():
+        notes.append(
+            f"The dates run from {distinct[0]} to {distinct[-1]}, so the first or last {length} "
+            "may be incomplete."
+        )
+    return counts - counts.min(), starts[:-1].astype(str).tolist()
+
+
+def _spacing(days: np.ndarray, gaps: np.ndarray) -> str | None:
+    if len(days) == 1:
+        return "day"
+    months = days.astype("datetime64[M]")
+    steps = np.diff(months).astype(int)
+    same_day = len(np.unique(days - months)) == 1
+    month_ends = ((days + np.timedelta64(1, "D")).astype("datetime64[M]") != months).all()
+    if same_day or month_ends:
+        return {1: "month", 3: "quarter"}.get(int(np.gcd.reduce(steps)))
+    if np.gcd.reduce(gaps) == 7:
+        return "week"
+    return "day" if len(days) >= _DAILY_SHARE * (gaps.sum() + 1) else None

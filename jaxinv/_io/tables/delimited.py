@@ -1,0 +1,112 @@
+"""CSV, TSV and their relatives."""
+
+import csv
+import io
+import itertools
+import re
+import statistics
+
+import numpy as np
+import pandas as pd
+
+from jaxinv._errors import InputError
+from jaxinv._io.tables.cells import Cells, check_size, encode, option
+from jaxinv._io.text import decode
+
+_DELIMITERS = "\t;,|"
+_SAMPLE_ROWS = 200
+_DECLARED = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
+# What `write_table` puts an apostrophe before; `decode` has made its "\r" a "\n".
+_DISARMED = re.compile(r"'+ *[-=+@\t\n]")
+_PROTECTED_CODE = re.compile(r'="([^"]*)"')
+_RAW_BYTE = re.compile("[\udc80-\udcff]")
+# Western words have an accent here and there. Whole words of high bytes are another script.
+_NOT_WESTERN = re.compile(
+    "(?=.{0,2}[\udc80-\udcff])[^\x00-\x7f]{3}|[\udc81\udc83\udc8d\udc8f\udc90\udc9d]"
+)
+
+
+def read_delimited(data: bytes, name: str, encoding: str | None) -> Cells:
+    text, notes = _decoded(data, name, encoding)
+    if not text.strip():
+        raise InputError(f"{name} is empty.")
+    if declared := _DECLARED.match(text):
+        text = text[declared.end() - 1 :]
+    delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda d: _fit(text, d))
+    width = max(_widths(text, delimiter), default=1)
+    while True:
+        check_size(name, text.count("\n") + 1, width)
+        try:
+            frame = _parse(text, delimiter, width)
+            break
+        except pd.errors.ParserError as error:
+            if longer := re.search(r"Expected \d+ fields in line \d+, saw (\d+)", str(error)):
+                width = max(int(longer[1]), width + width // 2)
+            elif unclosed := re.search(r"EOF inside string starting at row (\d+)", str(error)):
+                raise InputError(
+                    f'{name}, row {unclosed[1]}: a quotation mark (") is never closed.'
+                ) from None
+            else:
+                raise InputError(f"{name} cannot be read as CSV: {error}") from None
+    codes, values = encode([frame[column] for column in frame], _unprotected)
+    return Cells(name, codes, values, np.arange(len(codes)) + 1, delimiter, notes=notes)
+
+
+def _parse(text: str, delimiter: str, width: int) -> pd.DataFrame:
+    # A header of our own fixes the width, whatever the first row holds.
+    header = delimiter.join(f"c{k}" for k in range(width))
+    frame = pd.read_csv(
+        io.BytesIO(f"{header}\n{text}".encode()),
+        sep=delimiter,
+        header=None,
+        dtype=object,
+        na_filter=False,
+        skip_blank_lines=False,
+        skipinitialspace=True,
+        low_memory=False,
+    )
+    return frame.iloc[1:]
+
+
+def _decoded(data: bytes, name: str, encoding: str | None) -> tuple[str, tuple[str, ...]]:
+    try:
+        return decode(data, name, encoding=encoding), ()
+    except InputError as error:
+        if encoding is not None or b"\0" in data:
+            raise error from None
+    text = decode(data, name, strict=False)
+    if foreign := _NOT_WESTERN.search(text):
+        line = text.count("\n", 0, foreign.start()) + 1
+        raise InputError(
+            f"{name}, line {line}: the text is neither UTF-8 nor Western European. Save the file "
+            f"as UTF-8, or name its code page with {option('encoding')}: cp1251, gbk, cp932..."
+        )
+    text = _RAW_BYTE.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252"), text)
+    return text, (
+        f"Text that is not UTF-8 was assumed to be cp1252 (Western European). If names look "
+        f"wrong, set {option('encoding')}.",
+    )
+
+
+def _widths(text: str, delimiter: str) -> list[int]:
+    sample = io.StringIO(text[: 2**20])
+    rows = csv.reader(sample, delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [len(row) for row in itertools.islice(rows, _SAMPLE_ROWS) if row]
+    except csv.Error:
+        return []
+
+
+def _fit(text: str, delimiter: str) -> tuple[int, int]:
+    """How many rows `delimiter` splits, and into how many cells."""
+    widths = [width for width in _widths(text, delimiter) if width > 1]
+    usual = statistics.mode(widths) if widths else 0
+    # A comma in a title is no evidence: a row counts if it is about as wide as the rest.
+    return sum(2 * width > usual for width in widths), usual
+
+
+def _unprotected(cell: str) -> str:
+    """Undo the two ways in which exports keep a spreadsheet from evaluating text."""
+    if _DISARMED.match(cell):
+        return cell[1:]
+    return code[1] if (code := _PROTECTED_CODE.fullmatch(cell)) else cell

@@ -1,0 +1,141 @@
+"""Which columns of a history hold the items, the periods and the demand."""
+
+import collections
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxinv._errors import InputError
+from jaxinv._io.tables.cells import folded, listed, option, quoted
+from jaxinv._io.tables.periods import kind
+from jaxinv._io.tables.sheet import TOTAL, Sheet
+
+
+def _names(stems: str, endings: str = "") -> frozenset[str]:
+    words = [stem.strip() for stem in stems.split(",")]
+    longer = (w + gap + end for w in words for end in endings.split() for gap in ("", " ", "_"))
+    return frozenset([*words, *longer])
+
+
+USUAL_NAMES = {
+    "item": _names(
+        "item, sku, product, part, article, material, artikel", "id code no number name"
+    ),
+    "period": _names(
+        "period, week, month, day, date, quarter, order date, sales date, yearweek, year week, "
+        "datum, woche, kw, monat, semaine, mois, fecha, semana",
+        "no number start ending",
+    ),
+    "demand": _names(
+        "demand, sales, quantity, qty, units, orders, menge, absatz, bedarf, quantité, cantidad",
+        "sold ordered qty quantity units",
+    ),
+    "year": _names("year, fiscal year, yr, jahr, année, año"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Positions of columns. Without `period`, each column of `demand` is one period."""
+
+    items: list[int]
+    period: int | None
+    demand: list[int]
+    year: int | None = None
+
+
+def find_layout(
+    table: Sheet, item: Sequence[str] | None, period: str | None, demand: str | None
+) -> Layout:
+    items = list(dict.fromkeys(table.position(name) for name in item or () if name))
+    named = {"period": period, "demand": demand}
+    given = {role: table.position(name) for role, name in named.items() if name is not None}
+    taken = [*items, *given.values()]
+    if len(set(taken)) < len(taken):
+        raise InputError("The item, the period and the demand must be different columns.")
+    free = [k for k in range(len(table.columns)) if k not in taken]
+
+    def called(role: str) -> list[int]:
+        return [k for k in free if folded(table.columns[k]) in USUAL_NAMES[role]]
+
+    def choose(role: str, candidates: list[int]) -> int:
+        if role in given:
+            return given[role]
+        if len(candidates) != 1:
+            raise _undecided(table, role, candidates or free)
+        table.notes.append(f"Took column {quoted(table.columns[candidates[0]])} as the {role}.")
+        free.remove(candidates[0])
+        return candidates[0]
+
+    across = [] if given or called("period") else _period_columns(table, free)
+    if across:
+        free = [k for k in free if k not in across and not TOTAL.fullmatch(table.columns[k])]
+        if item is None and free:
+            items = [choose("item", called("item") or free)]
+        if unused := [name for k, name in enumerate(table.columns) if k not in {*across, *items}]:
+            table.notes.append(f"Columns not used: {listed(unused)}.")
+        return Layout(items, None, across)
+
+    when = choose("period", called("period") or called("year"))
+    if item is None and called("item"):
+        items = [choose("item", called("item"))]
+    years = called("year")
+    amount = choose("demand", called("demand") or [k for k in free if k not in years])
+    if item is None and not items and len(rest := [k for k in free if k not in years]) == 1:
+        items = [choose("item", rest)] if _names_items(table, rest[0], when) else []
+    return Layout(items, when, [amount], years[0] if len(years) == 1 else None)
+
+
+def _period_columns(table: Sheet, free: list[int]) -> list[int]:
+    groups = collections.defaultdict(list)
+    for k in free:
+        groups[kind(table.columns[k])].append(k)
+    groups.pop(None, None)
+    *others, most = sorted(groups.values(), key=len) or [[]]
+    # Subtotals by quarter or year are at most a third as many.
+    if others and 3 * len(others[-1]) > len(most) > 1:
+        examples = [table.columns[most[0]], table.columns[others[-1][0]]]
+        raise InputError(f"{table.name} mixes kinds of period in its header: {listed(examples)}.")
+    return most if len(most) > 1 else []
+
+
+def _names_items(table: Sheet, column: int, period: int) -> bool:
+    """Whether `column` holds names that recur, and that tell the rows of a period apart."""
+    pairs = pd.DataFrame(table.cells.codes[:, [column, period]])
+    return bool(
+        pairs[1].duplicated().any()
+        and not pairs.duplicated().any()
+        and 2 * pairs[0].nunique() <= len(pairs)
+        and not table.blank([column]).any()
+    )
+
+
+def check_guessed_items(table: Sheet, layout: Layout, repeated: np.ndarray) -> None:
+    """Refuse to add up rows that another column tells apart, such as those of two warehouses."""
+    used = {*layout.items, layout.period, *layout.demand, layout.year}
+    key = [k for k in (*layout.items, layout.period, layout.year) if k is not None]
+    cells = pd.DataFrame(table.cells.codes[repeated])
+    alike = cells.duplicated(key).sum() if key else len(cells) - 1
+    telling = [
+        k
+        for k in range(len(table.columns))
+        if k not in used and cells.duplicated([*key, k]).sum() < alike
+    ]
+    if telling:
+        columns = [table.columns[k] for k in layout.items] or [""]
+        raise InputError(
+            f"{table.name}, row {table.rows[np.argmax(repeated)]}: this item has several rows for "
+            f"a period, which differ in {listed([table.columns[k] for k in telling])}. Name every "
+            f"column that identifies an item with {option('item')}, or give it just "
+            f"{listed(columns)} to add such rows up."
+        )
+
+
+def _undecided(table: Sheet, role: str, candidates: list[int]) -> InputError:
+    names = [table.columns[k] for k in candidates] or table.columns
+    return InputError(
+        f"Cannot tell which column of {table.name} is the {role}. Name it with {option(role)}; "
+        f"there are {listed(names)}."
+    )

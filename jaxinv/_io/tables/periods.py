@@ -1,0 +1,176 @@
+"""From the labels of periods to places on an unbroken time line."""
+
+import collections
+import datetime
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxinv._io.tables.cells import BadValueError, option, quoted
+from jaxinv._io.tables.dates import TIME_OF_DAY, date_periods, is_date, parse_dates
+
+MAX_PERIODS = 10**6
+UNIT_NAMES = {
+    "day": ("d", "day", "tag", "jour"),
+    "week": ("w", "wk", "week", "cw", "kw", "woche", "semaine", "semana"),
+    "month": ("m", "month", "monat", "mois", "mes"),
+    "quarter": ("q", "qtr", "quarter", "quartal"),
+    "": ("", "p", "t", "period", "periode", "période"),
+}
+PER_YEAR = {"week": 53, "month": 12, "quarter": 4}
+_UNITS = {word: unit for unit, words in UNIT_NAMES.items() for word in words}
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+_MONTHS = {
+    name[:end]: k for k, name in enumerate(_MONTH_NAMES.split(), 1) for end in (3, 4, len(name))
+}
+_YEAR, _WORD, _GAP = r"(?:fy ?)?(?P<year>(?:19|20)\d\d)", r"(?P<word>[^\W\d_]*)", r"[-/_., ]*"
+_FORMS = [
+    re.compile(form)
+    for form in (
+        rf"{_YEAR}(?P<word>)(?P<part>\d\d)",
+        rf"{_YEAR}(?![.\d]){_GAP}{_WORD}{_GAP}(?P<part>\d\d?)",
+        rf"{_YEAR}\.(?P<word>)(?P<part>\d\d)",
+        rf"{_WORD}{_GAP}(?P<part>\d\d?)[-/_., ]+{_YEAR}",
+        rf"{_YEAR}{_GAP}(?P<word>[a-z]+)",
+        rf"(?P<word>[a-z]{{3,}}){_GAP}{_YEAR}",
+        r"(?P<word>[a-z]{3,})[-' ]+(?P<year>\d\d)",
+        r"(?P<word>)(?P<part>-?\d{1,9})(?:\.0+)?",
+        rf"{_WORD}{_GAP}(?P<part>\d{{1,9}})",
+        r"(?P<word>[a-z]+)\.?",
+    )
+]
+Parts = collections.namedtuple("Parts", "year unit part")
+
+
+def split(label: str) -> Parts | None:
+    """The year, unit and number in a label such as 2023-W37, 202337, Sep 2023 or Week 37."""
+    label = unicodedata.normalize("NFKC", label).casefold()
+    for form in _FORMS:
+        if not (match := form.fullmatch(label)):
+            continue
+        word, year, part = map(match.groupdict().get, ("word", "year", "part"))
+        full_year = None if year is None else int(year) + 2000 * (len(year) == 2)
+        if part is None and word in _MONTHS:
+            return Parts(full_year, "month", _MONTHS[word])
+        if part is not None and word in _UNITS:
+            return Parts(full_year, _UNITS[word], int(part))
+    return None
+
+
+def kind(label: str) -> str | None:
+    """How `label` names a period, if it does. Labels of one kind can share a time line."""
+    parts = split(label)
+    if (parts is None or parts.part > 9999) and is_date(label):
+        return "date"
+    if parts is None:
+        return None
+    return f"{parts.unit} {'number' if parts.year is None else 'of a year'}"
+
+
+def lacks_year(label: str) -> bool:
+    return (kind(label) or "").endswith("number")
+
+
+def unit_in(name: str) -> str | None:
+    """The unit that a column's name implies."""
+    name = name.casefold()
+    for unit, words in UNIT_NAMES.items():
+        if unit and (name in words or any(word in name for word in words if len(word) > 3)):
+            return unit
+    return None
+
+
+def time_line(
+    labels: Sequence[str],
+    *,
+    unit: str | None,
+    length: str | None,
+    order: str | None,
+    notes: list[str],
+) -> tuple[Int[np.ndarray, " labels"], list[str]]:
+    """The place of each label, and the names of all periods from the first to the last."""
+    if "19999" in labels and all(label.isdecimal() and len(label) < 10 for label in labels):
+        # A long count passes through numbers that look like dates.
+        return _numbered(np.array([int(label) for label in labels]), labels)
+    days = [TIME_OF_DAY.sub("", label) for label in labels]
+    if _common_kind(days) == "date":
+        # Daylight saving gives midnight two spellings; more are the times of transactions.
+        timed = len({label[len(day) :] for label, day in zip(labels, days, strict=True)}) > 2
+        return date_periods(parse_dates(labels, order, notes), length, timed, notes)
+
+    parts = [part for part in map(split, days) if part]
+    numbers = np.array([part.part for part in parts])
+    unit = parts[0].unit or unit or length
+    if length and length != unit:
+        raise BadValueError(
+            0, f"the periods are {unit}s, and {option('period_length')} can only add up dates"
+        )
+    if parts[0].year is None:
+        return _numbered(numbers, labels)
+    if unit is None:
+        unit = "week" if numbers.max() > PER_YEAR["month"] else "month"
+        notes.append(
+            f"Periods such as {quoted(labels[0])} were read as {unit}s. If that is wrong, set "
+            f"{option('period_length')}."
+        )
+    return _in_years(np.array([part.year for part in parts]), numbers, unit, labels)
+
+
+def _common_kind(labels: Sequence[str]) -> str:
+    kinds: dict[str, str] = {}
+    for k, label in enumerate(labels):
+        if (own := kinds.get(label) or kind(label)) is None:
+            raise BadValueError(
+                k,
+                f"{quoted(label)} is not a period. Write a number, a week such as 2023-W37, "
+                "or a date such as 2023-09-11",
+            )
+        kinds[label] = own
+    usual = collections.Counter(kinds.values()).most_common(1)[0][0]
+    example = next(label for label, own in kinds.items() if own == usual)
+    for k, label in enumerate(labels):
+        if kinds[label] != usual:
+            cause = f"{quoted(label)} is unlike other periods, such as {quoted(example)}"
+            raise BadValueError(k, cause)
+    return usual
+
+
+def _numbered(numbers: np.ndarray, labels: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    first, last = int(numbers.min()), int(numbers.max())
+    if last - first >= MAX_PERIODS:
+        k = int(np.argmax(np.abs(numbers - np.median(numbers))))
+        raise BadValueError(
+            k, f"with {quoted(labels[k])}, the periods pass the limit of {MAX_PERIODS:,}"
+        )
+    return numbers - first, [str(number) for number in range(first, last + 1)]
+
+
+def _in_years(
+    years: np.ndarray, numbers: np.ndarray, unit: str, labels: Sequence[str]
+) -> tuple[np.ndarray, list[str]]:
+    outside = (numbers < 1) | (numbers > PER_YEAR.get(unit, 0))
+    if outside.any():
+        k = int(np.argmax(outside))
+        raise BadValueError(k, f"{quoted(labels[k])} is not a {unit} of a year. Use dates")
+    if np.ptp(years) > len(years) and not re.search(r"\d{4}", labels[0]):
+        raise BadValueError(0, f"{quoted(labels[0])} could be a month or a day. Write the year out")
+    span = range(years.min(), years.max() + 1)
+    sizes = [PER_YEAR[unit]] * len(span)
+    if unit == "week":
+        iso = {year for year in span if datetime.date(year, 12, 28).isocalendar().week == 53}
+        seen = set(years[numbers == 53].tolist())
+        # A week 53 that ISO lacks shows another calendar, known only from the file.
+        sizes = [52 + (year in (iso if seen <= iso else seen)) for year in span]
+    places = np.cumsum([0, *sizes])[years - span[0]] + numbers - 1
+    form = {"week": "{}-W{:02}", "month": "{}-{:02}", "quarter": "{}-Q{}"}[unit]
+    names = [
+        form.format(year, k + 1)
+        for year, size in zip(span, sizes, strict=True)
+        for k in range(size)
+    ]
+    return places - places.min(), names[places.min() : places.max() + 1]

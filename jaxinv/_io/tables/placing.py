@@ -1,0 +1,84 @@
+"""The period that each demand cell of a history belongs to."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxinv._errors import InputError
+from jaxinv._io.tables.cells import BadValueError, quoted
+from jaxinv._io.tables.layout import Layout
+from jaxinv._io.tables.periods import PER_YEAR, lacks_year, split, time_line, unit_in
+from jaxinv._io.tables.sheet import Sheet
+
+
+def place_in_time(
+    table: Sheet, layout: Layout, owners: np.ndarray, length: str | None, order: str | None
+) -> tuple[Int[np.ndarray, "#rows #columns"], list[str]]:
+    """The period of each demand cell, and the labels of all periods."""
+    if layout.period is None:
+        labels = [table.columns[k] for k in layout.demand]
+        if (twice := pd.Index(labels).duplicated()).any():
+            raise InputError(
+                f"{table.name} has two columns called {quoted(labels[np.argmax(twice)])}. "
+                "Give each period its year, or drop one."
+            )
+        codes, owners, unit = np.arange(len(labels)), np.zeros(len(labels), int), None
+    else:
+        codes, labels = table.labels(layout.period, required="period")
+        unit = unit_in(table.columns[layout.period])
+        if layout.year is not None and all(map(lacks_year, labels)):
+            year_codes, years = table.labels(layout.year, required="year")
+            codes, pairs = pd.factorize(year_codes * len(labels) + codes)
+            labels = [f"{years[k // len(labels)]} {labels[k % len(labels)]}" for k in pairs]
+            table.notes.append(f"Took the year from column {quoted(table.columns[layout.year])}.")
+    try:
+        places, periods = time_line(
+            labels, unit=unit, length=length, order=order, notes=table.notes
+        )
+        places = places[codes]
+        if lacks_year(labels[0]) and (parts := split(labels[0])):
+            # Bare numbers can only start again after 12 or after 52.
+            unit = parts.unit or unit or ("week" if int(periods[-1]) > 12 else "month")
+            places, periods = _across_year_end(places, periods, owners, codes, unit, table.notes)
+    except BadValueError as bad:
+        if layout.period is None:
+            raise InputError(f"{table.name}, header: {bad.cause}.") from None
+        raise table.fault(codes == bad.index, [layout.period], bad.cause) from None
+    return places[None, :] if layout.period is None else places[:, None], periods
+
+
+def _across_year_end(
+    places: np.ndarray,
+    periods: list[str],
+    owners: np.ndarray,
+    codes: np.ndarray,
+    unit: str,
+    notes: list[str],
+) -> tuple[np.ndarray, list[str]]:
+    """Put 51, 52, 1, 2 in that order, if that is how the rows of each item run."""
+    most, last = PER_YEAR.get(unit, 0), int(periods[-1])
+    if not most - 3 <= last <= most or int(periods[0]) < 1:
+        return places, periods
+    steps = pd.Series(places).groupby(owners).diff().to_numpy()
+    falls = steps < 0
+    # Rows in no order, or from the newest down, say nothing about a year's end.
+    rises, turns = (steps > 0).sum(), (steps < -most / 2).sum()
+    if not turns or rises < turns + 4 * (falls.sum() - turns):
+        return places, periods
+    later = pd.Series(falls).groupby(owners).cumsum().to_numpy() > 0
+    earlier = ~later & np.isin(owners, owners[falls])
+    cut = places[later].max()
+    if cut >= places[earlier].min():
+        raise BadValueError(
+            int(codes[np.argmax(falls)]),
+            f"the {unit}s start again from here. If it is another year, add a column 'Year'; "
+            f"to add the rows up, sort them by {unit}",
+        )
+    year = max(last, 52) if unit == "week" else most
+    numbers = places + int(periods[0])
+    # Items that lie within one year belong to the side of the widest gap that they are on.
+    seen = np.unique(places[(places >= cut) & (places <= places[earlier].min())])
+    numbers = numbers + year * (places <= seen[np.argmax(np.diff(seen))])
+    periods = [str((number - 1) % year + 1) for number in range(numbers.min(), numbers.max() + 1)]
+    notes.append(f"The {unit}s were taken to run from {periods[0]} into the next year.")
+    return numbers - numbers.min(), periods

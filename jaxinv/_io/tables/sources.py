@@ -1,0 +1,84 @@
+"""From a file of any format, or a data frame, to cells."""
+
+import numpy as np
+import pandas as pd
+
+from jaxinv._errors import InputError
+from jaxinv._io.tables.cells import (
+    MAX_FILE_BYTES,
+    Cells,
+    check_inflated,
+    check_size,
+    encode,
+    option,
+    quoted,
+    tidy,
+)
+from jaxinv._io.tables.delimited import read_delimited
+from jaxinv._io.tables.workbook import read_workbook
+from jaxinv._io.text import PathLike, read_bytes, source_name
+
+Source = PathLike | pd.DataFrame
+
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an old Excel .xls file, or a workbook with a password",
+    b"\x1f\x8b": "compressed with gzip",
+    b"%PDF-": "a PDF document",
+    b"<?xml": "an XML document",
+    b"<html": "a web page",
+}
+
+
+def read_cells(source: Source, sheet: str | None, encoding: str | None) -> list[Cells]:
+    """One grid for each sheet. The format is told by content, since names mislead."""
+    if isinstance(source, pd.DataFrame):
+        return [_from_frame(source, "the data frame")]
+    name, data = source_name(source), read_bytes(source, limit=MAX_FILE_BYTES)
+    if data.startswith(b"PK\x03\x04"):
+        return read_workbook(data, name, sheet)
+    for mark, kind in _UNSUPPORTED.items():
+        if data.startswith(mark):
+            raise InputError(f"{name} is {kind}. Save it as a plain .xlsx or CSV file.")
+    if sheet is not None:
+        raise InputError(f"{name} is not a workbook, so it has no sheets. Drop {option('sheet')}.")
+    if data.startswith(b"PAR1\x15") or (data.startswith(b"PAR1") and data.endswith(b"PAR1")):
+        return [_from_frame(_read_parquet(data, name), name)]
+    return [read_delimited(data, name, encoding)]
+
+
+def _read_parquet(data: bytes, name: str) -> pd.DataFrame:
+    import pyarrow
+    import pyarrow.parquet
+
+    try:
+        about = pyarrow.parquet.read_metadata(pyarrow.BufferReader(data))
+        groups = [about.row_group(k) for k in range(about.num_row_groups)]
+        check_size(name, about.num_rows, about.num_columns)
+        check_inflated(name, sum(group.total_byte_size for group in groups))
+        # As dictionaries, a long text that is stored once is not copied into every row.
+        flat = [column.path for column in about.schema if column.max_repetition_level == 0]
+        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data), read_dictionary=flat)
+        return file.read(flat, use_threads=False).to_pandas(integer_object_nulls=True)
+    except (pyarrow.ArrowException, OSError) as error:
+        raise InputError(f"{name} is a damaged Parquet file ({quoted(error)}).") from error
+
+
+def _from_frame(frame: pd.DataFrame, name: str) -> Cells:
+    check_size(name, *frame.shape)
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise InputError(f"{name} has several levels of column names. Keep one: droplevel().")
+    header = [str(tidy(_period_start(label))) for label in frame.columns]
+    columns: list[pd.Series | pd.Index] = [column for _, column in frame.items()]
+    for k, label in reversed(list(enumerate(frame.index.names))):
+        # An index holds data after `set_index`, `groupby` or `pivot`; row labels do not.
+        level = frame.index.get_level_values(k)
+        if label not in frame.columns and (label is not None or level.dtype.kind not in "iu"):
+            dated = isinstance(level, pd.DatetimeIndex | pd.PeriodIndex)
+            header.insert(0, str(label or ("date" if dated else "index")))
+            columns.insert(0, level)
+    codes, values = encode(columns, _period_start)
+    return Cells(name, codes, values, np.arange(len(codes)) + 1, header=tuple(header))
+
+
+def _period_start(value: object) -> object:
+    return value.start_time if isinstance(value, pd.Period) else value

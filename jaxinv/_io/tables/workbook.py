@@ -1,0 +1,132 @@
+"""Excel workbooks."""
+
+import array
+import io
+import re
+import warnings
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from jaxinv._errors import InputError, JaxinvError
+from jaxinv._io.tables.cells import (
+    Cells,
+    Unreadable,
+    Value,
+    check_inflated,
+    check_size,
+    folded,
+    listed,
+    option,
+    quoted,
+    tidy,
+)
+
+_UNCALCULATED = Unreadable(
+    "the cell is a formula with no saved value. Open the workbook in Excel and save it again"
+)
+_ZERO_PADDED = re.compile(r"00+")
+_ESCAPED = re.compile(r"_x(00[0-9A-Fa-f]{2}|FFF[EF])_")
+
+
+def read_workbook(data: bytes, name: str, sheet: str | None) -> list[Cells]:
+    """The sheet of that name, or else every visible one."""
+    try:
+        with warnings.catch_warnings():
+            # They are about styles and extensions, which would be lost only on saving.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            return _read_sheets(data, name, sheet)
+    except (JaxinvError, MemoryError):
+        raise
+    except Exception as error:  # A damaged file can raise nearly anything in zipfile or openpyxl.
+        raise InputError(
+            f"{name} is damaged or is not an Excel .xlsx workbook ({quoted(error)}). "
+            "Save it as .xlsx or CSV."
+        ) from error
+
+
+def _read_sheets(data: bytes, name: str, sheet: str | None) -> list[Cells]:
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        check_inflated(name, sum(part.file_size for part in archive.infolist()))
+        # Programs that cannot calculate store 0 for each formula, and ask Excel to do it.
+        zeros_in_doubt = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+
+    def opened(*, data_only: bool) -> Any:
+        return openpyxl.load_workbook(
+            io.BytesIO(data), read_only=True, data_only=data_only, keep_links=False
+        )
+
+    book = opened(data_only=True)
+    if sheet is None:
+        pages = [page for page in book.worksheets if page.sheet_state == "visible"]
+    elif not (pages := [page for page in book.worksheets if folded(page.title) == folded(sheet)]):
+        raise InputError(
+            f"{name} has no sheet {quoted(sheet)}. Set {option('sheet')} to one of "
+            f"{listed(book.sheetnames)}."
+        )
+    sheets = []
+    for page in pages:
+        title = f"{name}, sheet {quoted(page.title)}" if len(book.worksheets) > 1 else name
+        found = _Found()
+        if doubtful := _read_values(page, title, found, zeros_in_doubt):
+            with page._get_source() as source:
+                has_formulas = re.search(rb"<(\w+:)?f[ >]", source.read())
+            for cell in _cells(opened(data_only=False)[page.title], title) if has_formulas else ():
+                if cell.data_type == "f" and (cell.row, cell.column) in doubtful:
+                    found.add(cell, _UNCALCULATED)
+        sheets.append(found.cells(title))
+    return sheets
+
+
+class _Found:
+    """The cells that hold something. A stray one far from the table costs one row and column."""
+
+    def __init__(self) -> None:
+        self.entries = array.array("i")
+        self.index: dict[Value, int] = {"": 0}
+
+    def add(self, cell: Any, value: Value) -> None:
+        self.entries.extend((cell.row, cell.column, self.index.setdefault(value, len(self.index))))
+
+    def cells(self, name: str) -> Cells:
+        row, column, code = np.asarray(self.entries).reshape(-1, 3).T
+        rows, row = np.unique(row, return_inverse=True)
+        columns, column = np.unique(column, return_inverse=True)
+        check_size(name, len(rows), len(columns))
+        codes = np.zeros((len(rows), len(columns)), np.int32)
+        codes[row, column] = code
+        return Cells(name, codes, list(self.index), rows)
+
+
+def _cells(page: Any, name: str) -> Any:
+    from openpyxl.cell.read_only import EMPTY_CELL
+
+    page.reset_dimensions()  # The stated ones are often wrong, and would cut the table short.
+    seen = 0
+    for count, row in enumerate(page.iter_rows(), 1):
+        seen += max(len(row), 1)
+        check_size(name, count, seen // count)
+        yield from (cell for cell in row if cell is not EMPTY_CELL)
+
+
+def _read_values(page: Any, name: str, found: _Found, zeros_in_doubt: bool) -> set[tuple[int, int]]:
+    """Fill `found`, and return the places where a formula may lack its value."""
+    doubtful = set()
+    for cell in _cells(page, name):
+        value = cell.value
+        if cell.data_type == "n" and (value is None or (zeros_in_doubt and value == 0)):
+            doubtful.add((cell.row, cell.column))
+        if value is None:
+            continue
+        if cell.data_type == "e":
+            value = Unreadable(f"the cell holds the spreadsheet error {quoted(value)}. Correct it")
+        elif isinstance(value, str):
+            value = _ESCAPED.sub(lambda escape: chr(int(escape[1], 16)), value)
+        value = tidy(value)
+        if isinstance(value, int) and _ZERO_PADDED.fullmatch(cell.number_format):
+            value = f"{value:0{len(cell.number_format)}}"
+        found.add(cell, value)
+    return doubtful
