@@ -73,7 +73,7 @@ class StoredRule(NamedTuple):
 
 def rule_cells(problem: Problem, policy: Any) -> dict[str, Any]:
     """Return the cells from which `stored_rules` rebuilds `policy`."""
-    rule = policy.rule if isinstance(policy, Inflated) else policy
+    rule: Any = policy.rule if isinstance(policy, Inflated) else policy
     cells: dict[str, Any] = {"policy": next(n for n, kind in RULES.items() if type(rule) is kind)}
     for name, value in rule.parameters().items():
         if name in ROLES:

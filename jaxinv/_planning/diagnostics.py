@@ -20,8 +20,8 @@ def selling_life(series: np.ndarray) -> tuple[np.ndarray, int]:
     known, sold = np.flatnonzero(~np.isnan(series)), np.flatnonzero(series > 0)
     if not len(sold):
         return series, 0
-    first, last = sold[0], sold[-1]
-    inner = np.count_nonzero((known >= first) & (known <= last))
+    first, last = int(sold[0]), int(sold[-1])
+    inner = int(np.count_nonzero((known >= first) & (known <= last)))
 
     def is_silence(run: int) -> bool:
         # The chance of so many zeros in a row, given the periods between the first and last sale.
@@ -29,7 +29,7 @@ def selling_life(series: np.ndarray) -> tuple[np.ndarray, int]:
         chance = np.prod((zeros + 1 + np.arange(run)) / (between + 2 + np.arange(run)))
         return run >= _SHORTEST_SILENCE and bool(chance < _ACCIDENT or run > max(4 * inner, 26))
 
-    start = first if is_silence(np.count_nonzero(known < first)) else known[0]
+    start = first if is_silence(int(np.sum(known < first))) else known[0]
     # Unknown periods at the end are no evidence of demand either.
     after = len(series) - 1 - last
     if is_silence(after):

@@ -140,7 +140,7 @@ def _distribution(family: _Family, counts: np.ndarray, unit: float) -> Demand:
         kept = masses > _TAIL / 100
         return demand.table(unit * points[kept], masses[kept] / masses[kept].sum())
     mean = unit * sizes.mean()
-    scaled = type(shape)(mean, mean * shape.std)  # type: ignore[attr-defined,call-arg]
+    scaled = type(shape)(mean, mean * shape.std)  # type: ignore[attr-defined]
     if not family.zeros:
         return scaled
     tails = np.append(np.linspace(1, 0.1, 90, endpoint=False), np.geomspace(0.1, _TAIL, 160))

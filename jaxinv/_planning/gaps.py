@@ -125,9 +125,11 @@ def _cells(
     if excess <= 2 * error:
         notes.append("Too small to tell from zero.")
     total = optimum + model.price * float(fitted.expected())
-    percent = 100 * max(excess, 0) / total if total > 1e-9 * abs(excess) else math.nan
+    # Constant demand may cost nothing at all, and then only rounding error is left.
+    noise = 1e-6 * float(model.problem.period_costs(fitted.expected(), 0.0)[0])
+    percent = 0.0 if excess <= noise else 100 * excess / total if total > noise else math.nan
     return {
-        "gap_percent": 0.0 if excess <= 1e-9 * model.step * model.problem.holding_cost else percent,
+        "gap_percent": percent,
         "gap_to": "bound" if relaxation.eased else "optimum",
         "gap_step": step,
         "gap_note": " ".join(notes),

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxinv._arrays import Numeric
 from jaxinv._compile import program
 from jaxinv._model.policy import Policy
 from jaxinv._model.problem import Problem
@@ -69,7 +70,7 @@ class Replay:
 
 @program
 def _means(
-    problem: Problem, policy: Policy, quantiles: Array, given: Array, weights: Array, seed: Seed
+    problem: Problem, policy: Policy, quantiles: Numeric, given: Numeric, weights: Numeric, seed: Seed
 ) -> Float[Array, "figures paths"]:
     """Weighted sums of cost, demand, unmet demand, and what each supplier delivers."""
     key, shape = key_of(seed), (len(weights), _PATHS)

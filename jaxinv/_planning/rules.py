@@ -20,8 +20,7 @@ from jaxinv._model.problem import Problem
 from jaxinv._model.wellposed import check_finite_optimum
 from jaxinv._planning.fitting import Fit, fit_demand
 from jaxinv._planning.replay import Outcome, Replay, standard_error
-from jaxinv._simulation.batch import tune_batch
-from jaxinv._simulation.tune import Tuned
+from jaxinv._simulation.batch import best_parameters
 from jaxinv._simulation.tuning.calls import seeds
 from jaxinv._simulation.tuning.inflation import usual_factors
 from jaxinv._simulation.tuning.starts import blank_rule
@@ -78,8 +77,12 @@ def model_of(terms: Problem, series: np.ndarray) -> Model:
 def choose(models: Sequence[Model], key: PRNGKeyArray) -> list[Choice | JaxinvError]:
     """Tune every candidate for every model, and compare them on fresh, common random numbers."""
     rules = [list(_candidates(model.problem)) for model in models]
-    problems = [model.problem for model, own in zip(models, rules, strict=True) for _ in own]
-    tuned = iter(tune_batch(problems, list(itertools.chain(*rules)), key=key))
+    cases = [
+        (model.problem, rule, _may_fall_behind(model.problem))
+        for model, own in zip(models, rules, strict=True)
+        for rule in own
+    ]
+    tuned = iter(best_parameters(cases, key))
     seed, results = seeds(key, 64)[-1], dict[int, Any]()  # Tuning takes the first few seeds.
     for index, (model, own) in enumerate(zip(models, rules, strict=True)):
         found = list(itertools.islice(tuned, len(own)))
@@ -88,13 +91,21 @@ def choose(models: Sequence[Model], key: PRNGKeyArray) -> list[Choice | JaxinvEr
     return [results[index] for index in range(len(models))]
 
 
+def _may_fall_behind(problem: Problem) -> bool:
+    """Whether backlog could grow without bound. A rule that can order any amount catches up."""
+    limited = any(np.isfinite(mean_capacity(supplier)) for supplier in problem.suppliers)
+    return limited and not problem.lost_sales
+
+
 def _candidates(problem: Problem) -> Iterator[Any]:
     """Each supplier alone, then each pair, if it can keep up with demand."""
     suppliers, mean = problem.suppliers, float(problem.demand.expected())
 
     def suffice(*members: int) -> bool:
         most = sum(float(mean_capacity(suppliers[k])) for k in members)
-        return problem.lost_sales or most > mean or (most == mean and not problem.demand.deviation())
+        return (
+            problem.lost_sales or most > mean or (most == mean and not problem.demand.deviation())
+        )
 
     rules = [
         blank_rule(problem, most_promising(problem.replace(suppliers=[supplier])), supplier=k)
@@ -118,12 +129,12 @@ def _dominates(fast: Supplier, slow: Supplier) -> bool:
     return bool(no_dearer and fast.reliable and np.isinf(fast.capacity))
 
 
-def _best(model: Model, results: list[Tuned | JaxinvError], replay: Replay) -> Choice:
+def _best(model: Model, results: list[Any], replay: Replay) -> Choice:
     if not results:
         raise InputError("No one or two suppliers can meet the mean demand. Raise a capacity.")
-    policies = [_rounded(model, result.policy) for result in results if isinstance(result, Tuned)]
+    policies = [_rounded(model, found) for found in results if not isinstance(found, JaxinvError)]
     if not policies:
-        raise next(result for result in results if isinstance(result, JaxinvError))
+        raise results[-1]
     scored = [Scored(policy, replay.long_run(policy)) for policy in policies]
     scored.sort(key=lambda each: each.outcome.cost)
     best = scored[0]

@@ -109,7 +109,8 @@ def _targets(
     for k, supplier in enumerate(terms.suppliers):
         known |= {f"{supplier.name}.{field}": (k, field) for field in _SUPPLIER_FIELDS}
     spellings = {_plain(name): target for name, target in known.items()}
-    targets, notes = {}, []
+    targets: dict[str, tuple[int | None, str]] = {}
+    notes = []
     for column in sheet.columns:
         if target := known.get(column) or spellings.get(_plain(column)):
             if target in targets.values():

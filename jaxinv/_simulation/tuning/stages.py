@@ -1,7 +1,7 @@
 """The stages of the search in one space, and how much sampling each gets."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import numpy as np
@@ -41,6 +41,8 @@ class Settings(NamedTuple):
     steps: int | None
     progress: Progress
     batch: bool = False
+    measured: bool = True
+    """If not, the performance is None, for a caller that takes its own."""
 
 
 def search_space(
@@ -92,6 +94,8 @@ def search_space(
         if settled is not None:
             return *settled, history
     policy = space.policy(space.rounded(found.point.astype(float)))
+    if not settings.measured:
+        return policy, cast(Performance, None), history
     runs: Seed = np.array(fresh)
     if settings.batch:
         return policy, (yield from measure_in_batch(problem, policy, runs)), history
