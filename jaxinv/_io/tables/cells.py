@@ -32,7 +32,7 @@ Value = str | int | float | Unreadable
 
 @dataclasses.dataclass(frozen=True)
 class Cells:
-    """Each cell is an index into `values`, so that a value is parsed once however often it occurs."""
+    """Each cell is an index into `values`, so that a value that recurs is parsed once."""
 
     name: str
     codes: Int[np.ndarray, "rows columns"]

@@ -3,6 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ from jaxinv._io.tables.sources import Source
 
 _UNKNOWN = frozenset({"na", "n/a", "n.a.", "nan", "null", "none", "?"})
 _DASHES = frozenset("-–—")  # An accountant's empty cell.
+_FOOTER = re.compile(r"\W+|.*: .*|(\S+\s+){2}.+", re.DOTALL)
 _MENTIONS_TOTAL = re.compile(rf"\b(?:{TOTAL.pattern})(?!\w)", re.IGNORECASE)
 
 
@@ -84,7 +86,7 @@ def read_history(
     if len(items) * len(periods) > MAX_CELLS:
         raise TooLargeError(
             f"{table.name} has {len(items):,} items over {len(periods):,} periods ({periods[0]} to "
-            f"{periods[-1]}), past the limit of {MAX_CELLS:,} in all. Check the columns, or split it."
+            f"{periods[-1]}), past the limit of {MAX_CELLS:,} in all. Split it."
         )
     if names is None:
         key = owners if layout.period is None else owners * len(periods) + places[:, 0]
@@ -111,7 +113,7 @@ def read_history(
 def _data_rows(table: Sheet, layout: Layout) -> Sheet:
     """`table` without its totals, remarks and row of units."""
     when = [] if layout.period is None else [layout.period]
-    total = table.where([*layout.items, *when], TOTAL.fullmatch).any(axis=1)
+    total: Any = table.where([*layout.items, *when], TOTAL.fullmatch).any(axis=1)
     if when:
         total |= table.where(when, _MENTIONS_TOTAL.search)[:, 0]
     unplaced = table.blank(when or layout.items).any(axis=1)
@@ -120,12 +122,17 @@ def _data_rows(table: Sheet, layout: Layout) -> Sheet:
         total |= unplaced & table.where(labels, _MENTIONS_TOTAL.search).any(axis=1)
     table = table.without(total, "a total")
 
-    remark = table.blank(layout.demand).all(axis=1) & table.blank(when or layout.items).all(axis=1)
+    remark: Any = table.blank([*layout.demand, *(when or layout.items)]).all(axis=1)
     if len(table.rows) > 1:
         first = table.cells.texts(0)
         placed = any(kind(first[k]) for k in when) if when else any(first[k] for k in layout.items)
         has_digits = any(re.search(r"\d", first[k]) for k in when)
         remark[0] |= not (placed or has_digits or any(is_number(first[k]) for k in layout.demand))
+    if not when:
+        # Below the last value, a sentence or a rule is a footer, but a code is an item yet to sell.
+        valued = ~table.blank(layout.demand).all(axis=1)
+        below = ~np.logical_or.accumulate(np.asarray(valued)[::-1])[::-1]
+        remark |= below & table.where(layout.items, _FOOTER.fullmatch).any(axis=1)
     table = table.without(remark, "holding no demand")
     if not len(table.rows):
         raise InputError(f"{table.name} has a header but no rows of data.")

@@ -65,15 +65,21 @@ def find_layout(
             return given[role]
         if len(candidates) != 1:
             raise _undecided(table, role, candidates or free)
-        table.notes.append(f"Took column {quoted(table.columns[candidates[0]])} as the {role}.")
-        free.remove(candidates[0])
-        return candidates[0]
+        (chosen,) = candidates
+        table.notes.append(f"Took column {quoted(table.columns[chosen])} as the {role}.")
+        free.remove(chosen)
+        return chosen
 
     across = [] if given or called("period") else _period_columns(table, free)
     if across:
         free = [k for k in free if k not in across and not TOTAL.fullmatch(table.columns[k])]
         if item is None and free:
             items = [choose("item", called("item") or free)]
+        elif item is None and len(table.rows) > 1:
+            raise InputError(
+                f"{table.name} has a column for each period, but none that names the items. "
+                f"Add one, or set {option('item')} to '' to add the rows up."
+            )
         if unused := [name for k, name in enumerate(table.columns) if k not in {*across, *items}]:
             table.notes.append(f"Columns not used: {listed(unused)}.")
         return Layout(items, None, across)

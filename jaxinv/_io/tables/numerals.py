@@ -57,8 +57,8 @@ def parse_numbers(
     first, *others = fitting.values()
     if not others or np.array_equal(first, others[0], equal_nan=True):
         return first, None
-    doubtful = np.flatnonzero(np.abs(first - others[0]) > 0)
-    k = int(doubtful[0])
+    doubtful = np.flatnonzero(np.abs(first - others[0]) > 0).tolist()
+    k = doubtful[0]
     # Semicolons do not settle 1.234: programs write them with decimal points too.
     if delimiter == "," or (delimiter == ";" and all("," in str(values[j]) for j in doubtful)):
         mark = "." if delimiter == "," else ","

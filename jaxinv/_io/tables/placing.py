@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxinv._errors import InputError
-from jaxinv._io.tables.cells import BadValueError, quoted
+from jaxinv._io.tables.cells import BadValueError, listed, quoted
 from jaxinv._io.tables.layout import Layout
 from jaxinv._io.tables.periods import PER_YEAR, lacks_year, split, time_line, unit_in
 from jaxinv._io.tables.sheet import Sheet
@@ -26,7 +26,7 @@ def place_in_time(
     else:
         codes, labels = table.labels(layout.period, required="period")
         unit = unit_in(table.columns[layout.period])
-        if layout.year is not None and all(map(lacks_year, labels)):
+        if layout.year is not None and all(map(_within_year, labels)):
             year_codes, years = table.labels(layout.year, required="year")
             codes, pairs = pd.factorize(year_codes * len(labels) + codes)
             labels = [f"{years[k // len(labels)]} {labels[k % len(labels)]}" for k in pairs]
@@ -39,7 +39,10 @@ def place_in_time(
         if lacks_year(labels[0]) and (parts := split(labels[0])):
             # Bare numbers can only start again after 12 or after 52.
             unit = parts.unit or unit or ("week" if int(periods[-1]) > 12 else "month")
-            places, periods = _across_year_end(places, periods, owners, codes, unit, table.notes)
+            codes = np.arange(len(places))  # From here on, a fault is in a row, not a label.
+            places, periods = _across_year_end(places, periods, owners, unit, table.notes)
+            if layout.period is None:
+                _check_is_header(places, labels)
     except BadValueError as bad:
         if layout.period is None:
             raise InputError(f"{table.name}, header: {bad.cause}.") from None
@@ -47,11 +50,24 @@ def place_in_time(
     return places[None, :] if layout.period is None else places[:, None], periods
 
 
+def _within_year(label: str) -> bool:
+    parts = split(label)
+    return parts is not None and parts.year is None and parts.part <= PER_YEAR["week"]
+
+
+def _check_is_header(places: np.ndarray, labels: list[str]) -> None:
+    """Without a header, the first row's demand would pass for numbers of periods."""
+    steps = np.diff(places)
+    if not ((steps > 0).all() or (steps < 0).all()) or np.ptp(places) >= 2 * len(places):
+        raise BadValueError(
+            0, f"{listed(labels, 5)} do not count periods in order. Add a row of column names"
+        )
+
+
 def _across_year_end(
     places: np.ndarray,
     periods: list[str],
     owners: np.ndarray,
-    codes: np.ndarray,
     unit: str,
     notes: list[str],
 ) -> tuple[np.ndarray, list[str]]:
@@ -70,7 +86,7 @@ def _across_year_end(
     cut = places[later].max()
     if cut >= places[earlier].min():
         raise BadValueError(
-            int(codes[np.argmax(falls)]),
+            int(np.argmax(falls)),
             f"the {unit}s start again from here. If it is another year, add a column 'Year'; "
             f"to add the rows up, sort them by {unit}",
         )

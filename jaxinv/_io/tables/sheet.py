@@ -160,7 +160,9 @@ def read_table(
     check_choice("decimal", decimal, (None, ".", ","))
     expected = {folded(name) for name in expect}
     sheets = read_cells(source, sheet, encoding)
-    cells = _only_table([_select(cells, cells.codes.any(axis=1)) for cells in sheets], expected)
+    cells = _only_table(
+        [_select(cells, np.flatnonzero(cells.codes.any(axis=1))) for cells in sheets], expected
+    )
     notes = [*cells.notes, *([f"Read {cells.name}."] if len(sheets) > 1 else [])]
     if cells.header is not None:
         return Sheet(cells, cells.header, decimal, notes)
@@ -217,7 +219,9 @@ def _header_row(cells: Cells, expected: set[str]) -> int:
     counts = filled.sum(axis=1)
     # Pivot tables leave the corner above the row labels empty.
     spans = counts + ((counts > 1) & ~filled[:, np.argmax(filled.any(axis=0))])
-    top = int(np.argmax(3 * spans > 2 * counts.max()))
+    # The second fullest row gives the width, since a stray delimiter may have lengthened one.
+    width = max(np.sort(counts)[-2:][0], min(counts.max(), 2))
+    top = int(np.argmax(3 * spans > 2 * width))
     # A row that only groups the columns has fewer distinct names than the one below it.
     names = [len(set(row) - {0}) for row in cells.codes[top : top + 2]]
     return top + (matches[top : top + 2] == [0, 1] and names[0] + 1 < names[1])
