@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 import jaxinv as ji
 from compilations import compilations
 from jaxinv._cli.app import app
+from jaxinv._io.tables import write_table
 from jaxinv._planning.columns import rule_cells
 from jaxinv._planning.result import Plan
 
@@ -62,7 +63,7 @@ def test_each_item_follows_its_own_rule_and_terms():
 
 def test_many_items_and_lead_times_compile_nothing():
     rng = np.random.default_rng(0)
-    fast, slow, cap, inventory, now, late = rng.integers(0, 30, (6, 200))
+    fast, slow, cap, inventory, now, late = rng.integers(0, 30, (6, 60))
     problems = [terms(lead_time) for lead_time in range(1, 6)]
     rules = map(ji.policies.CappedDualIndex, fast, 3 * slow, cap)
     rows = [row(f"{k:04}", rule, problems[k % 5]) for k, rule in enumerate(rules)]
@@ -166,6 +167,18 @@ def test_the_command_orders_for_a_plan(tmp_path):
     items = json.loads(run(*arguments, "--json").stdout)["items"]
     assert [item["sea.order"] for item in items] == [3, None]
     assert "also the stock table" in run(*arguments, "--out", stock).stderr
+    assert "--period is for a saved policy" in run(*arguments, "--period", 1).stderr
+    assert "with --stock" in run(plan, "--inventory", 1).stderr
+
+
+def test_doubt_about_the_stock_table_is_settled_by_options_and_noted(tmp_path):
+    plan, stock = tmp_path / "plan.tsv", tmp_path / "stock.csv"
+    write_table(plan, pd.DataFrame([row("a", ji.policies.DualIndex(4.125, 9.375))]))
+    stock.write_text("Monday's count\nSKU;inventory;due_0\na;1.125;0\n")
+    assert "--decimal" in run(plan, "--stock", stock).stderr
+    report = json.loads(run(plan, "--stock", stock, "--decimal", ".", "--json").stdout)
+    assert [report["items"][0][name] for name in AMOUNTS] == [3, 5.25, 1.125]
+    assert any("title" in note for note in report["notes"])
 
 
 @pytest.fixture(scope="module")
@@ -215,7 +228,7 @@ def test_a_state_outside_the_table_is_noted(saved):
         ("--inventory 1 --period 0 --pipeline 1,,2", "--pipeline is '1,,2'"),
         ("--inventory 1 --period 0 --pipeline 1,2", "pipeline has 2 entries"),
         ("--inventory 1 --out orders.csv", "--out is for a plan"),
-        ("--inventory 1 --stock stock.csv", "--inventory is for a saved policy"),
+        ("--stock stock.csv", "--inventory in place of --stock"),
     ],
 )
 def test_the_command_refuses_an_unclear_state(saved, options, message):

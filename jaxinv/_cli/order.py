@@ -14,6 +14,7 @@ from jaxinv._display import Table
 from jaxinv._errors import InputError
 
 _LISTED_ITEMS = 10
+_TABLES = ".csv", ".tsv", ".xlsx", ".parquet"
 
 
 def order(
@@ -39,6 +40,15 @@ def order(
         list[str] | None,
         typer.Option(metavar="COLUMN", help="A column of the stock table to skip. Repeat it."),
     ] = None,
+    sheet: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The sheet of an Excel stock table.")
+    ] = None,
+    decimal: Annotated[
+        str | None, typer.Option(metavar=".|,", help="The stock table's decimal mark, if in doubt.")
+    ] = None,
+    encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The stock table's encoding, if in doubt.")
+    ] = None,
     out: Annotated[
         str | None,
         typer.Option(metavar="FILE", help="Write a plan's orders: .csv, .tsv, .xlsx or .parquet."),
@@ -46,13 +56,19 @@ def order(
     json: options.Json = False,
 ) -> None:
     """Say what to order today, given the stock and the open orders."""
+    reading = {"ignore": ignore or None, "sheet": sheet, "decimal": decimal, "encoding": encoding}
+    suffix = os.path.splitext(file)[1].lower()
+    if stock is None and suffix in _TABLES:
+        raise InputError(f"{file} is a table. For a plan, give its stock with --stock FILE.")
+    if stock is not None and suffix == ".jaxinv":
+        raise InputError(f"{file} is one item's policy. Give --inventory in place of --stock.")
     if stock is not None:
         _refuse(
             "a saved policy, without --stock", inventory=inventory, pipeline=pipeline, period=period
         )
-        _order_plan(file, stock, ignore or [], out, json=json)
+        _order_plan(file, stock, reading | {"ignore": ignore or ()}, out, json=json)
     elif inventory is not None:
-        _refuse("a plan, with --stock", out=out, ignore=ignore or None)
+        _refuse("a plan, with --stock", out=out, **reading)
         _order_item(file, inventory, _parse_pipeline(pipeline), period, json=json)
     else:
         raise InputError("Give --inventory for a saved policy, or --stock FILE for a plan.")
@@ -127,7 +143,9 @@ def _beyond_table(policy: Any, state: "jaxinv.State") -> list[str]:
     ]
 
 
-def _order_plan(plan: str, stock: str, ignore: list[str], out: str | None, *, json: bool) -> None:
+def _order_plan(
+    plan: str, stock: str, reading: dict[str, Any], out: str | None, *, json: bool
+) -> None:
     from jaxinv._io.tables import check_table_target, write_table
 
     if out is not None:
@@ -136,11 +154,11 @@ def _order_plan(plan: str, stock: str, ignore: list[str], out: str | None, *, js
             if len({os.path.realpath(os.path.expanduser(path)) for path in (out, source)}) == 1:
                 raise InputError(f"--out is {out!r}, which is also {name}. Give another name.")
     use_best_precision()
-    orders = jaxinv.order(plan, stock, ignore=ignore)
+    orders = jaxinv.order(plan, stock, **reading)
     if out is not None:
         write_table(out, orders)
     if json:
-        print_json({"items": orders.to_dict("records")})
+        print_json({"items": orders.to_dict("records"), "notes": orders.attrs["notes"]})
     else:
         show_report(_summary(orders, out))
 
@@ -170,6 +188,7 @@ def _summary(orders: Any, out: str | None) -> list[Table | str]:
     report.append("Items: " + ", ".join(f"{count:,} {status}" for status, count in counts) + ".")
     remarks = done["note"][done["note"] != ""].value_counts().items()
     report += [f"For {count:,} of them: {note}" for note, count in remarks]
+    report += orders.attrs["notes"]
     if len(left):
         listed = left if out is None else left.head(_LISTED_ITEMS)
         headings = [*keys, "status", "note"]

@@ -43,7 +43,15 @@ class _Stock(NamedTuple):
     due: np.ndarray
 
 
-def order(plan: Any, stock: Any, *, ignore: str | Sequence[str] = ()) -> pd.DataFrame:
+def order(
+    plan: Any,
+    stock: Any,
+    *,
+    ignore: str | Sequence[str] = (),
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
     """Return what to order today from each supplier, for each item of a plan.
 
     Args:
@@ -53,13 +61,16 @@ def order(plan: Any, stock: Any, *, ignore: str | Sequence[str] = ()) -> pd.Data
             `sea.due_2` holds one supplier's open orders, which count at its mean yield.
         ignore: Other columns of `stock`. One that is not named here is refused, since it may hold
             open orders.
+        sheet, decimal, encoding: How to read `stock` where that is in doubt, as for a history.
 
     Returns:
         A row for each item of either table, with its `status`, `<supplier>.order`, the inventory
         `position` before ordering, and a `note`. Unless the status is "ok", the numbers are NaN
-        and the note says why.
+        and the note says why. `attrs["notes"]` lists what was assumed in reading the tables.
     """
-    planned, counted = read_table(plan.table if isinstance(plan, Plan) else plan), read_table(stock)
+    planned = read_table(
+        plan.table if isinstance(plan, Plan) else plan, expect=("status", "policy")
+    )
     keys, rules = item_columns(planned), stored_rules(planned)
     if not rules:
         raise InputError("The plan has no items. Give a table from `jaxinv plan`.")
@@ -67,6 +78,8 @@ def order(plan: Any, stock: Any, *, ignore: str | Sequence[str] = ()) -> pd.Data
     columns = [*keys, "status", *(name + ORDER for name in suppliers), "position", "note"]
     if len(set(columns)) < len(columns):
         raise InputError(f"The orders' columns would be {columns}. Rename the item's column.")
+    expected = *keys, *_INVENTORY, "on hand"
+    counted = read_table(stock, sheet=sheet, decimal=decimal, encoding=encoding, expect=expected)
     dues, stocks = _read_stock(counted, keys, suppliers, ignore)
 
     rows = []
@@ -77,7 +90,9 @@ def order(plan: Any, stock: Any, *, ignore: str | Sequence[str] = ()) -> pd.Data
             numbers = _decide(its_rules[0], its_stocks[0], dues)
             note = _assumptions(its_rules[0], its_stocks[0], dues)
         rows.append([*item, status, *numbers, note])
-    return pd.DataFrame(rows, columns=columns)
+    orders = pd.DataFrame(rows, columns=columns)
+    orders.attrs["notes"] = [f"{t.name}: {note}" for t in (planned, counted) for note in t.notes]
+    return orders
 
 
 def _read_stock(
