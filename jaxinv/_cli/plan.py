@@ -39,12 +39,21 @@ def plan(
         int | None, _option("N", "Backtest on the last N periods: by default up to 13; 0 for none.")
     ] = None,
     missing: Annotated[str, _option("zero|unknown", "What a period with no row means.")] = "zero",
-    returns: Annotated[str, _option("RULE", "What to do with negative demand.")] = "error",
+    before_first: Annotated[
+        str, _option("zero|unknown", "What the periods before an item's first row mean.")
+    ] = "unknown",
+    returns: Annotated[
+        str, _option("error|zero|net", "What to do with negative demand.")
+    ] = "error",
     decimal: Annotated[str | None, _option(".|,", "The decimal mark, if it is in doubt.")] = None,
     dates: Annotated[
         str | None, _option("ORDER", "The order of day and month, if it is in doubt.")
     ] = None,
     sheet: Annotated[str | None, _option("NAME", "The sheet of an Excel history.")] = None,
+    period_length: Annotated[
+        str | None, _option("LENGTH", "Add dated rows up by day, week, month, and so on.")
+    ] = None,
+    encoding: Annotated[str | None, _option("NAME", "Of the history, like cp1252.")] = None,
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
@@ -68,10 +77,13 @@ def plan(
             recent=recent,
             holdout=holdout,
             missing=missing,
+            before_first=before_first,
             returns=returns,
             decimal=decimal,
             dates=dates,
+            period_length=period_length,
             sheet=sheet,
+            encoding=encoding,
             progress=progress,
         )
     write_table(out, result.table)

@@ -12,10 +12,11 @@ _SLOPE_SCORE, _SHIFT_SCORE, _CORRELATION_SCORE = 2.8, 3.6, 2.6
 _LEAST_CORRELATION = 0.2
 
 
-def selling_life(series: np.ndarray) -> tuple[np.ndarray, int]:
+def selling_life(series: np.ndarray, *, launched: bool = False) -> tuple[np.ndarray, int]:
     """Cut off the periods before launch and after the end. Also return how many followed the end.
 
     Zeros at either end stay if the item's own share of periods without demand explains them.
+    Those at the start also stay if the item is known to have been `launched` by then.
     """
     known, sold = np.flatnonzero(~np.isnan(series)), np.flatnonzero(series > 0)
     if not len(sold):
@@ -29,7 +30,7 @@ def selling_life(series: np.ndarray) -> tuple[np.ndarray, int]:
         chance = np.prod((zeros + 1 + np.arange(run)) / (between + 2 + np.arange(run)))
         return run >= _SHORTEST_SILENCE and bool(chance < _ACCIDENT or run > max(4 * inner, 26))
 
-    start = first if is_silence(int(np.sum(known < first))) else known[0]
+    start = first if not launched and is_silence(int(np.sum(known < first))) else known[0]
     # Unknown periods at the end are no evidence of demand either.
     after = len(series) - 1 - last
     if is_silence(after):

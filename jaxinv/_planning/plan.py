@@ -20,6 +20,7 @@ from jaxinv._planning.rules import Choice, Model, Scored
 from jaxinv._planning.terms import Changes, changed, read_overrides, read_terms
 from jaxinv._simulation.simulate import checked_key
 from jaxinv._simulation.tuning.calls import seeds
+from jaxinv._simulation.tuning.stages import Progress
 
 FEWEST_PERIODS, _USUAL_HOLDOUT = 8, 13
 # Items tuned together, whose tables of quantiles stay cached, and items solved together.
@@ -58,11 +59,14 @@ def plan(
     recent: int | None = None,
     holdout: int | None = None,
     missing: str = "zero",
+    before_first: str = "unknown",
     returns: str = "error",
     decimal: str | None = None,
     dates: str | None = None,
+    period_length: str | None = None,
     sheet: str | None = None,
-    progress: Callable[[str, float], None] | None = None,
+    encoding: str | None = None,
+    progress: Progress | None = None,
 ) -> Plan:
     """Fit each item's demand, tune the best simple rule for it, and test that on the past.
 
@@ -82,8 +86,7 @@ def plan(
             The rule in the plan is fitted with them.
         progress: Called now and then with the name of a stage and the fraction of all work done.
 
-    `missing`, `returns`, `decimal`, `dates` and `sheet` say how to read the history, as in
-    docs/tables.md.
+    The arguments from `missing` to `encoding` say how to read the history, as in docs/tables.md.
     """
     key, report = checked_key(key), progress or (lambda stage, fraction: None)
     if recent is not None:
@@ -92,35 +95,34 @@ def plan(
         holdout = checks.whole_number("holdout", holdout, low=0, high=checks.MAX_HORIZON // 10)
     common = read_terms(terms)
     report("Reading", 0.0)
-    reading: Any = {"missing": missing, "returns": returns, "decimal": decimal, "dates": dates}
-    past = read_history(history, item=item, period=period, demand=demand, sheet=sheet, **reading)
+    past = read_history(
+        history,
+        item=item,
+        period=period,
+        demand=demand,
+        missing=missing,
+        before_first=before_first,
+        returns=returns,
+        decimal=decimal,
+        dates=dates,
+        period_length=period_length,
+        sheet=sheet,
+        encoding=encoding,
+    )
     suppliers = [supplier.name for supplier in common.suppliers]
     _check_names(past.item_columns, suppliers)
-    changes, notes = ({}, []) if overrides is None else read_overrides(overrides, past, common)
+    changes, notes = read_overrides(overrides, past, common, decimal)
+
+    def fitted(k: int) -> _Item:
+        life = diagnostics.selling_life(past.series(k), launched=before_first == "zero")
+        item = _fitted(*life, common, changes.get(k, {}), recent, holdout)
+        item.cells.update(zip(past.item_columns, past.items[k], strict=True))
+        return item
 
     rows, count = [], len(past.items)
     for begin in range(0, count, _SOLVED_AT_ONCE):
-        size, done = min(_SOLVED_AT_ONCE, count - begin), list[_Item]()
-        for first in range(begin, begin + size, _TUNED_AT_ONCE):
-            report("Tuning rules", (begin + _TUNING_SHARE * len(done)) / count)
-            chunk = [
-                _fitted(past.series(k), common, changes.get(k, {}), recent, holdout)
-                for k in range(first, min(first + _TUNED_AT_ONCE, begin + size))
-            ]
-            _tune(chunk, key)
-            done += chunk
-
-        def solving(stage: str, fraction: float, begin: int = begin, size: int = size) -> None:
-            share = _TUNING_SHARE + (1 - _TUNING_SHARE) * fraction * (stage == "Solving")
-            report("Finding optima", (begin + share * size) / count)
-
-        ruled = [(each.cells, (each.model, each.rule)) for each in done if each.model and each.rule]
-        found = gaps([pair for _, pair in ruled], seeds(key, 64)[-2], solving)
-        for (cells, _), more in zip(ruled, found, strict=True):
-            cells.update(more)
-        rows += [each.cells for each in done]
-    for cells, names in zip(rows, past.items, strict=True):
-        cells.update(zip(past.item_columns, names, strict=True))
+        block = range(begin, min(begin + _SOLVED_AT_ONCE, count))
+        rows += _rows(block, count, fitted, key, report)
     report("Finding optima", 1.0)
     window = f"its latest {recent:,} periods" if recent else "all its periods"
     notes.append(
@@ -128,6 +130,27 @@ def plan(
         + " The backtest is of a rule fitted without the last ones." * (holdout != 0)
     )
     return Plan(tabulated(rows, past.item_columns, suppliers), (*past.notes, *notes))
+
+
+def _rows(
+    block: range, count: int, fitted: Callable[[int], _Item], key: PRNGKeyArray, report: Progress
+) -> list[dict[str, Any]]:
+    """Plan a block of the `count` items. Only their cells outlive this."""
+    items: list[_Item] = []
+    for first in range(0, len(block), _TUNED_AT_ONCE):
+        report("Tuning rules", (block.start + _TUNING_SHARE * first) / count)
+        items += map(fitted, block[first : first + _TUNED_AT_ONCE])
+        _tune(items[first:], key)
+
+    def solving(stage: str, fraction: float) -> None:
+        share = _TUNING_SHARE + (1 - _TUNING_SHARE) * fraction * (stage == "Solving")
+        report("Finding optima", (block.start + share * len(block)) / count)
+
+    ruled = [(item.cells, (item.model, item.rule)) for item in items if item.model and item.rule]
+    found = gaps([pair for _, pair in ruled], seeds(key, 64)[-2], solving)
+    for (cells, _), more in zip(ruled, found, strict=True):
+        cells.update(more)
+    return [item.cells for item in items]
 
 
 def _check_names(item_columns: Sequence[str], suppliers: list[str]) -> None:
@@ -141,15 +164,19 @@ def _check_names(item_columns: Sequence[str], suppliers: list[str]) -> None:
 
 
 def _fitted(
-    series: np.ndarray, terms: Problem, changes: Changes, recent: int | None, holdout: int | None
+    life: np.ndarray,
+    silent: int,
+    terms: Problem,
+    changes: Changes,
+    recent: int | None,
+    holdout: int | None,
 ) -> _Item:
-    life, silent = diagnostics.selling_life(series)
     window = life[-(recent or 0) :]
     item = _Item({"periods": _known(window), "format_version": columns.FORMAT_VERSION}, life)
     item.cells["status"] = columns.DISCONTINUED if silent else columns.PLANNED
     item.cells["flags"] = ", ".join(["discontinued"] * bool(silent) + diagnostics.flags(window))
     if silent:
-        item.note(f"No demand in the last {silent:,} periods; the row describes those before.")
+        item.note(f"No sale in the last {silent:,} periods; the row describes those before.")
     if _known(window) < FEWEST_PERIODS:
         item.stop(columns.TOO_SHORT, f"{_known(window)} period(s); {FEWEST_PERIODS} are needed.")
         return item

@@ -70,7 +70,12 @@ class Replay:
 
 @program
 def _means(
-    problem: Problem, policy: Policy, quantiles: Numeric, given: Numeric, weights: Numeric, seed: Seed
+    problem: Problem,
+    policy: Policy,
+    quantiles: Numeric,
+    given: Numeric,
+    weights: Numeric,
+    seed: Seed,
 ) -> Float[Array, "figures paths"]:
     """Weighted sums of cost, demand, unmet demand, and what each supplier delivers."""
     key, shape = key_of(seed), (len(weights), _PATHS)

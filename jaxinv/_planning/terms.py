@@ -64,14 +64,16 @@ def changed(terms: Problem, changes: Changes) -> Problem:
 
 
 def read_overrides(
-    source: Any, history: History, terms: Problem
+    source: Any, history: History, terms: Problem, decimal: str | None
 ) -> tuple[dict[int, Changes], list[str]]:
     """Return the changes by the item's place in `history`, and notes on what was not used.
 
     A table with only some of the item columns, such as the product without the site, applies to
     every item that matches in those.
     """
-    sheet = read_table(source)
+    if source is None:
+        return {}, []
+    sheet = read_table(source, decimal=decimal, expect=history.item_columns)
     by_name = {_plain(column): column for column in sheet.columns}
     keys = {k: by_name.get(_plain(name)) for k, name in enumerate(history.item_columns)}
     named = {k: column for k, column in keys.items() if column is not None}
