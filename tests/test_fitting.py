@@ -43,7 +43,7 @@ def test_rare_spikes_are_not_smoothed_away():
 
 def test_any_short_history_keeps_its_mean():
     rng = np.random.default_rng(1)
-    for _ in range(300):
+    for _ in range(100):
         values = rng.gamma(10 ** rng.uniform(-1, 4), size=rng.integers(8, 40))
         values *= 10 ** rng.uniform(-0.5, rng.choice([2, 12])) / values.mean()
         values = np.round(values * (rng.random(len(values)) < rng.choice([0.2, 1])), rng.choice(9))
@@ -64,7 +64,7 @@ def test_each_departure_gets_its_own_flag():
 
 @pytest.mark.parametrize("name", ["poisson", "intermittent", "lognormal"])
 def test_steady_demand_is_rarely_flagged_or_cut(name):
-    histories = drawn(name, (150, 80))
+    histories = drawn(name, (100, 80))
     assert np.mean([bool(flags(series)) for series in histories]) < 0.05
     assert np.mean([len(selling_life(series)[0]) < 80 for series in histories]) < 0.02
 

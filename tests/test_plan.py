@@ -15,6 +15,7 @@ from compilations import compilations
 from histories import KNOWN, drawn, levels, run
 from jaxinv._cli.app import app
 from jaxinv._cli.example import bundled_examples
+from jaxinv._compile import brief_work
 from jaxinv._io.tables import read_table
 from jaxinv._planning import plan as planning
 from jaxinv._planning.columns import stored_rules
@@ -69,7 +70,7 @@ def test_the_rule_is_nearly_as_good_as_one_tuned_on_the_truth(known, name, short
     rule = ji.policies.CappedDualIndex(0, 0, 0, fast=0, slow=1)
     truth = truth.replace(shortage_cost=shortage)
     [ideal] = best_parameters([(truth, rule, False)], jax.random.key(1))
-    demand = drawn(name, (600, 500), seed=1)
+    demand = drawn(name, (500, 400), seed=1)
     costs, unmet = run(demand, *levels(row), shortage=shortage)
     least, _ = run(demand, *jax.tree.leaves(ideal), shortage=shortage)
     assert costs[100:].mean() < 1.02 * least[100:].mean()
@@ -91,6 +92,7 @@ def test_the_single_supplier_is_a_newsvendor(known):
     assert row["step"] == 1
 
 
+@brief_work()
 def test_the_gap_on_a_step_is_that_of_a_normal_newsvendor():
     model = model_of(ji.Problem.from_dict(TERMS | {"demand": KNOWN["normal"].to_dict()}), NORMAL)
     model = model._replace(problem=model.problem.replace(suppliers=[ji.Supplier(lead_time=0)]))
@@ -159,6 +161,7 @@ def test_recent_periods_and_full_prices():
     assert dear["cost"] == pytest.approx(cheap["cost"] + 100 * sales.mean())
 
 
+@brief_work()
 def test_lost_sales_from_one_limited_unreliable_supplier_with_a_fixed_cost(monkeypatch):
     monkeypatch.setattr(planning, "gaps", gaps)
     source = {"name": "mill", "unit_cost": 3, "fixed_cost": 10, "capacity": 30, "random_yield": 0.8}

@@ -26,7 +26,7 @@ from jaxinv._simulation.tuning.calls import Seed
 
 _MOST_STATES, _MOST_POINTS = 60_000, 1_024
 _MEMORY_LIMIT, _TOLERANCE = 500e6, 1e-3
-# Steps to try, in standard deviations. Beyond the first two the step is called coarse.
+# Steps to try, in standard deviations. Above the last figure, a step is called coarse.
 _FRACTIONS, _COARSE = (1 / 16, 1 / 8, 1 / 6, 1 / 4, 1 / 3, 1 / 2), 0.15
 
 
@@ -120,14 +120,15 @@ def _cells(
             notes.append("On a coarse step, so only a guide.")
     if relaxation.eased:
         notes.append(f"An upper bound: the optimum is that with {' and '.join(relaxation.eased)}.")
-    optimum = float(solution.bounds[0] if relaxation.eased else solution.cost)
+    # Otherwise the solver's tolerance would show as a gap of a rule that is optimal.
+    optimum = float(solution.bounds[0 if relaxation.eased else 1])
     excess, error = outcome.cost - optimum, standard_error(outcome.costs)
-    if excess <= 2 * error:
-        notes.append("Too small to tell from zero.")
     total = optimum + model.price * float(fitted.expected())
     # Constant demand may cost nothing at all, and then only rounding error is left.
     noise = 1e-6 * float(model.problem.period_costs(fitted.expected(), 0.0)[0])
     percent = 0.0 if excess <= noise else 100 * excess / total if total > noise else math.nan
+    if total > noise and 2 * error > max(excess, noise):
+        notes.append(f"Within the simulation's noise of {200 * error / total:.2g}%.")
     return {
         "gap_percent": percent,
         "gap_to": "bound" if relaxation.eased else "optimum",
