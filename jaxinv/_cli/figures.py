@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jaxinv._cli import targets
 from jaxinv._errors import InputError
 from jaxinv._io.text import PathLike
 from jaxinv._storage.atomic import write_atomically
@@ -20,14 +21,10 @@ def check_target(path: PathLike | None) -> None:
     """Refuse a place where no picture can be written, before any work is done. None passes."""
     if path is None:
         return
-    target, name = Path(path).expanduser(), os.fspath(path)
+    name = os.fspath(path)
     if _format(path) not in _FORMATS:
         raise InputError(f"--plot is {name!r}. Give a file name that ends in .png, .svg or .pdf.")
-    # Unlike Path.is_dir, this does not raise for a name that is too long.
-    if not os.path.isdir(target.parent):
-        raise InputError(f"--plot is {name!r}, but there is no folder {target.parent}. Create it.")
-    if os.path.isdir(target):
-        raise InputError(f"--plot is {name!r}, which is a folder. Give a file name.")
+    targets.check("-", plot=name)
 
 
 def write(path: PathLike | None, draw: Callable[["Axes"], object]) -> None:
