@@ -8,6 +8,7 @@ in a fifth of the time and run several times slower. Options are per program; no
 import contextlib
 import contextvars
 import functools
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, ParamSpec, TypeVar
 
@@ -17,9 +18,13 @@ import jax
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_USUAL: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_USUAL: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 _OPTIONS = {"brief": _USUAL | {"xla_backend_optimization_level": 0}, "usual": _USUAL}
 _work = contextvars.ContextVar("work", default="usual")
+_rehearsing = contextvars.ContextVar("rehearsing", default=False)
 
 
 @contextlib.contextmanager
@@ -37,6 +42,19 @@ def brief_work(brief: bool = True) -> contextlib.AbstractContextManager[None]:
     return work("brief" if brief else "usual")
 
 
+@contextlib.contextmanager
+def rehearsal() -> Iterator[None]:
+    """Make programs with jit options return only shapes, and compile on other threads.
+
+    Going through a series of calls this way first lets each compile while the next is traced.
+    """
+    token = _rehearsing.set(True)
+    try:
+        yield
+    finally:
+        _rehearsing.reset(token)
+
+
 def program(
     function: Callable[Arguments, Result], **jit_options: Any
 ) -> Callable[Arguments, Result]:
@@ -44,16 +62,41 @@ def program(
     jit: Any = functools.partial(jax.jit, **jit_options) if jit_options else eqx.filter_jit
     plain = jit(function)
     tuned = {amount: jit(function, compiler_options=each) for amount, each in _OPTIONS.items()}
+    compiling: list[threading.Thread] = []
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if jax.default_backend() == "cpu" and _work.get() in tuned:
+        chosen = tuned.get(_work.get(), plain) if jax.default_backend() == "cpu" else plain
+        if _rehearsing.get():
+            token = _rehearsing.set(False)
             try:
-                return tuned[_work.get()](*args, **kwargs)
-            except (ValueError, jax.errors.JaxRuntimeError) as error:
-                # Only an outermost jit takes options, and another XLA may not know these.
-                if "compiler_options" not in str(error) and "compile option" not in str(error):
-                    raise
+                lowered = chosen.lower(*args, **kwargs)
+            finally:
+                _rehearsing.reset(token)
+            thread = threading.Thread(target=_compile, args=(lowered, is_x64()))
+            thread.start()
+            compiling.append(thread)
+            return lowered.out_info
+        for thread in compiling[:]:
+            thread.join()
+        compiling.clear()
+        try:
+            return chosen(*args, **kwargs)
+        except (ValueError, jax.errors.JaxRuntimeError) as error:
+            # Only an outermost jit takes options, and another XLA may not know these.
+            if "compiler_options" not in str(error) and "compile option" not in str(error):
+                raise
         return plain(*args, **kwargs)
 
     return call
+
+
+def is_x64() -> bool:
+    """Whether JAX works in double precision, on this thread and at this moment."""
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+
+def _compile(lowered: Any, x64: bool) -> None:
+    # JAX keeps the result for the real call, which also reports any failure.
+    with contextlib.suppress(Exception), jax.enable_x64(x64):
+        lowered.compile()

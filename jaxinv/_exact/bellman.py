@@ -102,10 +102,13 @@ class Step(NamedTuple):
         if layout.tiles == 1:
             return self.continuation(values_from(continuation))
 
-        def tile(part: Array) -> Values:
-            return step._place_slowest(step.expected(values_from(part)))
+        def tile(index: Array) -> Values:
+            parts = continuation.reshape(len(continuation), layout.tiles, -1)
+            part = lax.dynamic_index_in_dim(parts, index, 1, allow_negative_indices=False)
+            values = values_from(part.reshape(step.layout.continuation_shape))
+            return step._place_slowest(step.expected(values))
 
-        tiles = lax.map(tile, layout.cut(continuation, 1))
+        tiles = lax.map(tile, jnp.arange(layout.tiles, dtype="int32"))
         return self._place_between(
             tiles.map(lambda a: jnp.moveaxis(a, 0, 2).reshape(layout.shape[:-1]))
         )

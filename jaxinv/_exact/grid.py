@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
@@ -17,9 +16,9 @@ from jaxinv._memo import remembered
 from jaxinv._model import delivery
 from jaxinv._model.problem import Problem
 
-# The states of a tile: two arrays of them fit a CPU's second-level cache, or fill an accelerator.
-_CPU_TILE, _ACCELERATOR_TILE = 2**15, 2**24
-_WORTH_TILING = 8
+# The states of a tile: few enough for a CPU's cache, or enough to fill an accelerator.
+_CPU_TILE, _ACCELERATOR_TILE = 2**17, 2**24
+_WORTH_TILING = 4
 
 
 @jax.tree_util.register_static
@@ -114,12 +113,6 @@ class Layout(NamedTuple):
         middle = [1] * (len(middle) - 1) + [math.prod(middle) // self.tiles]
         return self._replace(shape=(n, first, *middle, last), tiles=1)
 
-    def cut(self, array: Any, axis: int) -> Array:
-        """Stack the tiles of an array whose middle axes start at `axis`."""
-        middle, leading = self.tile.shape[2:-1], array.shape[:axis]
-        parts = jnp.moveaxis(array.reshape(*leading, self.tiles, -1), axis, 0)
-        return parts.reshape(self.tiles, *leading, *middle, *array.shape[axis + len(middle) :])
-
     def shard(self, array: Array) -> Array:
         """Split an array whose last axes are the grid's over the devices."""
         if len(self.shape) == 1:
@@ -149,11 +142,12 @@ class Layout(NamedTuple):
         return len(self.axes) if len(self.limited) > len(self.axes) else None
 
 
-def tile_count(shape: tuple[int, ...]) -> int:
-    """Return `Layout.tiles` for a grid of `shape` on the default device."""
+def tiles_of(problem: Problem, grid: Grid) -> int:
+    """Return `Layout.tiles` on one default device."""
     ideal = _CPU_TILE if jax.default_backend() == "cpu" else _ACCELERATOR_TILE
-    middle, states = math.prod(shape[2:-1]), math.prod(shape)
-    if states <= _WORTH_TILING * ideal:
+    middle, states = math.prod(grid.shape[2:-1]), grid.states
+    # A horizon keeps every period's values whole anyway.
+    if problem.horizon or grid.order_points or not _WORTH_TILING * ideal < states < 2**31:
         return 1
     most = max(ideal * middle // states, 1)
     return middle // next(size for size in range(most, 0, -1) if middle % size == 0)
@@ -213,9 +207,7 @@ def layout_of(problem: Problem, grid: Grid, mesh: Mesh | None = None) -> Layout:
         for trade in problem.trades
     )
     axes = supplier_axes(problem, grid.within)
-    # A horizon keeps every period's values whole anyway.
-    whole = mesh is not None or unreliable is not None or problem.horizon or grid.states > 2**31
-    tiles = 1 if whole else tile_count(grid.shape)
+    tiles = tiles_of(problem, grid) if mesh is None else 1
     return Layout(
         grid.shape, grid.within is None, problem.lost_sales, axes, limited, unreliable, mesh, tiles
     )

@@ -22,8 +22,11 @@ class Iterate(NamedTuple):
     """The periods solved so far, from the last one back."""
 
     value: Float[Array, "periods+1 *shape"]
-    """Values less `offset`, so that long horizons cost single precision no digits."""
+    latest: Float[Array, "*shape"]
+    """The values just found, less `offset`, so that long horizons cost no digits."""
     offset: Float[Array, " periods+1"]
+    value_range: Float[Array, ""]
+    """The widest in any period."""
     orders: Integer[Array, "periods orders *shape"]
     edge: Int8[Array, "periods *shape"]
     sweeps: Int[Array, ""]
@@ -53,7 +56,9 @@ def begin(layout: Layout, tables: Tables) -> Iterate:
     largest = max(*layout.shape, 0 if tables.delivery is None else len(tables.delivery))
     return Iterate(
         value=layout.shard(jnp.broadcast_to(terminal, (periods + 1, *layout.shape))),
+        latest=layout.shard(terminal),
         offset=jnp.zeros(periods + 1, terminal.dtype),
+        value_range=jnp.ptp(terminal),
         orders=layout.shard(jnp.zeros((periods, orders, *layout.shape), index_type(largest))),
         edge=layout.shard(jnp.zeros((periods, *layout.shape), "int8")),
         sweeps=jnp.int32(0),
@@ -70,12 +75,15 @@ def advance(
         period = len(iterate.edge) - 1 - iterate.sweeps
         stage = stage_at(tables, period)
         step = Step.of(layout, tables._replace(stage=stage), tie_floor(stage))
-        value, trail = step.state_values(step.continuation(iterate.value[period + 1]))
+        value, trail = step.state_values(step.continuation(iterate.latest))
         assert trail is not None
         floor, orders = value.min(), stacked_orders(trail).astype(iterate.orders.dtype)
+        carried = tables.discount * iterate.offset[period + 1]
         return Iterate(
-            layout.shard(iterate.value.at[period].set(value - floor)),
-            iterate.offset.at[period].set(floor + tables.discount * iterate.offset[period + 1]),
+            layout.shard(iterate.value.at[period].set(value + carried)),
+            layout.shard(value - floor),
+            iterate.offset.at[period].set(floor + carried),
+            jnp.maximum(iterate.value_range, value.max() - floor),
             layout.shard(iterate.orders.at[period].set(orders)),
             layout.shard(iterate.edge.at[period].set(trail.edge)),
             iterate.sweeps + 1,
@@ -86,21 +94,20 @@ def advance(
 
 def conclude(layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate) -> Outcome:
     """Return the outcome of a finished induction."""
-    return _certify(layout, tables, accuracy, *iterate)
+    outcome = _certify(layout, tables, accuracy, iterate)
+    return outcome._replace(value=iterate.value, orders=iterate.orders)
 
 
-@functools.partial(program, static_argnums=0, donate_argnums=(3, 5))
-def _certify(layout: Layout, tables: Tables, accuracy: Accuracy, *solved: Array) -> Outcome:
+@functools.partial(program, static_argnums=0)
+def _certify(layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate) -> Outcome:
     """Follow the policy forward to see how much it feels the edges, and total the cost."""
-    iterate = Iterate(*solved)
     periods, epsilon = len(iterate.edge), jnp.finfo(iterate.offset.dtype).eps
     start = chain.start_mass(layout.shape, tables)
-    axes = tuple(range(1, len(layout.shape) + 1))
 
     def forward(mass: Array, period: Array) -> tuple[Array, Any]:
         stage, value, orders = (
             stage_at(tables, period),
-            iterate.value[period],
+            jnp.abs(iterate.value[period] - iterate.offset[period]),
             iterate.orders[period],
         )
         magnitude = (mass * value).sum() + rounding_scale(stage) * mass.sum()
@@ -115,8 +122,8 @@ def _certify(layout: Layout, tables: Tables, accuracy: Accuracy, *solved: Array)
         not layout.lost_sales
     )
     edge_mass = edge_mass.sum(0).at[LOW].add(jnp.where(bent, mass, 0).sum())
-    spread = iterate.value.max() - iterate.value.min()
-    cost = (start * iterate.value[0]).sum() + iterate.offset[0] + tables.unavoidable
+    spread = iterate.value_range
+    cost = (start * iterate.latest).sum() + iterate.offset[0] + tables.unavoidable
     offsets = (tables.discount ** jnp.arange(periods + 1) * jnp.abs(iterate.offset)).sum()
     rounding = epsilon * (ROUNDING * (magnitude.sum() + jnp.abs(cost)) + 2 * offsets)
     return Outcome.allowing_for_edges(
@@ -126,8 +133,8 @@ def _certify(layout: Layout, tables: Tables, accuracy: Accuracy, *solved: Array)
         upper=cost + rounding,
         iterated=jnp.isfinite(cost),
         sweeps=iterate.sweeps,
-        value=iterate.value + jnp.expand_dims(iterate.offset, axes),
-        orders=iterate.orders,
+        value=None,
+        orders=None,
         edge_errors=layout.replicate(edge_mass.at[0].set(tables.unseen_demand * periods) * spread),
         allowed_error=accuracy.truncation * jnp.abs(cost) + tie_floor(last),
     )

@@ -29,6 +29,9 @@ from jaxinv._exact.motion import Motion
 from jaxinv._exact.outcome import ROUNDING, Accuracy, Outcome
 from jaxinv._exact.tables import Tables
 
+# On a large grid the bounds cost a quarter of a sweep, so they are not taken after each one.
+_BRACKET_EVERY = 4
+
 
 class Iterate(NamedTuple):
     """The state of the iteration. Costs are per period: (1 - discount) times a discounted total."""
@@ -71,11 +74,21 @@ def advance(
     scale = rounding_scale(tables.stage)
 
     def sweep(iterate: Iterate) -> Iterate:
-        old = iterate.continuation
-        new = step.onward(old).value
+        new = step.onward(iterate.continuation).value
+        if layout.tiles == 1:
+            return bracketed(iterate, new)
+        made = iterate.sweeps + 1
+        due = (made % _BRACKET_EVERY == 0) | (made >= jnp.minimum(until, accuracy.max_sweeps))
+        return lax.cond(due, bracketed, updated, iterate, new)
+
+    def updated(iterate: Iterate, new: Array) -> Iterate:
+        old, share = iterate.continuation, chain.damping(iterate.sweeps).astype(new.dtype)
+        return iterate._replace(continuation=old + share * (new - old), sweeps=iterate.sweeps + 1)
+
+    def bracketed(iterate: Iterate, new: Array) -> Iterate:
+        old, damped = iterate.continuation, updated(iterate, new).continuation
         change, error = new - old, epsilon * (jnp.abs(new) + scale)
         share = chain.damping(iterate.sweeps).astype(old.dtype)
-        damped = old + share * change
         # One reduction for all five extremes.
         extremes = damped, change - error, -change - error, change + error, error - change
         if tables.detour is not None:

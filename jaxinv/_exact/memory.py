@@ -14,7 +14,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from jaxinv._errors import InputError, TooLargeError
-from jaxinv._exact.grid import Grid
+from jaxinv._exact.grid import Grid, tiles_of
 from jaxinv._model.problem import Problem
 from jaxinv_kernels import index_type
 
@@ -26,6 +26,7 @@ MAX_STATES = 2**31 - 1
 _MAX_WORK = 1e13
 # The share of the device's memory that a solve may use unless told otherwise.
 _DEFAULT_SHARE = 0.7
+_COMPILER_BYTES = 1.5e8
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
@@ -69,8 +70,10 @@ def peak_bytes(problem: Problem, grid: Grid) -> float:
     """Estimate the most memory that solving `problem` on `grid` holds at once."""
     number = jax.dtypes.canonicalize_dtype(float).itemsize
     decisions = len(problem.trades) * index_type(max(grid.shape)).itemsize + 1
-    # The values and three arrays of probability, with the index of each state's successor.
-    per_state = 4 * number + 4 + decisions
+    # The values, two indices of each state's successor, and six arrays without the last axis.
+    per_state = number + decisions + 8 + 6 * number / (grid.shape[-1] if grid.due else 1)
+    if tiles_of(problem, grid) == 1:
+        per_state += 2 * number
     # With an unreliable supplier a step has a copy for each order size and for each delivery.
     if grid.order_points:
         per_state += (3 * grid.order_points + grid.shape[0]) * (number + decisions)
@@ -79,14 +82,16 @@ def peak_bytes(problem: Problem, grid: Grid) -> float:
     # The host builds the tables in double precision, with a few temporaries.
     lead_time_demand = grid.demand_points * ((grid.within or 0) + 1)
     tables = 8 * 8 * (grid.shape[0] + lead_time_demand) * max(periods, 1)
-    return float(min(grid.states, 10**300)) * per_state + tables
+    # The compiler's own memory, which a small grid's limit should not have to allow for.
+    compiler = min(_COMPILER_BYTES, 20 * grid.states)
+    return float(min(grid.states, 10**300)) * per_state + tables + compiler
 
 
 def evaluation_bytes(problem: Problem, grid: Grid) -> float:
     """Estimate the most memory that evaluating a policy on `grid` holds at once."""
     number, orders = jax.dtypes.canonicalize_dtype(float).itemsize, len(problem.trades)
     # The orders of every period, then each way of rounding them with the places it leads to.
-    per_state = 3 * number * orders * (problem.horizon or 1) + (orders + 1) * (number + 9)
+    per_state = 3 * number * orders * (problem.horizon or 1) + (orders + 3) * (number + 9)
     return peak_bytes(problem, grid) + float(min(grid.states, 10**300)) * per_state
 
 

@@ -85,7 +85,8 @@ class Motion(NamedTuple):
         if layout.tiles == 1:
             return array
         last = math.prod(array.shape[len(layout.shape) - 1 :])
-        return layout.cut(array, 2).reshape(layout.tiles, len(array), -1, last).swapaxes(2, 3)
+        parts = array.reshape(*array.shape[:2], layout.tiles, -1, last).transpose(2, 0, 4, 1, 3)
+        return parts.reshape(layout.tiles, len(array), last, -1)
 
     def _delivered(self, binned: Array) -> Array:
         delivery = self.tables.delivery

@@ -1,12 +1,13 @@
 """Solving on one grid: the compiled steps, and the host's occasional look at how far they are."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxinv._compile import work
+from jaxinv._compile import is_x64, rehearsal, work
 from jaxinv._exact import howard, induction, iteration
 from jaxinv._exact.devices import to_devices
 from jaxinv._exact.grid import Layout
@@ -24,6 +25,8 @@ _BETWEEN_REPORTS = 2e8
 USUAL_SWEEPS = 50
 # A chain that has not converged by now mixes slowly.
 PATIENCE = 150
+
+_rehearsed: set[Hashable] = set()
 
 
 class Watch(NamedTuple):
@@ -49,21 +52,40 @@ def run_through(layout: Layout, tables: Tables, accuracy: Accuracy) -> Outcome:
     return method.conclude(layout, tables, accuracy, iterate)
 
 
+def _updates(layout: Layout, tables: Tables) -> float:
+    """Return the work of one sweep."""
+    copies = 1 if tables.delivery is None else len(tables.delivery)
+    # With one axis, no other states share the cost of laying out the band of the expectation.
+    band = tables.stage.demand.shape[-1] / 4 if len(layout.shape) == 1 else 1
+    return math.prod(layout.shape) * max(copies, band) + _OVERHEAD
+
+
+def _signature(layout: Layout, tables: Tables, brief: bool) -> Hashable:
+    shapes = tuple(map(np.shape, jax.tree.leaves(tables)))
+    return layout, shapes, brief, is_x64()
+
+
 def run(
     layout: Layout, tables: Tables, accuracy: Accuracy, watch: Watch, iterate: Any = None
 ) -> Outcome:
     """Return the optimum of concrete tables, starting from `iterate` if there is one."""
     method, report = method_for(tables), watch.progress or (lambda stage, fraction: None)
-    copies = 1 if tables.delivery is None else len(tables.delivery)
-    updates = math.prod(layout.shape) * copies + _OVERHEAD
+    updates = _updates(layout, tables)
     expected = USUAL_SWEEPS if method is iteration else len(tables.stage.demand)
     brief, sweeps = updates * expected <= _BRIEF, 0 if iterate is None else int(iterate.sweeps)
 
+    heavy = updates * expected > _HEAVY
+
     def effort() -> Any:
-        return work("brief" if brief else "heavy" if updates * expected > _HEAVY else "usual")
+        return work("brief" if brief else "heavy" if heavy else "usual")
 
     if layout.mesh is not None:
         tables = to_devices(tables, layout.mesh)
+    elif not heavy and (new := _signature(layout, tables, brief)) not in _rehearsed:
+        # For heavy work this would save little time, and three compilers at once take memory.
+        _rehearsed.add(new)
+        with effort(), rehearsal():
+            run_through(layout, tables, accuracy)
     if iterate is None:
         with effort():
             iterate = method.begin(layout, tables)
