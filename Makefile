@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test notebooks lint clean
+.PHONY: demo test notebooks bench bench-smoke lint clean
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxinv example dual-sourcing
@@ -15,6 +15,13 @@ test: $(VENV)/.installed-dev
 
 notebooks: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/tools/execute.py
+
+# Options go in BENCH, as in: make bench BENCH="--only lead-5"
+bench: $(VENV)/.installed
+	$(BIN)/python bench/run.py $(BENCH)
+
+bench-smoke: $(VENV)/.installed
+	$(BIN)/python bench/run.py --smoke
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .

@@ -1,0 +1,168 @@
+"""What the benchmark measures, and the figures it aims for."""
+
+import dataclasses
+import os
+from typing import Any
+
+Arguments = dict[str, Any]
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+# The most that a sweep may cost in passes, and that its time per state may grow.
+MOST_PASSES, MOST_GROWTH = 10, 1.5
+# The most value arrays that a solve may hold, and how far the estimate may be from its peak.
+MOST_ARRAYS, MOST_MISJUDGED = 5, 0.3
+LARGE = 20_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Rival:
+    """The other side of a comparison.
+
+    Attributes:
+        first: The target for its time over ours on a first call; likewise `warm`.
+        agreement: How far its cost may be from ours, relatively.
+        settings: Each is tried in a fresh process and the best counts. The likeliest come first.
+    """
+
+    title: str
+    task: str
+    first: float | None
+    warm: float | None
+    agreement: float
+    settings: tuple[Arguments, ...] = ({},)
+
+    @property
+    def is_peer(self) -> bool:
+        return self.task.startswith("peers.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """A function of ours.py, its arguments, and those that replace them in a smoke run."""
+
+    title: str
+    task: str
+    arguments: Arguments
+    smoke: Arguments = dataclasses.field(default_factory=dict)
+    rival: Rival | None = None
+
+
+def _problem(demand: Arguments, *suppliers: Arguments, **rest: Any) -> Arguments:
+    costs = {"holding_cost": 5, "shortage_cost": 495}
+    return {"problem": costs | {"demand": demand, "suppliers": list(suppliers)} | rest}
+
+
+def _dual(lead: int, demand: int | Arguments, premium: float = 20, **rest: Any) -> Arguments:
+    if isinstance(demand, int):
+        demand = {"kind": "uniform", "low": 0, "high": demand}
+    return _problem(demand, {"unit_cost": premium}, {"lead_time": lead}, **rest)
+
+
+def _season(periods: int) -> Arguments:
+    demand, supplier = (
+        {"kind": "normal", "mean": 100, "std": 20},
+        {"unit_cost": 2, "fixed_cost": 50},
+    )
+    return _problem(demand, supplier, holding_cost=1, shortage_cost=20, horizon=periods, step=1)
+
+
+def _sweep(lead: int, most_demand: int, stocks: int, orders: int) -> Case:
+    # Fixed shapes, so that a tighter automatic grid does not change what is measured.
+    arguments = _dual(lead, most_demand) | {"shape": [stocks] + [orders] * (lead - 1)}
+    title = f"slow lead {lead}, demand 0..{most_demand}"
+    return Case(title, "sweep", arguments, _SMALL | {"shape": [30, 7]})
+
+
+_SMALL = _dual(2, 4)
+_PATHS = [1024, 4096, 16384]
+_NORMAL = {"kind": "normal", "mean": 5, "std": 1}
+_MDPAX = tuple(
+    {"max_batch_size": size, "cpu_devices": devices}
+    for devices in sorted({CORES, 1}, reverse=True)
+    for size in (1024, 16384)
+)
+_TORCH = tuple({"threads": threads} for threads in sorted({CORES, 1}))
+# Its linear program needs a dense matrix, which would not fit.
+_QUANTECON = (
+    *({"method": "modified_policy_iteration", "k": k} for k in (5, 10, 20)),
+    {"method": "policy_iteration"},
+    {"method": "value_iteration"},
+)
+
+CASES = {
+    "lead-2": Case(
+        "slow lead 2, demand 0..4",
+        "solve",
+        _SMALL,
+        # Its stopping rule leaves it a little too high.
+        rival=Rival("idinn dynamic program", "peers.with_idinn.solve", 60, 10_000, 1e-3),
+    ),
+    "lead-5": Case(
+        "slow lead 5, demand 0..8, to 1e-6",
+        "solve",
+        _dual(5, 8) | {"tolerance": 1e-6},
+        _SMALL,
+        Rival("mdpax relative value iteration", "peers.with_mdpax.solve", 20, 200, 2e-6, _MDPAX),
+    ),
+    "discounted": Case(
+        "slow lead 5, demand 0..8, discount 0.99",
+        "solve",
+        _dual(5, 8, discount=0.99) | {"tolerance": 1e-6},
+        _dual(2, 4, discount=0.99),
+        Rival("QuantEcon DiscreteDP", "peers.with_quantecon.solve", 2, 20, 2e-6, _QUANTECON),
+    ),
+    "horizon": Case(
+        "one supplier, 52 periods",
+        "solve",
+        _season(52),
+        _season(3),
+        # It drops the probability beyond four standard deviations in every period.
+        Rival("stockpyl finite_horizon_dp", "peers.with_stockpyl.solve", 8, 1000, 3e-3),
+    ),
+    "tuning": Case(
+        "tuning a capped dual index",
+        "tune",
+        _SMALL,
+        rival=Rival("idinn search over 100 periods", "peers.with_idinn.tune", 4, 30, 1e-6),
+    ),
+    "simulation": Case(
+        "a million simulated periods",
+        "simulate",
+        _SMALL | {"levels": [4, 9, 3], "paths": _PATHS, "warmup": 20, "periods": 80},
+        {"paths": [1024]},
+        Rival("idinn simulator", "peers.with_idinn.simulate", None, 50, 1e-2, _TORCH),
+    ),
+    "batch": Case(
+        "1,000 small problems in a batch",
+        "batch",
+        {"count": 1000},
+        {"count": 1},
+        Rival("jaxinv, one by one", "ours.one_by_one", 5, None, 1e-6),
+    ),
+    "sweep-8-small": _sweep(6, 8, stocks=36, orders=9),
+    "sweep-8-large": _sweep(7, 8, stocks=40, orders=9),
+    "sweep-4-small": _sweep(9, 4, stocks=30, orders=4),
+    "sweep-4-large": _sweep(11, 4, stocks=30, orders=4),
+    "memory": Case("slow lead 11, demand 0..4", "solve_once", _dual(11, 4), _SMALL),
+    "lead-10": Case("slow lead 10, demand 0..4", "solve_once", _dual(10, 4), _SMALL),
+    "hardest": Case(
+        "Normal(5, 1), premium 10, slow lead 5, step 0.25",
+        "solve_once",
+        _dual(5, _NORMAL, premium=10, step=0.25),
+        _SMALL,
+    ),
+    "long-cycle": Case(
+        "50-period order cycle: one supplier, demand 0..4, fixed cost 12,500",
+        "solve_once",
+        _problem(_SMALL["problem"]["demand"], {"fixed_cost": 12_500}),
+        _SMALL,
+    ),
+    "tight-capacity": Case(
+        "capacity 2% above mean demand: one supplier, Poisson(50), capacity 51",
+        "solve_once",
+        _problem({"kind": "poisson", "mean": 50}, {"capacity": 51}),
+        _SMALL,
+    ),
+    "help": Case("`jaxinv --help`", "command_help", {}),
+}

@@ -1,0 +1,217 @@
+"""Raw results as the tables and the chart of docs/speed.md."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import cases
+from cases import CASES, Case
+from measure import Result
+
+from jaxinv._storage.atomic import write_atomically
+
+_CALLS = {"first": "First call", "warm": "Warm"}
+# Blue and orange of Okabe and Ito, which every common kind of colour vision tells apart.
+_COLOURS = {"first": "#E69F00", "warm": "#0072B2"}
+
+
+def _number(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,g}"
+
+
+def _time(result: Result, call: str) -> str:
+    if "exceeded" in result:
+        return f"over {_number(result['exceeded'])} s"
+    if call not in result:
+        return ""
+    seconds = result[call]
+    return f"{_number(seconds)} s" if seconds >= 1 else f"{_number(1000 * seconds)} ms"
+
+
+def _megabytes(count: float) -> str:
+    return f"{count / 1e6:,.0f} MB"
+
+
+def _judged(figure: str, target: str, met: bool) -> str:
+    return f"{figure} (target {target}{'' if met else ', **missed**'})"
+
+
+def _table(header: list[str], lines: list[list[str]]) -> str:
+    rows = [header, ["---"] * len(header), *lines] if lines else []
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def _rows(results: Result, *tasks: str) -> Iterator[tuple[str, Case, Result]]:
+    """Yield the measured cases with one of `tasks`; by default, those that have a rival."""
+    for name, case in CASES.items():
+        if name in results["rows"] and (case.task in tasks if tasks else case.rival):
+            yield name, case, results["rows"][name]
+
+
+def _ratio(case: Case, row: Result, call: str) -> tuple[float, str] | None:
+    """Return the rival's time over ours and its label. A time limit gives a lower bound."""
+    if "rival" not in row or getattr(case.rival, call) is None:
+        return None
+    rival = row["rival"]
+    ratio = rival.get("exceeded", rival.get(call)) / row["ours"][call]
+    return ratio, f"{'over ' * ('exceeded' in rival)}{_number(ratio)}×"
+
+
+def _ratios(results: Result) -> str:
+    def cell(case: Case, row: Result, call: str) -> str:
+        if (ratio := _ratio(case, row, call)) is None:
+            return ""
+        target = getattr(case.rival, call)
+        if "exceeded" in row["rival"] and ratio[0] < target:
+            return f"{ratio[1]} (target {target:,}×, undecided)"
+        return _judged(ratio[1], f"{target:,}×", ratio[0] >= target)
+
+    lines = [
+        [case.title, case.rival.title, *(cell(case, row, call) for call in _CALLS)]
+        for _, case, row in _rows(results)
+        if "rival" in row
+    ]
+    return _table(["Work", "Against", *_CALLS.values()], lines)
+
+
+def _times(results: Result) -> str:
+    def cells(result: Result) -> list[str]:
+        times = [_time(result, call) for call in _CALLS]
+        if "exceeded" in result:
+            return [*times, "", "", ""]
+        notes = [f"{name} {value}" for name, value in result.get("settings", {}).items()]
+        if "states" in result:
+            notes.append(f"{result['states']:,} states")
+        if "sweeps" in result:
+            notes.append(f"{result['sweeps']:,} sweeps")
+        if "device" in result:
+            notes.append(f"on {result['device']}")
+        if "build_seconds" in result:
+            notes.append(f"built in {_time(result, 'build_seconds')}")
+        return [*times, _megabytes(result["peak_bytes"]), f"{result['cost']:.7g}", ", ".join(notes)]
+
+    lines = []
+    for name, case, row in _rows(results):
+        lines.append([f"`{name}`", "jaxinv", *cells(row["ours"])])
+        if "rival" in row:
+            lines.append(["", case.rival.title, *cells(row["rival"])])
+    return _table(["Name", "Solver", *_CALLS.values(), "Peak memory", "Cost", "Notes"], lines)
+
+
+def _sweeps(results: Result) -> str:
+    measured = {name: row["ours"] for name, _, row in _rows(results, "sweep")}
+    lines = []
+    for name, ours in measured.items():
+        sweep, floor = (1e9 * ours[part] / ours["states"] for part in ("sweep", "pass"))
+        passes, growth = _number(sweep / floor), ""
+        if name.endswith("large"):
+            passes = _judged(passes, f"≤ {cases.MOST_PASSES}", sweep / floor <= cases.MOST_PASSES)
+            if small := measured.get(name.replace("large", "small")):
+                grown = sweep / (1e9 * small["sweep"] / small["states"])
+                met = grown <= cases.MOST_GROWTH
+                growth = _judged(f"{grown:.2f}×", f"≤ {cases.MOST_GROWTH}×", met)
+        sizes = [f"{ours['states']:,}", _number(sweep), _number(floor)]
+        lines.append([CASES[name].title, *sizes, passes, growth])
+    header = ["Sweep, ns a state", "Pass, ns a state", "Passes a sweep", "Growth in time a state"]
+    return _table(["Problem", "States", *header], lines)
+
+
+def _memory(results: Result) -> str:
+    if "memory" not in results["rows"]:
+        return ""
+    ours = results["rows"]["memory"]["ours"]
+    added = max(ours["added_bytes"], 1)
+    arrays, error = added / ours["array_bytes"], ours["estimated_bytes"] / added - 1
+    line = [
+        CASES["memory"].title,
+        _judged(f"{ours['states']:,}", f"≥ {cases.LARGE:,}", ours["states"] >= cases.LARGE),
+        _megabytes(added),
+        _judged(_number(arrays), f"≤ {cases.MOST_ARRAYS}", arrays <= cases.MOST_ARRAYS),
+        _megabytes(ours["estimated_bytes"]),
+        _judged(
+            f"{error:+.0%}", f"±{cases.MOST_MISJUDGED:.0%}", abs(error) <= cases.MOST_MISJUDGED
+        ),
+    ]
+    return _table(["Problem", "States", "Peak", "In value arrays", "Estimate", "Its error"], [line])
+
+
+def _hard(results: Result) -> str:
+    lines = []
+    for _, case, row in _rows(results, "solve_once"):
+        ours = row["ours"]
+        sizes = [f"{ours['states']:,}", f"{ours['sweeps']:,}"]
+        spent = [_time(ours, "first"), _megabytes(ours["peak_bytes"])]
+        lines.append([case.title, *sizes, *spent, f"{ours['cost']:.6g}"])
+    return _table(["Problem", "States", "Sweeps", "First call", "Peak memory", "Cost"], lines)
+
+
+def _help(results: Result) -> str:
+    if "help" not in results["rows"]:
+        return ""
+    ours = results["rows"]["help"]["ours"]
+    verdict = "but imports JAX (**missed**)" if ours["imports_jax"] else "without importing JAX"
+    return f"{CASES['help'].title} answers in {_time(ours, 'first')}, {verdict}."
+
+
+def _machine(results: Result) -> str:
+    machine = results["machine"]
+    device = "" if machine["platform"] == "cpu" else f"{machine['device']}; "
+    peers = ", ".join(f"{name} {version}" for name, version in results.get("peers", {}).items())
+    return (
+        f"These are **{machine['platform'].upper()} figures**, in float64: {device}"
+        f"{machine['hardware']}.\njaxinv {results['jaxinv']}, {machine['software']}."
+    ) + (f"\nThe peers' environment: {peers}." if peers else "")
+
+
+def sections(results: Result) -> dict[str, str]:
+    """Return the Markdown for each generated part of the page."""
+    parts = (_machine, _ratios, _times, _sweeps, _memory, _hard, _help)
+    return {part.__name__.lstrip("_"): part(results) for part in parts}
+
+
+def chart(results: Result) -> Any:
+    """Return a figure of each ratio beside its target."""
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    rows = [(case, row) for _, case, row in _rows(results) if "rival" in row]
+    figure = Figure(figsize=(10, 1.4 + 0.62 * len(rows)), layout="constrained")
+    ax, most, least = figure.subplots(), 10.0, 1.0
+    tick = {"marker": "|", "markersize": 15, "markeredgewidth": 2, "color": "black", "lw": 0}
+    for place, (case, row) in enumerate(rows):
+        ratios = {call: ratio for call in _CALLS if (ratio := _ratio(case, row, call))}
+        for k, (call, (ratio, label)) in enumerate(ratios.items()):
+            y, target = place + 0.38 * (k - (len(ratios) - 1) / 2), getattr(case.rival, call)
+            ax.barh(y, ratio - 1, 0.34, left=1, color=_COLOURS[call])
+            ax.plot(target, y, **tick)
+            ax.text(1.15 * max(ratio, target), y, f"{label} (target {target:,}×)", va="center")
+            most, least = max(most, ratio, target), min(least, ratio)
+    ax.set_yticks(range(len(rows)), [f"{c.title}\nagainst {c.rival.title}" for c, _ in rows])
+    ax.set(xscale="log", xlim=(0.8 * least, 60 * most), ylim=(max(len(rows), 1) - 0.5, -0.5))
+    ax.set_xlabel(f"Times faster on a {results['machine']['platform'].upper()} (log scale)")
+    ax.xaxis.set_major_formatter("{x:,g}×")
+    ax.tick_params(axis="y", length=0)
+    ax.grid(axis="x", color="0.9")
+    ax.set_axisbelow(True)
+    ax.spines[["top", "right"]].set_visible(False)
+    keys = [Patch(color=_COLOURS[call], label=label) for call, label in _CALLS.items()]
+    keys.append(Line2D([], [], label="Target", **tick))
+    figure.legend(handles=keys, loc="outside upper right", ncols=3, frameon=False)
+    return figure
+
+
+def write_page(results: Result, page: Path) -> None:
+    """Replace what lies between the page's markers, and redraw its chart."""
+    text = page.read_text(encoding="utf-8")
+    for name, content in sections(results).items():
+        start, end = f"<!-- generated: {name} -->", "<!-- end -->"
+        if (old := re.search(f"{start}.*?{end}", text, re.DOTALL)) is None:
+            raise SystemExit(f"{page} lacks the markers {start} and {end}.")
+        text = text.replace(old[0], f"{start}\n{content}\n{end}")
+    (images := page.parent / "images").mkdir(exist_ok=True)
+    with write_atomically(images / "speed.png") as file:
+        chart(results).savefig(file, format="png", dpi=130)
+    with write_atomically(page) as file:
+        file.write(text.encode())
