@@ -49,18 +49,18 @@ def test_reference(case):
     if "cost 2" in case:
         suppliers = [changed(supplier, unit_cost=2) for supplier in suppliers]
     for row in (row for row in ROWS if row["vendors"] == case):
-        plan = vendors.solve(thesis(*suppliers), inventory=float(row["inventory"]))
-        assert plan.orders == pytest.approx(
+        solution = vendors.solve(thesis(*suppliers), inventory=float(row["inventory"]))
+        assert solution.orders == pytest.approx(
             np.array([float(row[f"order_{k}"] or 0) for k in (1, 2, 3)]), abs=0.001
         )
-        assert plan.cost == pytest.approx(float(row["cost"]), abs=0.0005)
+        assert solution.cost == pytest.approx(float(row["cost"]), abs=0.0005)
 
 
 def test_critical_levels():
     levels = vendors.solve(thesis(A, B, C)).critical_levels
     assert levels.tolist() == pytest.approx([2.9209, 10 * np.log(5.5 / 2.5), 5.3809], abs=5e-4)
-    plan = vendors.solve(thesis(A, B, changed(C, unit_cost=6)))
-    assert plan.critical_levels.tolist() == pytest.approx([4.1902, 7.8846, -np.inf], abs=5e-4)
+    solution = vendors.solve(thesis(A, B, changed(C, unit_cost=6)))
+    assert solution.critical_levels.tolist() == pytest.approx([4.1902, 7.8846, -np.inf], abs=5e-4)
 
 
 @pytest.mark.parametrize(
@@ -73,8 +73,10 @@ def test_critical_levels():
 )
 def test_large_capacities_and_shared_yield(count, mean, shared, printed):
     problem = thesis(vendor(2, 0.5, 0.8, mean, count=count))
-    plans = [vendors.solve(problem, inventory=x, shared_yield=shared) for x in range(9)]
-    assert [float(plan.orders[0]) for plan in plans] == pytest.approx(printed, abs=0.005)
+    solutions = [vendors.solve(problem, inventory=x, shared_yield=shared) for x in range(9)]
+    assert [float(solution.orders[0]) for solution in solutions] == pytest.approx(
+        printed, abs=0.005
+    )
 
 
 def best_of_identical(count, mean=4, stock=0):
@@ -101,38 +103,38 @@ def test_three_large_capacities():
 
 @pytest.mark.parametrize(("count", "exhaustive"), [(9, True), (500, False)])
 def test_fixed_costs_choose_how_many(count, exhaustive):
-    plan = vendors.solve(thesis(changed(B, count=count, fixed_cost=0.1)))
+    solution = vendors.solve(thesis(changed(B, count=count, fixed_cost=0.1)))
     costs = {n: best_of_identical(n).fun + 0.1 * n for n in range(1, 30)}
-    assert plan.used[0] == min(costs, key=costs.get)
-    assert plan.cost == pytest.approx(min(costs.values()), abs=1e-4)
-    assert plan.exhaustive == exhaustive
+    assert solution.used[0] == min(costs, key=costs.get)
+    assert solution.cost == pytest.approx(min(costs.values()), abs=1e-4)
+    assert solution.exhaustive == exhaustive
 
 
 def test_fixed_costs_choose_which():
     fees, costs = np.array([0.3, 3, 0.4]), {}
     for chosen in itertools.product([False, True], repeat=3):
-        plan = vendors.solve(thesis(*itertools.compress((A, B, C), chosen)))
-        costs[chosen] = float(plan.cost) + fees @ chosen
-    plan = vendors.solve(
+        solution = vendors.solve(thesis(*itertools.compress((A, B, C), chosen)))
+        costs[chosen] = float(solution.cost) + fees @ chosen
+    solution = vendors.solve(
         thesis(*(changed(s, fixed_cost=k) for s, k in zip((A, B, C), fees, strict=True)))
     )
-    assert tuple(plan.used.tolist()) == min(costs, key=costs.get)
-    assert plan.cost == pytest.approx(min(costs.values()), abs=1e-6)
-    assert np.isnan(plan.critical_levels).all()
+    assert tuple(solution.used.tolist()) == min(costs, key=costs.get)
+    assert solution.cost == pytest.approx(min(costs.values()), abs=1e-6)
+    assert np.isnan(solution.critical_levels).all()
 
 
 def test_fifty_vendors_agree_with_monte_carlo():
     rng = np.random.default_rng(0)
     price, low, high, mean = rng.uniform([2, 0.3, 0.7, 3], [2.3, 0.6, 1, 20], (50, 4)).T
     suppliers = map(vendor, price, low, high, mean)
-    plan = vendors.solve(thesis(*suppliers, demand=ji.demand.normal(200, 40)))
-    orders, shape = np.asarray(plan.orders), (100_000, 50)
+    solution = vendors.solve(thesis(*suppliers, demand=ji.demand.normal(200, 40)))
+    orders, shape = np.asarray(solution.orders), (100_000, 50)
     shares = rng.uniform(low, high, shape)
     delivered = shares * np.minimum(orders, rng.exponential(mean, shape))
     left = delivered.sum(axis=1) - rng.normal(200, 40, shape[0])
     costs = delivered @ price + np.maximum(0.5 * left, -5 * left)
-    assert plan.cost == pytest.approx(costs.mean(), abs=4 * costs.std() / shape[0] ** 0.5)
-    assert np.asarray(plan.deliveries) == pytest.approx(delivered.mean(axis=0), rel=0.02)
+    assert solution.cost == pytest.approx(costs.mean(), abs=4 * costs.std() / shape[0] ** 0.5)
+    assert np.asarray(solution.deliveries) == pytest.approx(delivered.mean(axis=0), rel=0.02)
     # No vendor's next unit pays, and the last unit of each one used just does.
     full = left[:, None] - delivered + shares * orders
     slopes = price + np.average(np.where(full > 0, 0.5, -5), axis=0, weights=shares)
@@ -161,10 +163,10 @@ def test_agrees_with_the_dynamic_program(unmet):
         initial=ji.Initial(1, [1]),
     )
     with brief_work():
-        plan = vendors.solve(problem)
+        solution = vendors.solve(problem)
     exact = ji.solve(problem)
-    assert plan.cost == pytest.approx(float(exact.cost), abs=1e-6)
-    assert plan.orders[0] == exact.policy(ji.State.of(problem, 1, [1]))[0]
+    assert solution.cost == pytest.approx(float(exact.cost), abs=1e-6)
+    assert solution.orders[0] == exact.policy(ji.State.of(problem, 1, [1]))[0]
 
 
 def test_gradient_of_the_cost_in_float32():

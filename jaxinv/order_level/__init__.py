@@ -4,8 +4,8 @@ Every cycle, orders raise the inventory position to an order level. Both arrive 
 and holding and shortage costs accrue continuously.
 """
 
-from jaxinv.order_level._results import Plan, Solution
+from jaxinv.order_level._results import Performance, Solution
 from jaxinv.order_level._solve import evaluate, solve
 from jaxinv.order_level._system import Supplier, System
 
-__all__ = ["Plan", "Solution", "Supplier", "System", "evaluate", "solve"]
+__all__ = ["Performance", "Solution", "Supplier", "System", "evaluate", "solve"]

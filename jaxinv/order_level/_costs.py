@@ -15,7 +15,7 @@ from jaxinv._arrays import Numeric, as_floats, namespace
 from jaxinv._compile import program
 from jaxinv._model.distributions.counts import Poisson
 from jaxinv.order_level._lattice import Exposure, Lattice, Masses, Scalar, demand_over
-from jaxinv.order_level._results import Plan
+from jaxinv.order_level._results import Performance
 from jaxinv.order_level._system import System
 
 # The stretches between deliveries: with one supplier, the whole cycle; with two, from the fast
@@ -73,7 +73,7 @@ class Costs(eqx.Module):
         """What moving one unit a cycle to the fast supplier costs per unit of time."""
         return (self.terms.unit_costs[0] - self.terms.unit_costs[1]) / self.terms.cycle
 
-    def plan(self, level: Array, slow_limit: Array, slow_share: Array) -> Plan:
+    def plan(self, level: Array, slow_limit: Array, slow_share: Array) -> Performance:
         """The full account, with NaN for traced numbers that would have been refused."""
         terms = self.terms
         total = terms.mean * terms.cycle
@@ -98,7 +98,7 @@ class Costs(eqx.Module):
         )
         valid = (slow_limit >= 0) & (slow_share >= 0) & (slow_share <= 1) & terms.valid
         holding, shortage, purchase, fixed = parts = jnp.where(valid, parts, jnp.nan)
-        return Plan(
+        return Performance(
             cost=parts.sum(),
             level=level,
             suborder_level=None,

@@ -12,7 +12,7 @@ from jaxinv.order_level._system import System
 _AMOUNTS = ("cost", "holding", "shortage", "purchase", "fixed")
 
 
-class Plan(Displayed, eqx.Module):
+class Performance(Displayed, eqx.Module):
     """A policy's parameters, and its costs per unit of time.
 
     Attributes:
@@ -68,14 +68,14 @@ class Solution(Displayed, eqx.Module):
     """
 
     system: System
-    fast_only: Plan
-    slow_only: Plan
-    suborder_level: Plan
-    split_ratio: Plan
+    fast_only: Performance
+    slow_only: Performance
+    suborder_level: Performance
+    split_ratio: Performance
     break_even_cost: Float[Array, ""]
     break_even_ratio: Float[Array, ""]
 
-    def plans(self) -> dict[str, Plan]:
+    def plans(self) -> dict[str, Performance]:
         """The four plans, by name."""
         names = ("fast_only", "slow_only", "suborder_level", "split_ratio")
         return {name: getattr(self, name) for name in names}

@@ -16,7 +16,7 @@ from jaxinv._errors import InputError
 from jaxinv._model import checks
 from jaxinv.order_level._costs import EARLY, FAST_ONLY, SLOW_ONLY, Costs, costs_of
 from jaxinv.order_level._lattice import Scalar
-from jaxinv.order_level._results import Plan, Solution
+from jaxinv.order_level._results import Performance, Solution
 from jaxinv.order_level._system import System
 
 _BISECTIONS = 32
@@ -57,7 +57,7 @@ def evaluate(
     *,
     suborder_level: ArrayLike | None = None,
     fast_share: ArrayLike | None = None,
-) -> Plan:
+) -> Performance:
     """The cost of an order level with either a suborder level or a split ratio.
 
     Args:
@@ -86,7 +86,7 @@ def evaluate(
     return _named(plan, system, suborder_level=jnp.asarray(suborder))
 
 
-def _named(plan: Plan, system: System, **parameters: Any) -> Plan:
+def _named(plan: Performance, system: System, **parameters: Any) -> Performance:
     names = tuple(supplier.name for supplier in system.suppliers)
     return dataclasses.replace(plan, names=names, **parameters)
 
@@ -104,12 +104,12 @@ def _check_system(system: object) -> None:
 
 
 @program
-def _evaluate(costs: Costs, level: Any, slow_limit: Any, slow_share: Any) -> Plan:
+def _evaluate(costs: Costs, level: Any, slow_limit: Any, slow_share: Any) -> Performance:
     return costs.plan(level, slow_limit, slow_share)
 
 
 @program
-def _solve(costs: Costs) -> tuple[tuple[Plan, ...], Scalar, Scalar]:
+def _solve(costs: Costs) -> tuple[tuple[Performance, ...], Scalar, Scalar]:
     """The four plans, and the break-even cost and ratio."""
     terms = costs.terms
     candidates = _candidates(jax.lax.stop_gradient(costs))
@@ -117,7 +117,7 @@ def _solve(costs: Costs) -> tuple[tuple[Plan, ...], Scalar, Scalar]:
     levels, limits, shares = jnp.where(bounded, candidates, jnp.nan).T
     plans = jax.vmap(costs.plan)(levels, limits, shares)
 
-    def pick(index: ArrayLike) -> Plan:
+    def pick(index: ArrayLike) -> Performance:
         return jax.tree.map(lambda leaf: leaf[index], plans)
 
     # One supplier alone is an end of both families. It wins unless two save more than rounding.

@@ -1,6 +1,6 @@
 """One period with any number of vendors, each of which delivers `yield * min(order, capacity)`."""
 
-from jaxinv.vendors._plan import Plan
+from jaxinv.vendors._solution import Solution
 from jaxinv.vendors._solve import cost, solve
 
-__all__ = ["Plan", "cost", "solve"]
+__all__ = ["Solution", "cost", "solve"]

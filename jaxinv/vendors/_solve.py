@@ -17,7 +17,7 @@ from jaxinv._model.problem import Problem
 from jaxinv._model.wellposed import check_finite_optimum
 from jaxinv.vendors._choice import choose, is_exhaustive
 from jaxinv.vendors._market import Market, market_of
-from jaxinv.vendors._plan import Plan
+from jaxinv.vendors._solution import Solution
 from jaxinv.vendors._spectrum import Scalar, Vector, expected, prepare
 
 _MOST_NUMBERS = 1_000_000
@@ -25,7 +25,7 @@ _MOST_NUMBERS = 1_000_000
 
 def solve(
     problem: Problem, *, inventory: ArrayLike | None = None, shared_yield: bool = False
-) -> Plan:
+) -> Solution:
     """Find the orders of least expected cost for a problem with `horizon=1`.
 
     Works under `jit` and `vmap`, where a failure shows in `.converged`. The cost is
@@ -51,7 +51,7 @@ def solve(
             f"The orders found for inventory {failed:g} fail the optimality conditions. "
             "Try float64, or give each supplier a capacity."
         )
-    return Plan(
+    return Solution(
         stock, orders, used, deliveries, total, converged, exhaustive, problem, bool(shared_yield)
     )
 

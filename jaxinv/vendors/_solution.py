@@ -14,7 +14,7 @@ from jaxinv.vendors._levels import critical_levels
 from jaxinv.vendors._market import market_of
 
 
-class Plan(Displayed, eqx.Module):
+class Solution(Displayed, eqx.Module):
     """The best orders. Leading axes are those of the inventory; the last follows the suppliers.
 
     Attributes:
