@@ -86,7 +86,8 @@ def run(
     """Go on for `blocks` blocks. Return the tally, and any trajectories by block and period."""
     scored = given is None and problem.demand.discrete
     first, last = first_counted(problem, plan), plan.warmup + plan.periods - 1
-    nothing = jnp.zeros_like(tally.sums)
+    # Within a block the rows are kept apart, because a CPU stacks arrays entry by entry.
+    nothing: Any = [jnp.zeros(plan.paths)] * len(tally.sums)
 
     def period(tally: Tally, inputs: tuple[Any, ...]) -> tuple[Tally, Any]:
         time, weight, demand, luck, likelihood = inputs
@@ -98,10 +99,12 @@ def run(
         side = 1.0 * (age >= plan.periods - half) - 1.0 * (age < half)
         scores = tally.scores + likelihood
         added = _weighted_figures(record, demand, weight, counted * side / half * position)
+        if scored or luck:
+            added = [reweighted(row, scores) for row in added]
         tally = tally._replace(
             states=states,
             scores=scores,
-            sums=tally.sums + (reweighted(added, scores) if scored or luck else added),
+            sums=jax.tree.map(jnp.add, tally.sums, added),
             low=jnp.where(counted, jnp.minimum(tally.low, position), tally.low),
             high=jnp.where(counted, jnp.maximum(tally.high, position), tally.high),
         )
@@ -126,7 +129,7 @@ def run(
         inputs = times, _weights(problem, plan, times - first), demand, luck, likelihood
         after, trace = lax.scan(period, tally._replace(sums=nothing), inputs)
         # Kahan's (1965) summation, so that long runs keep their digits in single precision.
-        added = after.sums + tally.lost_digits
+        added = jnp.stack(after.sums) + tally.lost_digits
         sums = tally.sums + added
         lost = added - (sums - tally.sums)
         return after._replace(sums=sums, lost_digits=lost, blocks=tally.blocks + 1), trace
@@ -146,14 +149,14 @@ def first_counted(problem: Problem, plan: Plan) -> Array:
     return jnp.where(problem.discount == 1, plan.warmup, 0)
 
 
-def _weighted_figures(record: Record, demand: Array, weight: Array, drift: Array) -> Array:
+def _weighted_figures(record: Record, demand: Array, weight: Array, drift: Array) -> list[Array]:
     """The rows of `_SUMS`, the orders, whether each was placed, and any deliveries."""
     rows = [getattr(record, name) for name in _PARTS]
     rows += [demand, record.unmet, record.stockout, jnp.maximum(record.inventory, 0)]
     rows += [jnp.ones_like(demand), *record.orders, *record.placed, *record.deliveries]
     rows = [jnp.where(weight > 0, weight * row, 0) for row in rows]
     rows.insert(_SUMS.index("drift"), drift)
-    return jnp.stack(rows)
+    return rows
 
 
 def _weights(problem: Problem, plan: Plan, age: Array) -> Array:
