@@ -20,15 +20,16 @@ Result = TypeVar("Result")
 
 _USUAL: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
 }
 _OPTIONS = {"brief": _USUAL | {"xla_backend_optimization_level": 0}, "usual": _USUAL}
+# Programs that compile at the same time gain nothing from being cut up for several threads.
+_OPTIONS["rehearsed"] = _USUAL | {"xla_cpu_parallel_codegen_split_count": 1}
 _work = contextvars.ContextVar("work", default="usual")
 _rehearsing = contextvars.ContextVar("rehearsing", default=False)
 
 
 @contextlib.contextmanager
-def work(amount: Literal["brief", "usual", "heavy"]) -> Iterator[None]:
+def work(amount: Literal["brief", "usual", "rehearsed", "heavy"]) -> Iterator[None]:
     """Say whether the programs called inside will run for milliseconds, a second, or longer."""
     token = _work.set(amount)
     try:

@@ -159,23 +159,19 @@ class _Batch:
         layouts = [layout_of(item.problem, item.grid) for item in group]
         limited = tuple(map(any, zip(*(layout.limited for layout in layouts), strict=True)))
         layout, size = layouts[0]._replace(limited=limited), self._chunk_size(group)
+        # Each chunk runs while the host prepares the next.
+        running: tuple[list[_Item], Outcome | None] = [], None
         for begin in range(0, len(group), size):
-            chunk = group[begin : begin + size]
-            inputs = {i.index: self._guarded(i.index, self._inputs, i, layout) for i in chunk}
-            chunk = [item for item in chunk if inputs[item.index] is not None]
-            if chunk:
-                outcomes = self._run(layout, [inputs[item.index] for item in chunk], size)
-                for item, outcome in zip(chunk, outcomes, strict=False):
-                    if (
-                        again := self._guarded(item.index, self._settle, item, outcome)
-                    ) is not None:
-                        yield again
-            self._report()
+            earlier, running = running, self._launch(layout, group[begin : begin + size], size)
+            yield from self._collect(*earlier)
+        yield from self._collect(*running)
 
     def _chunk_size(self, group: list[_Item]) -> int:
         count = 1 if self.mesh is None else self.mesh.size
         ideal = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-        fitting = self.limit // max(memory.peak_bytes(item.problem, item.grid) for item in group)
+        fitting = (
+            self.limit / 2 // max(memory.peak_bytes(item.problem, item.grid) for item in group)
+        )
         return count * max(
             int(min(ideal // group[0].grid.states, fitting, math.ceil(len(group) / count))), 1
         )
@@ -187,11 +183,25 @@ class _Batch:
         )
         return tabulate(Outlook(item.problem, item.grid), layout), accuracy
 
-    def _run(self, layout: Layout, inputs: list[Any], size: int) -> Iterator[Outcome]:
-        inputs = inputs + inputs[-1:] * (size - len(inputs))
+    def _launch(
+        self, layout: Layout, chunk: list[_Item], size: int
+    ) -> tuple[list[_Item], Outcome | None]:
+        prepared = [(item, self._guarded(item.index, self._inputs, item, layout)) for item in chunk]
+        inputs = [each for _, each in prepared if each is not None]
+        if not inputs:
+            return [], None
+        inputs += inputs[-1:] * (size - len(inputs))
         stacked = to_devices(jax.tree.map(_stack, *inputs), self.mesh, AXIS)
-        outcomes = to_host(_solve_chunk(layout, self.mesh, *stacked))
-        return (Outcome(*(field[k, ...] for field in outcomes)) for k in range(size))
+        launched = [item for item, each in prepared if each is not None]
+        return launched, _solve_chunk(layout, self.mesh, *stacked)
+
+    def _collect(self, chunk: list[_Item], outcomes: Any) -> Iterator[_Item]:
+        outcomes = to_host(outcomes)
+        for k, item in enumerate(chunk):
+            outcome = Outcome(*(field[k, ...] for field in outcomes))
+            if (again := self._guarded(item.index, self._settle, item, outcome)) is not None:
+                yield again
+        self._report()
 
     def _settle(self, item: _Item, outcome: Outcome) -> _Item | None:
         if outcome.iterated and (binding := binding_edges(outcome)):

@@ -109,21 +109,26 @@ def settle(
     max_sweeps: ArrayLike,
     negligible: ArrayLike,
     guess: Float[Array, "*shape"] | None = None,
+    edges_only: bool = False,
 ) -> Settled:
     """Return the long-run share of time in each state, discounted from `start()` if discount < 1.
 
     `period` returns the next distribution, and the mass that it finds on an edge of the grid. The
     iteration goes on past `tolerance` while that is above `negligible` and still falling, so that
     the way in from the start is not mistaken for a lasting presence there, and while it is below
-    that and still climbing fast.
+    that and still climbing fast. With `edges_only`, it stops as soon as no new state is reached and
+    none is on an edge, since none ever will be.
     """
 
     def sweep(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         mass, sweeps, _, before, _ = carry
         moved, exposed = period(mass)
         change = (1 - discount) * start() + discount * moved - mass
+        distance = jnp.abs(change).sum()
+        if edges_only:
+            distance *= (exposed > 0) | jnp.any((mass == 0) & (change > 0))
         mass = mass + damping(sweeps).astype(mass.dtype) * change
-        return mass, sweeps + 1, jnp.abs(change).sum(), exposed, before
+        return mass, sweeps + 1, distance, exposed, before
 
     def unsettled(carry: tuple[Array, ...]) -> Array:
         _, sweeps, change, exposed, before = carry

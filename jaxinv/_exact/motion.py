@@ -98,14 +98,20 @@ class Motion(NamedTuple):
         self,
         tolerance: ArrayLike,
         max_sweeps: ArrayLike,
-        edge: Bool[Array, "*shape"] | bool = False,
+        edge: Bool[Array, "*shape"] | None = None,
         negligible: ArrayLike = 1.0,
         guess: Float[Array, "*shape"] | None = None,
     ) -> "LongRun":
-        """Return the share of time in each state; the arguments are those of `chain.settle`."""
+        """Return the share of time in each state, or with `edge`, as much as shows that on it.
+
+        The other arguments are those of `chain.settle`.
+        """
         places, shares = chain.start_points(self.layout.shape, self.tables)
         first, size = self.gather(shares, places), math.prod(self.bins)
-        labels = self.tiled(self.flat.astype("uint32") + jnp.uint32(size) * edge)
+        watching = edge is not None
+        labels = self.tiled(
+            self.flat.astype("uint32") + jnp.uint32(size) * (0 if edge is None else edge)
+        )
 
         def period(gathered: Array) -> tuple[Array, Array]:
             inside, exposed = self.tally(gathered, labels, 2 * size).reshape(2, *self.bins)
@@ -113,7 +119,14 @@ class Motion(NamedTuple):
 
         start = None if guess is None else self.gather(guess)
         settled = chain.settle(
-            period, lambda: first, self.tables.discount, tolerance, max_sweeps, negligible, start
+            period,
+            lambda: first,
+            self.tables.discount,
+            tolerance,
+            max_sweeps,
+            negligible,
+            start,
+            watching,
         )
         return LongRun(self, *settled)
 

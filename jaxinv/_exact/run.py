@@ -77,7 +77,7 @@ def run(
     heavy = updates * expected > _HEAVY
 
     def effort() -> Any:
-        return work("brief" if brief else "heavy" if heavy else "usual")
+        return work("brief" if brief else "heavy" if heavy else "rehearsed")
 
     if layout.mesh is not None:
         tables = to_devices(tables, layout.mesh)

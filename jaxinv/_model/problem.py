@@ -55,6 +55,8 @@ class Problem(eqx.Module):
     salvage: Salvage | None
     terminal: Terminal
     initial: Initial
+    # As for `Demand`: methods are plain ones, which are much quicker to look up.
+    __getattribute__ = object.__getattribute__
 
     def __init__(
         self,

@@ -21,9 +21,10 @@ from jaxinv_kernels._shift import Folded, row_of, whole
 Cells = tuple[Array, ...]
 
 # A sequential scan pays off once its rows are long enough to hide the cost of a loop step.
-_SCAN_ROW = 256
-# XLA's CPU reduction over a short last axis is several times slower than a chain of slices.
-_UNROLLED = 48
+_SCAN_ROW = 32
+# XLA's CPU reduction over a short last axis is several times slower than a chain of slices,
+# but a long chain repays its compilation only on a large array.
+_UNROLLED, _UNROLLED_IF_LARGE, _LARGE = 12, 48, 50_000
 
 
 class Jump(NamedTuple):
@@ -105,9 +106,9 @@ def first_argmin(
 
 def _last_axis_min(function: Callable[..., Array], *arrays: Array) -> Array:
     n = arrays[0].shape[-1]
-    if n > _UNROLLED:
+    if n > (_UNROLLED_IF_LARGE if arrays[0].size >= _LARGE else _UNROLLED):
         return jnp.min(function(*arrays), axis=-1)
-    return functools.reduce(jnp.minimum, (function(*(a[..., q] for a in arrays)) for q in range(n)))
+    return functools.reduce(_lesser, (function(*(a[..., q] for a in arrays)) for q in range(n)))
 
 
 def _prices(values: Array, reach: ArrayLike | None, slope: ArrayLike) -> Float[Array, " n"]:
@@ -118,6 +119,11 @@ def _prices(values: Array, reach: ArrayLike | None, slope: ArrayLike) -> Float[A
 def index_type(n: int) -> np.dtype:
     """Return the narrowest type that holds a jump along an axis of length `n`."""
     return np.min_scalar_type(-n - 1)
+
+
+def _lesser(a: Array, b: ArrayLike) -> Array:
+    # One instruction, where `minimum` takes several to pass on a NaN in `b`.
+    return jnp.where(b < a, b, a)
 
 
 def _no_worse(a: Array, b: ArrayLike, tolerance: ArrayLike) -> Bool[Array, "..."]:
@@ -144,7 +150,7 @@ def _rules(n: int, slope: ArrayLike, toll: ArrayLike, tolerance: ArrayLike | Non
         return tilted, jnp.broadcast_to(index.astype(index_type(n)), values.shape), *carried
 
     def merge(near: Cells, far: Cells) -> Cells:
-        least = jnp.minimum(near[0], far[0])
+        least = _lesser(near[0], far[0])
         if tolerance is None:
             return (least,)
         return least, *_choose(_no_worse(near[0], far[0], tolerance), near[1:], far[1:])
@@ -152,7 +158,7 @@ def _rules(n: int, slope: ArrayLike, toll: ArrayLike, tolerance: ArrayLike | Non
     def finish(entries: Cells, index: Array, best: Cells) -> Cells:
         values = entries[0]
         jumped = toll + (best[0] - slope * index.astype(values.dtype))
-        value = jnp.minimum(values, jumped)
+        value = _lesser(values, jumped)
         if tolerance is None:
             return (value,)
         length = best[1] - index.astype(best[1].dtype)

@@ -18,6 +18,9 @@ from jaxinv._model.distributions.draws import draw_gamma, draw_poisson
 from jaxinv._model.distributions.rounding import round_atoms, round_by_loss
 from jaxinv._model.distributions.saddlepoint import log_gap, log_poisson, stirling_error
 
+# Up to here, trying every count at once is quicker than bisection.
+_SHORT_SEARCH = 256
+
 
 class Uniform(Demand):
     """Each whole number from `low` to `high` is equally likely."""
@@ -117,6 +120,8 @@ class Count(Demand):
         while not (enough := suffices(high) | (high > 2**52)).all():
             high = np.where(enough, high, 2 * high)
         low = np.full_like(high, -1)
+        if high.size == 1 and high.item() <= _SHORT_SEARCH:
+            return np.reshape(np.argmax(suffices(np.arange(high.item() + 1))) * 1.0, high.shape)
         for _ in range(int(high.max(initial=0) + 1).bit_length()):
             middle = (low + high + 1) // 2
             enough = suffices(middle)
