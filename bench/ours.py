@@ -134,7 +134,7 @@ def one_by_one(count: int, limit: float, **_: Any) -> Result:
     return {"first": first, "cost": costs}
 
 
-def sweep(problem: Document, shape: list[int], sweeps: int = 8) -> Result:
+def sweep(problem: Document, shape: list[int], sweeps: int = 12) -> Result:
     """Return the seconds for a sweep, and for reading and writing a value array in place."""
     model = ji.Problem.from_dict(problem)
     grid = dataclasses.replace(automatic_extent(model, np.inf).grid(), shape=tuple(shape))

@@ -17,8 +17,8 @@ from jaxinv._model import delivery
 from jaxinv._model.problem import Problem
 
 # The states of a tile: few enough for a CPU's cache, or enough to fill an accelerator.
-_CPU_TILE, _ACCELERATOR_TILE = 2**17, 2**24
-_WORTH_TILING = 4
+_CPU_TILE, _ACCELERATOR_TILE = 300_000, 2**24
+_WORTH_TILING = 2
 
 
 @jax.tree_util.register_static

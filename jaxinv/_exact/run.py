@@ -20,8 +20,8 @@ _OVERHEAD = 500
 _BRIEF = 1e6
 # From here on the fastest program repays its compilation.
 _HEAVY = 3e8
-# The host looks in about once a second.
-_BETWEEN_REPORTS = 2e8
+# The host looks in every second or two.
+_BETWEEN_REPORTS = 4e8
 USUAL_SWEEPS = 50
 # A chain that has not converged by now mixes slowly.
 PATIENCE = 150
