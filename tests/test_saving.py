@@ -245,6 +245,18 @@ def test_other_files(path):
         ji.load(path)
 
 
+def test_a_foreign_file_is_not_called_damaged(path):
+    with path.open("wb") as file:
+        np.savez(file, x=[1])
+    for contents in path.read_bytes(), b"holding_cost = 1":
+        path.write_bytes(contents)
+        with pytest.raises(ji.InputError, match="is not a result or checkpoint"):
+            ji.load(path)
+    for read in ji.load_problem, lambda saved: ji.order(saved, saved):
+        with pytest.raises(ji.InputError, match="not a problem file or a table"):
+            read(SOLUTION)
+
+
 KILLED_SAVE = """
 import os, signal, sys
 import numpy as np

@@ -40,6 +40,13 @@ def read_bytes(path: PathLike, *, limit: int) -> bytes:
             f"{source} is larger than the limit of {limit / 1e6:g} MB for this kind "
             "of file. Check that it is the right one."
         )
+    from jaxinv._storage.archive import is_archive  # Here, so that --help loads no NumPy.
+
+    if is_archive(data):
+        raise InputError(
+            f"{source} is a result or checkpoint that jaxinv saved, not a problem file or a table. "
+            "Open a result with `jaxinv order FILE --inventory X`, or `jaxinv.load`."
+        )
     return data
 
 

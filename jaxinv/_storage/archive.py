@@ -19,6 +19,7 @@ from jaxinv._storage.atomic import PathLike, checked_path, write_atomically
 VERSION = 1
 _HEADER = "jaxinv.json"
 _LARGEST_HEADER = 2**28
+_FIRST_NAME = slice(30, 30 + len(_HEADER))  # Where a zip file names its first member.
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -73,15 +74,35 @@ def read_archive(path: PathLike) -> Archive:
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"Cannot read {os.fspath(path)}: {error.strerror}.") from error
     except (*_DAMAGE, OSError) as error:
-        raise damaged(path) from error
+        raise _unreadable(path) from error
     return Archive(header, arrays)
+
+
+def is_archive(data: bytes) -> bool:
+    """Return whether `data` starts as the files of `write_archive` do."""
+    return data.startswith(b"PK\x03\x04") and data[_FIRST_NAME] == _HEADER.encode()
 
 
 def damaged(path: PathLike, detail: str = "") -> InputError:
     """Return the error for a file whose contents make no sense."""
     return InputError(
-        f"{os.fspath(path)} is damaged, or was not written by jaxinv. "
-        "Restore it from a copy, or compute it again." + (f" ({detail})" if detail else "")
+        f"{os.fspath(path)} is damaged. Restore it from a copy, or compute it again."
+        + (f" ({detail})" if detail else "")
+    )
+
+
+def _unreadable(path: PathLike) -> InputError:
+    """Tell a damaged archive from a file that never was one."""
+    try:
+        with checked_path(path).open("rb") as file:
+            start = file.read(_FIRST_NAME.stop)
+    except OSError as error:
+        return InputError(f"Cannot read {os.fspath(path)}: {error.strerror}.")
+    if not start or is_archive(start):
+        return damaged(path)
+    return InputError(
+        f"{os.fspath(path)} is not a result or checkpoint that jaxinv saved. Check the name. "
+        "For a problem file, solve or tune it and save the result first."
     )
 
 
