@@ -230,3 +230,8 @@ def test_the_command_prints_and_plots(tmp_path):
     assert report["suborder_level"]["suborder_level"] < report["suborder_level"]["level"]
     assert "suborder level: " in (tmp_path / "a.svg").read_text()
     assert "Order from rail" in run("order-level", "-").stdout
+
+
+def test_no_ratio_is_shown_without_a_fixed_cost():
+    assert "As a ratio" not in repr(order_level.solve(system(fixed=(0, 0))))
+    assert "As a ratio" in repr(order_level.solve(system(fixed=(1, 0.25))))

@@ -99,10 +99,10 @@ class Solution(Displayed, eqx.Module):
         ]
         rows = [(row[0][0], *(text for _, text in row)) for row in zip(*columns, strict=True)]
         headings = ("", *(name.replace("_", " ") for name in self.plans()))
-        break_even = [
-            ("Break-even fixed cost of both suppliers", figure(self.break_even_cost)),
-            ("As a ratio to the better supplier's alone", figure(self.break_even_ratio, 4)),
-        ]
+        break_even = [("Break-even fixed cost of both suppliers", figure(self.break_even_cost))]
+        ratio = figure(self.break_even_ratio, 4)
+        if ratio != figure(np.inf):  # A ratio to no fixed cost says nothing.
+            break_even.append(("As a ratio to the better supplier's alone", ratio))
         return [
             Table(rows, headings, "<>>>>"),
             "Costs are per unit of time; orders are means per cycle.",
