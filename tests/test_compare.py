@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 
 import jaxinv as ji
 import reference
+from jaxinv._analysis.comparison import Comparison, Row
 from jaxinv._cli.app import app
 from jaxinv._compile import brief_work
 
@@ -82,6 +83,23 @@ def test_rows_without_a_cost_say_why_and_stop_nothing():
     assert "capacity" in repr(comparison)
     assert "<b>" not in comparison._repr_html_()
     json.dumps(comparison.to_dict(), allow_nan=False)
+
+
+@pytest.mark.parametrize(("error", "best"), [(0.1, "exact"), (0.01, "sampled")])
+def test_luck_does_not_make_a_heuristic_the_best(error, best):
+    problem = uniform(ji.Supplier())
+    rows = (
+        Row("sampled", "heuristic", problem, cost=9.9, standard_error=error),
+        Row("exact", "heuristic", problem, cost=10.0, standard_error=0.0),
+    )
+    comparison = Comparison(problem, rows, 9.0, 10.0, (0,), 1.0, True, ())
+    assert comparison.best.name == best
+    assert ("sampling error" in repr(comparison)) == (best == "exact")
+
+
+def test_a_rule_given_by_name_points_to_the_classes():
+    with pytest.raises(ji.InputError, match=r"jaxinv\.policies"):
+        ji.tune(uniform(ji.Supplier()), "base_stock", key=KEY)
 
 
 def test_a_problem_too_large_gets_gaps_from_a_bound():

@@ -104,9 +104,16 @@ class Comparison(Displayed, eqx.Module):
 
     @property
     def best(self) -> Row | None:
-        """The cheapest heuristic, or None if none has a cost."""
-        rows = (row for row in self.rows if row.kind == "heuristic" and row.cost is not None)
-        return next(rows, None)
+        """The cheapest heuristic, or None if none has a cost.
+
+        A simulated cost beats an exact one only by more than two standard errors.
+        """
+        rows = [row for row in self.rows if row.kind == "heuristic" and row.cost is not None]
+        if not rows:
+            return None
+        ceiling = (rows[0].cost or 0) + 2 * (rows[0].standard_error or 0)
+        exact = (row for row in rows if not row.standard_error and (row.cost or 0) <= ceiling)
+        return next(exact, rows[0])
 
     @property
     def saving(self) -> float | None:
@@ -151,7 +158,9 @@ class Comparison(Displayed, eqx.Module):
         if not solved and math.isfinite(self.lower):
             summary.append(("Optimal cost", f"{figure(self.lower)} to {figure(self.upper)}"))
         if self.best is not None:
-            summary.append(("Best heuristic", self.best.name))
+            first = next(row for row in self.rows if row.kind == "heuristic")
+            tie = "" if self.best is first else f" ({first.name}'s lead is within sampling error)"
+            summary.append(("Best heuristic", self.best.name + tie))
         if self.saving is not None:
             amount = ("" if solved else "at least ") + figure(self.saving, 1, percent=True)
             summary.append(("Saving", f"{amount} against the best supplier alone"))

@@ -21,6 +21,8 @@ def check_policy(policy: Any) -> None:
         )
     if not callable(policy):
         hint = " Pass its .policy." if hasattr(policy, "policy") else ""
+        if isinstance(policy, str):
+            hint = " In Python, take a rule from jaxinv.policies, such as its BaseStock."
         raise InputError(
             f"policy must be a function from a State to orders, but is {checks.show(policy)}.{hint}"
         )
