@@ -234,3 +234,14 @@ def test_plot():
     curve, mark = ax.lines[:2]
     assert curve.get_ydata()[0] == pytest.approx(2.971, abs=1e-3)
     assert mark.get_xdata()[0] == pytest.approx(2.9209, abs=1e-3)
+
+
+def test_an_array_of_inventories():
+    rows = [row for row in ROWS if row["vendors"] == "A B C"][::-1]
+    stocks = [float(row["inventory"]) for row in rows]
+    with brief_work():
+        solution = vendors.solve(thesis(A, B, C), inventory=stocks)
+    orders = np.array([[float(row[f"order_{k}"] or 0) for k in (1, 2, 3)] for row in rows])
+    assert len(rows) > 1
+    assert solution.orders == pytest.approx(orders, abs=0.001)
+    assert solution.cost.tolist() == pytest.approx([float(row["cost"]) for row in rows], abs=5e-4)
