@@ -101,7 +101,10 @@ class Table:
 
 def policy_table(policy: Any) -> Table:
     """A policy's name, and its parameters if it lists them."""
-    rows = [("Policy", type(policy).__name__)]
+    name = type(policy).__name__
+    if callable(inner := getattr(policy, "rule", None)):
+        name += f"({type(inner).__name__})"
+    rows = [("Policy", name)]
     if hasattr(policy, "parameters"):
         rows.append(("Parameters", settings(policy.parameters())))
     return Table(rows)

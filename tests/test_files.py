@@ -153,3 +153,10 @@ def test_writing_to_a_missing_directory(tmp_path):
     path = tmp_path / "missing" / "plan.csv"
     with pytest.raises(ji.InputError, match=r"Cannot write .*plan\.csv"), write_atomically(path):
         pass
+
+
+@pytest.mark.parametrize(("name", "contents"), [("h.csv", b"a,1\n"), ("H.XLSX", b"PK\x03\x04\0")])
+def test_a_table_given_as_a_problem_points_to_plan(tmp_path, name, contents):
+    (tmp_path / name).write_bytes(contents)
+    with pytest.raises(ji.InputError, match="jaxinv plan"):
+        read_document(tmp_path / name)

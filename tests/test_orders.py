@@ -226,7 +226,10 @@ def test_a_state_outside_the_table_is_noted(saved):
         ("--inventory 1 --period 2", "from 0 to 1"),
         ("--inventory nan --period 0", "finite number"),
         ("--inventory 1 --period 0 --pipeline 1,,2", "--pipeline is '1,,2'"),
-        ("--inventory 1 --period 0 --pipeline 1,2", "pipeline has 2 entries"),
+        (
+            "--inventory 1 --period 0 --pipeline 1,2",
+            "pipeline has 2 entries, but this problem has room for",
+        ),
         ("--inventory 1 --out orders.csv", "--out is for a plan"),
         ("--stock stock.csv", "--inventory in place of --stock"),
     ],

@@ -9,6 +9,7 @@ import jaxinv as ji
 from brute_force import BruteForce
 from jaxinv._cli.example import bundled_examples
 from jaxinv._cli.rules import build_policy
+from jaxinv._display import policy_table
 from jaxinv.policies import BaseStock, Inflated
 from test_unreliable_solve import BASE, SHAKY
 
@@ -163,3 +164,8 @@ def test_the_command_line_sets_factors():
     problem = ji.Problem.from_dict(tomllib.loads(bundled_examples()["unreliable-supplier"]))
     policy = build_policy("base_stock", ["level=9", "factors=1.25,1"])
     np.testing.assert_allclose(policy(ji.State.of(problem)), [9 * 1.25, 0])
+
+
+def test_an_inflated_policy_is_shown_with_its_rule():
+    policy = ji.policies.Inflated(ji.policies.BaseStock(5), [1.25])
+    assert ("Policy", "Inflated(BaseStock)") in policy_table(policy).rows

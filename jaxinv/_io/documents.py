@@ -12,6 +12,7 @@ from jaxinv._io.text import PathLike, decode, is_decoded, read_bytes, source_nam
 SIZE_LIMIT = 16_000_000  # Bytes: room for a demand history of a million periods.
 
 # No TOML file starts with a brace, a bracket and then a brace, or a JavaScript comment.
+_TABLE_SUFFIXES = (".csv", ".tsv", ".xls", ".xlsx", ".parquet")
 _JSON_START = re.compile(r"[\s\[]*\{|\s*/[/*]")
 
 
@@ -19,6 +20,18 @@ def read_document(path: PathLike) -> dict[str, Any]:
     """Read a TOML or JSON file, or standard input for "-". The contents decide the format."""
     source = source_name(path)
     data = read_bytes(path, limit=SIZE_LIMIT)
+    try:
+        return _parse(data, source)
+    except InputError:
+        if not source.lower().endswith(_TABLE_SUFFIXES):
+            raise
+        raise InputError(
+            f"{source} seems to be a table, but a problem is a TOML or JSON file: see "
+            "`jaxinv example`. A demand history goes to `jaxinv plan HISTORY --problem TERMS`."
+        ) from None
+
+
+def _parse(data: bytes, source: str) -> dict[str, Any]:
     # Comments may be in any code page, since nothing is read from them.
     text = decode(data, source, strict=False)
     if not text.strip():

@@ -48,8 +48,8 @@ class State(eqx.Module):
         spare = problem.pipeline_length - len(due)
         if spare < 0:
             raise InputError(
-                f"pipeline has {len(due)} entries, but nothing is due more than "
-                f"{problem.pipeline_length} periods ahead in this problem. List the units due "
+                f"pipeline has {len(due)} entries, but this problem has room for "
+                f"{problem.pipeline_length}: no earlier order is due later. List the units due "
                 "in 0, 1, … periods, or put later deliveries in the problem's initial pipeline."
             )
         if not is_traced((stock, period)):
