@@ -74,7 +74,14 @@ def _sweep(lead: int, most_demand: int, stocks: int, orders: int) -> Case:
     return Case(title, "sweep", arguments, _SMALL | {"shape": [30, 7]})
 
 
+def _simulation(title: str, levels: list[int], agreement: float, *settings: Arguments) -> Case:
+    arguments = _SMALL | {"levels": levels, "paths": _PATHS, "warmup": 20, "periods": 80}
+    rival = Rival(title, "peers.with_idinn.simulate", None, 50, agreement, settings)
+    return Case("a million simulated periods", "simulate", arguments, {"paths": [1024]}, rival)
+
+
 _SMALL = _dual(2, 4)
+_ONE_PATH = {"own_rule": True, "paths": [1], "periods": 3000, "threads": 1}
 _PATHS = [1024, 4096, 16384]
 _NORMAL = {"kind": "normal", "mean": 5, "std": 1}
 _MDPAX = tuple(
@@ -126,13 +133,9 @@ CASES = {
         _SMALL,
         rival=Rival("idinn search over 100 periods", "peers.with_idinn.tune", 4, 30, 1e-6),
     ),
-    "simulation": Case(
-        "a million simulated periods",
-        "simulate",
-        _SMALL | {"levels": [4, 9, 3], "paths": _PATHS, "warmup": 20, "periods": 80},
-        {"paths": [1024]},
-        Rival("idinn simulator", "peers.with_idinn.simulate", None, 50, 1e-2, _TORCH),
-    ),
+    # idinn's slow index differs from ours, so that level is set where it never binds.
+    "simulation": _simulation("idinn, its own rule", [4, 1000, 1], 5e-2, _ONE_PATH),
+    "simulation-batched": _simulation("idinn, a batched rule", [4, 9, 3], 1e-2, *_TORCH),
     "batch": Case(
         "1,000 small problems in a batch",
         "batch",

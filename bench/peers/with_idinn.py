@@ -72,11 +72,12 @@ def simulate(
     warmup: int,
     periods: int,
     threads: int,
+    own_rule: bool = False,
     **_: Any,
 ) -> Result:
     """Return the seconds per million periods at the best batch size."""
     torch.set_num_threads(threads)
-    controller = _Batched(*levels)
+    controller = (CappedDualIndexController if own_rule else _Batched)(*levels)
     costs: dict[int, float] = {}
 
     def run(batch_size: int) -> None:
