@@ -1,6 +1,7 @@
 """Today's orders. Expected quantities are worked out from the rules' formulas."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -59,6 +60,12 @@ def test_each_item_follows_its_own_rule_and_terms():
     assert orders[AMOUNTS].to_numpy().tolist() == [[2, 3, 4], [2, 9, -2], [0, 10.2, 0.1]]
     assert set(orders["status"]) == {"ok"}
     assert set(orders["note"]) == {""}
+
+
+def test_a_version_1_plan_still_opens():
+    stock = {"SKU": list("abc"), "inventory": [1, -3, 0.1], "due_0": [1, 0, 0], "due_1": [2, 1, 0]}
+    orders = ji.order(Path(__file__).parent / "fixtures" / "v1-plan.csv", pd.DataFrame(stock))
+    assert orders[AMOUNTS].to_numpy().tolist() == [[2, 3, 4], [2, 9, -2], [0, 10.2, 0.1]]
 
 
 def test_many_items_and_lead_times_compile_nothing():
