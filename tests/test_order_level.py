@@ -40,7 +40,7 @@ def test_reference_values():
     for name, plan in solution.plans().items():
         row = rows[name]
         expected = [float(row[key]) for key in ("level", "parameter", "cost") if row[key]]
-        found = [*plan.parameters().values(), plan.cost - plan.fixed]
+        found = [*plan.parameters().values(), plan.cost - plan.fixed_cost]
         np.testing.assert_allclose(found, expected, atol=0.002, rtol=0)
     saving = 4 * (float(rows["fast_only"]["cost"]) - float(rows["suborder_level"]["cost"]))
     assert float(solution.break_even_ratio) == pytest.approx(1 + saving, abs=0.002)
@@ -86,9 +86,9 @@ def stockroom(system, plan, cycles=100_000):
     net = level + received[1:-1] - taken
     paid = system.suppliers[0].unit_cost * slow + system.suppliers[1].unit_cost * fast
     return {
-        "holding": system.holding_cost * np.maximum(net, 0),
-        "shortage": system.shortage_cost * np.maximum(-net, 0),
-        "purchase": paid / cycle,
+        "holding_cost": system.holding_cost * np.maximum(net, 0),
+        "shortage_cost": system.shortage_cost * np.maximum(-net, 0),
+        "purchase_cost": paid / cycle,
     }
 
 
@@ -224,8 +224,8 @@ def test_each_command_points_to_the_other():
 def test_the_command_prints_and_plots(tmp_path):
     report = json.loads(run("order-level", "-", "--json", "--plot", str(tmp_path / "a.svg")).stdout)
     assert report["fast_only"]["orders"] == {"truck": 80, "rail": 0}
-    assert report["fast_only"]["purchase"] == 50
-    assert report["split_ratio"]["fixed"] == 25 / 4
+    assert report["fast_only"]["purchase_cost"] == 50
+    assert report["split_ratio"]["fixed_cost"] == 25 / 4
     assert 0 < report["split_ratio"]["fast_share"] < 1
     assert report["suborder_level"]["suborder_level"] < report["suborder_level"]["level"]
     assert "suborder level: " in (tmp_path / "a.svg").read_text()

@@ -9,14 +9,14 @@ from jaxtyping import Array, Float
 from jaxinv._display import Displayed, Report, Table, figure, settings
 from jaxinv.order_level._system import System
 
-_AMOUNTS = ("cost", "holding", "shortage", "purchase", "fixed")
+_AMOUNTS = ("cost", "holding_cost", "shortage_cost", "purchase_cost", "fixed_cost")
 
 
 class Performance(Displayed, eqx.Module):
     """A policy's parameters, and its costs per unit of time.
 
     Attributes:
-        cost: The sum of `holding`, `shortage`, `purchase` and `fixed`.
+        cost: The sum of `holding_cost`, `shortage_cost`, `purchase_cost` and `fixed_cost`.
         level: The inventory position after ordering.
         suborder_level: The position to which the fast supplier orders; minus infinity for never.
             None for the other policies.
@@ -28,10 +28,10 @@ class Performance(Displayed, eqx.Module):
     level: Float[Array, ""]
     suborder_level: Float[Array, ""] | None
     fast_share: Float[Array, ""] | None
-    holding: Float[Array, ""]
-    shortage: Float[Array, ""]
-    purchase: Float[Array, ""]
-    fixed: Float[Array, ""]
+    holding_cost: Float[Array, ""]
+    shortage_cost: Float[Array, ""]
+    purchase_cost: Float[Array, ""]
+    fixed_cost: Float[Array, ""]
     orders: Float[Array, " 2"]
     names: tuple[str, ...] = eqx.field(static=True)
 
@@ -49,7 +49,10 @@ class Performance(Displayed, eqx.Module):
     def _rows(self) -> list[tuple[str, str]]:
         return [
             ("Cost", figure(self.cost)),
-            *((f"  {name}", figure(getattr(self, name))) for name in _AMOUNTS[1:]),
+            *(
+                ("  " + name.removesuffix("_cost"), figure(getattr(self, name)))
+                for name in _AMOUNTS[1:]
+            ),
             *((f"Order from {n}", figure(self.orders[..., i])) for i, n in enumerate(self.names)),
         ]
 

@@ -123,9 +123,9 @@ def _solve(costs: Costs) -> tuple[tuple[Performance, ...], Scalar, Scalar]:
     # One supplier alone is an end of both families. It wins unless two save more than rounding.
     alone = jnp.argmin(plans.cost[:2])
     noise = max(1e-8, 100 * float(jnp.finfo(levels.dtype).eps))
-    to_beat = plans.cost[alone] - noise * (plans.holding + plans.shortage)[alone]
+    to_beat = plans.cost[alone] - noise * (plans.holding_cost + plans.shortage_cost)[alone]
     suborder, split = (jnp.where(plans.cost[k] < to_beat, k, alone) for k in (2, 3))
-    running = plans.holding + plans.shortage + plans.purchase
+    running = plans.holding_cost + plans.shortage_cost + plans.purchase_cost
     saving = jnp.maximum(running[alone] - running[2:].min(), 0) * terms.cycle
     fixed = terms.fixed_costs[alone]
     suborder_levels = levels - jnp.where(shares == 0, 0, limits)

@@ -33,7 +33,10 @@ def order_level(solution: Solution, *, ax: Axes | None = None) -> Axes:
     curves = np.asarray(_curves(costs_of(system), levels, limits, shares))
     # The steep ends of the curves would flatten the differences between their minima.
     costs = np.array([plan.cost for plan in plans.values()])
-    room = max(np.ptp(costs), 0.5 * float(solution.fast_only.holding + solution.fast_only.shortage))
+    room = max(
+        np.ptp(costs),
+        0.5 * float(solution.fast_only.holding_cost + solution.fast_only.shortage_cost),
+    )
     curves = np.where(curves <= costs.max() + room, curves, np.nan)
     entries: list[_style.Entry] = []
     for k, ((name, plan), curve) in enumerate(zip(plans.items(), curves, strict=True)):
