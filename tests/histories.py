@@ -43,6 +43,6 @@ def run(demand, fast_level, slow_level, cap, *, holding=1, shortage=19, premium=
 
 def levels(row):
     """A row's rule as a capped dual index."""
-    if row["policy"] == "capped_dual_index":
+    if row["policy"] == "CappedDualIndex":
         return row["fast_level"], row["slow_level"], row["cap"]
     return (row["level"], 0, 0) if row["supplier"] == "air" else (-np.inf, row["level"], np.inf)

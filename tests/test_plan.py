@@ -131,7 +131,7 @@ def test_odd_items_get_their_rows():
             "air.unit_cost": [-1, None, 1],
             "air.capacity": [None, 5, None],
             "sea.capacity": [None, 5, None],
-            "holding cots": 1,
+            "buyer": "purchasing",
         }
     )
     plan = planned(series, overrides=overrides)
@@ -148,7 +148,9 @@ def test_odd_items_get_their_rows():
     assert [found["flat"][name] for name in ("supplier", "level", "cost")] == ["sea", 35, 0]
     assert found["tiny"]["cost"] * 1e4 == pytest.approx(found["gone"]["cost"], rel=0.005)
     assert found["huge"]["cost"] / 1e9 == pytest.approx(found["gone"]["cost"], rel=0.005)
-    assert "Did you mean 'holding_cost'?" in repr(plan)
+    assert "'buyer' is not a term" in repr(plan)
+    with pytest.raises(ji.InputError, match="Rename it to 'holding_cost'"):
+        planned(series, overrides=overrides.assign(holding_cots=1))
     assert "match no item: 'stranger'" in repr(plan)
 
 

@@ -20,7 +20,7 @@ from jaxinv._model.policy import Policy
 from jaxinv._model.problem import Problem
 from jaxinv._model.state import State
 from jaxinv.policies import Inflated
-from jaxinv.policies._names import RULES, rule_named
+from jaxinv.policies._names import rule_named
 
 FORMAT_VERSION = 1
 PLANNED, DISCONTINUED = "planned", "discontinued"
@@ -74,7 +74,7 @@ class StoredRule(NamedTuple):
 def rule_cells(problem: Problem, policy: Any) -> dict[str, Any]:
     """Return the cells from which `stored_rules` rebuilds `policy`."""
     rule: Any = policy.rule if isinstance(policy, Inflated) else policy
-    cells: dict[str, Any] = {"policy": next(n for n, kind in RULES.items() if type(rule) is kind)}
+    cells: dict[str, Any] = {"policy": type(rule).__name__}
     for name, value in rule.parameters().items():
         if name in ROLES:
             cells[ROLES[name]] = problem.suppliers[value].name

@@ -228,7 +228,7 @@ def _rule_cells(choice: Choice) -> dict[str, Any]:
         "mean": mean,
         "std": float(problem.demand.deviation()),
         "cost": outcome.cost + model.price * mean,
-        "cost_error": standard_error(outcome.costs),
+        "standard_error": standard_error(outcome.costs),
         "fill_rate": outcome.fill_rate,
     }
     cells |= {f"{s.name}.share": x for s, x in zip(problem.suppliers, outcome.shares, strict=True)}

@@ -18,7 +18,7 @@ def layout(suppliers: Sequence[str]) -> list[str]:
     """Every column that a plan may have after the item's own, in order."""
     return [
         *("status", "policy", *ROLES.values(), *PARAMETERS.values(), "flags", "note"),
-        *("periods", "distribution", "mean", "std", "cost", "cost_error", "fill_rate"),
+        *("periods", "distribution", "mean", "std", "cost", "standard_error", "fill_rate"),
         *(f"{name}.share" for name in suppliers),
         *("single_supplier", "single_cost", "saving", "saving_percent"),
         *("gap_percent", "gap_to", "gap_step", "gap_note"),

@@ -1,6 +1,7 @@
 """The terms of supply: a problem without demand, and what differs from it item by item."""
 
 import dataclasses
+import difflib
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -119,8 +120,12 @@ def _targets(
                 raise InputError(f"The overrides have two columns for {column!r}. Keep one.")
             targets[column] = target
         elif column not in keys:
-            hint = checks.suggestion(column, known)
-            notes.append(f"The overrides' column {column!r} is unknown and was not used. {hint}")
+            if near := difflib.get_close_matches(_plain(column), spellings, n=1, cutoff=0.8):
+                raise InputError(
+                    f"The overrides' column {column!r} is unknown. "
+                    f"Rename it to {near[0]!r} if that is meant, or remove it."
+                )
+            notes.append(f"The overrides' column {column!r} is not a term, and was not used.")
     if not targets:
         raise InputError(f"The overrides change nothing. Name columns from: {', '.join(known)}.")
     return targets, notes
