@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.stats
 
 import jaxinv as ji
 import reference
@@ -79,6 +80,17 @@ def test_continuous_demand_and_an_unreliable_supplier():
     assert_gradient_matches(
         ji.Problem(demand=ji.demand.gamma(4.1, 1.3), suppliers=[supplier], **costs)
     )
+
+
+def test_float32_with_wide_demand():
+    """A newsvendor's slope in the deviation is (h + p) times the density at its level, here 577."""
+    with jax.enable_x64(False):
+        problem = newsvendor().replace(demand=ji.demand.normal(500, 60), step=1)
+        grid = ji.solve(problem).grid
+        slope = jax.grad(lambda problem: ji.solve(problem, grid=grid).cost)
+        gradient = jax.jit(slope, compiler_options=UNOPTIMISED)(problem)
+    assert float(gradient.demand.std) == pytest.approx(10 * scipy.stats.norm.pdf(77 / 60), rel=1e-4)
+    assert float(gradient.suppliers[0].unit_cost) == pytest.approx(500, rel=1e-4)
 
 
 def newsvendor(probabilities=(0.2, 0.5, 0.3), holding=1.0, shortage=9.0):

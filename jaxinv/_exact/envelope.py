@@ -89,7 +89,7 @@ def _stationary(
 ) -> Float[Array, ""]:
     epsilon = jnp.finfo(held.discount.dtype).eps
     motion = Motion.of(layout, held, outcome.orders)
-    visits = motion.long_run(jnp.maximum(1e-10, 8 * epsilon), accuracy.max_sweeps)
+    visits = motion.long_run(jnp.maximum(1e-10, 64 * epsilon), accuracy.max_sweeps)
     average = held.discount == 1
     periods = jnp.where(visits.converged, 1 / jnp.where(average, 1, 1 - held.discount), jnp.nan)
     opening = _opening(layout, tables, outcome.value)
