@@ -18,9 +18,9 @@ from jaxinv._exact import step as steps
 from jaxinv._exact.outcome import Progress
 from jaxinv._exact.outlook import traces
 from jaxinv._exact.solution import Solution
-from jaxinv._exact.solve import automatic_extent, check_problem, solve
+from jaxinv._exact.solve import automatic_extent, solve
 from jaxinv._model.delivery import refuse_counts, unreliable
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, check_problem
 from jaxinv._model.wellposed import check_finite_optimum
 
 # Rounding to a step of r standard deviations adds r^2 / 6 to the variance of demand, and so about

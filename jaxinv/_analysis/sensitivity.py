@@ -15,9 +15,9 @@ from jaxinv._exact.grid import Grid
 from jaxinv._exact.outcome import Progress
 from jaxinv._exact.outlook import traces
 from jaxinv._exact.solution import Solution
-from jaxinv._exact.solve import check_problem, solve
+from jaxinv._exact.solve import solve
 from jaxinv._exact.tables import whole_steps
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, check_problem
 
 # A table's values and edges, like a uniform's limits, sit on the grid, where the cost has corners.
 _DEMAND_PARAMETERS = "mean", "std", "probabilities"

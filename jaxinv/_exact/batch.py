@@ -28,13 +28,12 @@ from jaxinv._exact.solve import (
     accuracy_of,
     automatic_extent,
     binding_edges,
-    check_problem,
     solution_of,
     solve,
 )
 from jaxinv._exact.tables import Tables, tabulate
 from jaxinv._memo import remembering
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, check_problem
 from jaxinv._model.wellposed import check_finite_optimum
 
 # Compiling one more program takes as long as this many state updates.

@@ -17,7 +17,7 @@ from jaxinv._exact.flows import flows_of
 from jaxinv._exact.grid import Grid, collapsed_lead, layout_of
 from jaxinv._exact.outcome import Accuracy
 from jaxinv._exact.outlook import Outlook
-from jaxinv._exact.solve import automatic_extent, check_problem, missing_grid
+from jaxinv._exact.solve import MAX_WIDENINGS, automatic_extent, missing_grid
 from jaxinv._exact.survey import SAME, Survey, drift_far_away, survey
 from jaxinv._exact.table_policy import TablePolicy
 from jaxinv._exact.tables import tabulate
@@ -25,10 +25,9 @@ from jaxinv._memo import remembering
 from jaxinv._model.delivery import refuse_unreliable
 from jaxinv._model.performance import Performance
 from jaxinv._model.policy import Policy
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, check_problem
 
 _MAX_SWEEPS = 300_000
-_MAX_WIDENINGS = 24
 # The probability of leaving the grid that is ignored: with an exact step, and otherwise.
 _TIGHT, _LOOSE = 1e-9, 1e-7
 # The step is divided by one of these if that puts all orders on the grid, up to so many states.
@@ -98,7 +97,7 @@ def _on_automatic_grid(problem: Problem, policy: Policy, limit: float) -> Evalua
     ):
         extent = extent.matching(own)
     refinable = problem.step is None and steps.is_exact(problem, extent.step)
-    for _ in range(_MAX_WIDENINGS):
+    for _ in range(MAX_WIDENINGS):
         grid = extent.grid()
         found = _survey(problem, policy, grid, limit)
         if is_traced(found):

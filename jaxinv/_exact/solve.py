@@ -27,7 +27,7 @@ from jaxinv._exact.tables import Tables, tabulate
 from jaxinv._memo import remembering
 from jaxinv._model import checks
 from jaxinv._model.distributions.counts import Uniform
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, check_problem
 from jaxinv._model.wellposed import check_finite_optimum
 from jaxinv._storage.atomic import PathLike
 
@@ -179,15 +179,6 @@ def _traced_outcome(problem: Problem, grid: Grid, layout: Layout, accuracy: Accu
 
 
 _compiled_outcome = program(_traced_outcome, static_argnums=(1, 2))
-
-
-def check_problem(problem: object) -> None:
-    """Raise unless `problem` is one."""
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"problem must be a jaxinv.Problem, but is {checks.show(problem)}. "
-            "Build one with Problem(...), Problem.from_dict or load_problem."
-        )
 
 
 def missing_grid() -> InputError:

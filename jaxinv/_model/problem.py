@@ -166,6 +166,15 @@ class Problem(eqx.Module):
         )
 
 
+def check_problem(problem: object) -> None:
+    """Raise unless `problem` is one."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"problem must be a jaxinv.Problem, but is {checks.show(problem)}. "
+            "Build one with Problem(...), Problem.from_dict or load_problem."
+        )
+
+
 def _fields(module: Any) -> dict[str, Any]:
     return {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
 

@@ -15,7 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PRNGKeyArray
 
 from jaxinv._batches import guarded, listed
-from jaxinv._compile import program
+from jaxinv._compile import is_x64, program
 from jaxinv._errors import InputError, JaxinvError, TooLargeError
 from jaxinv._exact.devices import AXIS, Devices, mesh_of, to_devices, to_host
 from jaxinv._exact.memory import resolve_limit
@@ -126,7 +126,7 @@ class _Batch:
         fitting = int(min(self.limit / _bytes(calls[indices[0]]), 2**20))
         size = min(self.width, fitting) * self.devices
         chunks = [indices[begin : begin + size] for begin in range(0, len(indices), size)]
-        double = jax.dtypes.canonicalize_dtype(float) == np.float64
+        double = is_x64()
 
         def attempt(chunk: list[int]) -> list[Any] | None:
             with jax.enable_x64(double):  # A thread does not inherit a `with` block's precision.

@@ -16,7 +16,7 @@ from jaxinv._model import checks
 from jaxinv._model.delivery import refuse_counts, unreliable
 from jaxinv._model.performance import Performance
 from jaxinv._model.policy import Policy, check_policy
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, check_problem
 from jaxinv._simulation import rollout
 from jaxinv._simulation.rollout import Plan
 
@@ -128,11 +128,7 @@ def simulate(
 
 def check_arguments(problem: Any, policy: Any) -> None:
     """Refuse anything but a problem and a policy."""
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"problem must be a jaxinv.Problem, but is {checks.show(problem)}. "
-            "Build one with Problem(...), Problem.from_dict or load_problem."
-        )
+    check_problem(problem)
     refuse_counts(problem)
     check_policy(policy)
 

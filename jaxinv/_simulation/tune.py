@@ -16,7 +16,7 @@ from jaxinv._model import checks
 from jaxinv._model.delivery import mean_capacity, refuse_counts, unreliable
 from jaxinv._model.performance import Performance
 from jaxinv._model.policy import Policy, check_policy
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, check_problem
 from jaxinv._model.wellposed import check_finite_optimum
 from jaxinv._simulation.deliveries import delayed
 from jaxinv._simulation.simulate import checked_key
@@ -135,8 +135,7 @@ def _refuse_traced(tree: Any) -> None:
 
 
 def _check(problem: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be a jaxinv.Problem, but is {checks.show(problem)}.")
+    check_problem(problem)
     _refuse_traced(problem)
     refuse_counts(problem)
     check_finite_optimum(problem)

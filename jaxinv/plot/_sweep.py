@@ -12,11 +12,11 @@ from matplotlib.ticker import PercentFormatter
 
 from jaxinv._errors import InputError, JaxinvError
 from jaxinv._exact.evaluate import evaluate
-from jaxinv._exact.solve import check_problem, solve
+from jaxinv._exact.solve import solve
 from jaxinv._model import checks
 from jaxinv._model.delivery import refuse_unreliable
 from jaxinv._model.parts import Salvage
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, check_problem
 from jaxinv.plot import _style as style
 from jaxinv.plot._results import cost_label
 

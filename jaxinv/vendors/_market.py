@@ -10,7 +10,7 @@ from jaxinv._arrays import at_period, is_traced, namespace
 from jaxinv._errors import InputError
 from jaxinv._model import checks
 from jaxinv._model.distributions.base import Demand
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, check_problem
 from jaxinv.vendors._laws import Pieces, yield_pieces
 
 
@@ -78,8 +78,7 @@ def market_of(problem: Problem, shared_yield: bool) -> Market:
 
 
 def _check_structure(problem: Problem) -> None:
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be a jaxinv.Problem, but is {checks.show(problem)}.")
+    check_problem(problem)
     if problem.horizon != 1:
         raise InputError(
             f"horizon is {problem.horizon or 'not set'}, but `vendors` plans one period. "
