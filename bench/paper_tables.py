@@ -20,8 +20,8 @@ from typing import Any
 import jax
 
 import jaxinv as ji
-from jaxinv._runtime.atomic import write_atomically
 from jaxinv._runtime.compiling import has_float64
+from jaxinv._runtime.files import write_atomically
 
 ROOT = Path(__file__).resolve().parent.parent
 SOURCES = {7: "single_index_normal.csv", 8: "s_S_pair_normal.csv"}

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from measure import Result
 
-from jaxinv._runtime.atomic import write_atomically
+from jaxinv._runtime.files import write_atomically
 
 ROOT = Path(__file__).resolve().parents[1]
 

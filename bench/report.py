@@ -8,7 +8,7 @@ from typing import Any
 from cases import CASES, Case
 from measure import Result
 
-from jaxinv._runtime.atomic import write_atomically
+from jaxinv._runtime.files import write_atomically
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/how-it-works/speed.md"
 _CALLS = {"first": "First call", "warm": "Warm"}

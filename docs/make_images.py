@@ -17,7 +17,7 @@ import jaxinv as ji
 from jaxinv._cli.example import bundled_examples
 from jaxinv._cli.sample_data import history_csv
 from jaxinv._planning.result import METHODS
-from jaxinv._runtime.palette import COLOURS, INK
+from jaxinv._runtime.display import COLOURS, INK
 
 FOLDER = Path(__file__).parent / "images"
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from jaxinv._exact.solvers.solution import Solution
 from jaxinv._io.results import result_in, save_result
 from jaxinv._runtime.archive import PLAN, read_archive
-from jaxinv._runtime.atomic import PathLike, checked_path
 from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.files import PathLike, checked_path
 from jaxinv._tuning.tune import Tuned
 
 if TYPE_CHECKING:

@@ -2,10 +2,8 @@
 
 from typing import Literal, NamedTuple, get_args
 
-from jaxinv._exact.grid.lead_time_demand import traces
 from jaxinv._model.delivery import delayed, random_leads, refuse_counts, unreliable
-from jaxinv._model.problem import Problem, check_problem, targets_of
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import Problem, check_problem, targets_of, timeline_of, traces
 from jaxinv._model.wellposed import check_finite_optimum
 from jaxinv._runtime.errors import InputError, JaxinvError
 

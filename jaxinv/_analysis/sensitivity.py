@@ -9,22 +9,18 @@ import jax
 import numpy as np
 
 from jaxinv._exact.evaluation.evaluate import evaluate
-from jaxinv._exact.grid.lead_time_demand import traces
 from jaxinv._exact.grid.states import Grid
 from jaxinv._exact.solve import solve
 from jaxinv._exact.solvers.solution import Solution
-from jaxinv._model.clauses import LeadTime
 from jaxinv._model.order_terms import whole_steps
-from jaxinv._model.parts import Salvage, Supplier
-from jaxinv._model.problem import Problem, check_problem, targets_of
+from jaxinv._model.parts import LeadTime, Salvage, Supplier
+from jaxinv._model.problem import Problem, check_problem, targets_of, timeline_of, traces
 from jaxinv._model.state import Policy
 from jaxinv._model.targets import Targets, price_report
-from jaxinv._model.timeline import timeline_of
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.compiling import brief_work, program
-from jaxinv._runtime.display import Displayed, Report, Table, figure
+from jaxinv._runtime.display import Displayed, Progress, Report, Table, figure, silent
 from jaxinv._runtime.errors import ConvergenceError, InputError, JaxinvError
-from jaxinv._runtime.progress import Progress, silent
 
 # A table's values and edges, like a uniform's limits, sit on the grid, where the cost has corners.
 _DEMAND_PARAMETERS = "mean", "std", "probabilities"

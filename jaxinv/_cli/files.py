@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from jaxinv._cli.options import takes
-from jaxinv._runtime.atomic import check_writable, write_atomically
 from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.files import check_writable, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -155,8 +155,8 @@ def _parse_pipeline(text: str | None) -> list[float]:
 def _order_item(
     file: str, inventory: float, due: list[float], period: int | None, *, json: bool
 ) -> None:
+    from jaxinv._model.problem import timeline_of
     from jaxinv._model.state import checked_orders
-    from jaxinv._model.timeline import timeline_of
 
     use_best_precision()
     saved = jaxinv.load(file)

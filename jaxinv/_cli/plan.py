@@ -11,9 +11,8 @@ from jaxinv._cli import files, options
 from jaxinv._cli.inputs import random_key, use_best_precision
 from jaxinv._cli.options import takes
 from jaxinv._cli.output import print_json, progress_bar, show_report
-from jaxinv._runtime.display import harmless
+from jaxinv._runtime.display import harmless, silent
 from jaxinv._runtime.errors import InputError
-from jaxinv._runtime.progress import silent
 
 # Of the progress bar. The rest is for writing the files.
 _PLANNING_SHARE = 0.95

@@ -65,7 +65,7 @@ def simulate(
 def _draw_paths(problem: "jaxinv.Problem", policy: "jaxinv.Policy", seed: int, ax: "Axes") -> None:
     """Draw a small run of its own, since keeping every period of the large one may not fit."""
     from jaxinv._dynamics.scenarios import scenarios_of
-    from jaxinv._model.timeline import timeline_of
+    from jaxinv._model.problem import timeline_of
     from jaxinv._simulation.estimates import Sizes
     from jaxinv._simulation.simulate import simulation_of
 

@@ -44,7 +44,7 @@ def solve(
         )
     if save is not None:
         jaxinv.save(save, solution)
-    from jaxinv._model.timeline import timeline_of
+    from jaxinv._model.problem import timeline_of
 
     timeline = timeline_of(problem)
     if json:
@@ -59,12 +59,13 @@ def solve(
 
 
 def _warn_if_slow(problem: "jaxinv.Problem", file: object, memory_limit: float | None) -> None:
-    from jaxinv._exact.grid import delivery, memory
+    from jaxinv._exact.grid import memory
     from jaxinv._exact.grid.sizing import automatic_extent
+    from jaxinv._exact.grid.states import unreliable_supplier
     from jaxinv._model.wellposed import check_finite_optimum
-    from jaxinv._runtime.memory import resolve_limit
+    from jaxinv._runtime.devices import resolve_limit
 
-    delivery.check(problem)
+    unreliable_supplier(problem)  # It refuses deliveries that the exact method cannot follow.
     check_finite_optimum(problem)
     limit = resolve_limit(memory_limit)
     grid = automatic_extent(problem, limit).grid()

@@ -14,10 +14,9 @@ from jaxtyping import Array, Bool, Int, PyTree
 from jaxinv._dynamics import deliveries
 from jaxinv._dynamics.period import Record, advance
 from jaxinv._dynamics.scenarios import Draws
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._model.state import Policy, State, checked_orders
 from jaxinv._model.stocks import ByLine, Stocks, StockState
-from jaxinv._model.timeline import timeline_of
 from jaxinv._runtime.arrays import is_traced
 from jaxinv_kernels.loops import scan
 

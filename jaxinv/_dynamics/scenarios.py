@@ -16,9 +16,9 @@ from jaxinv._dynamics import deliveries
 from jaxinv._dynamics.score import score
 from jaxinv._model.delivery import random_leads, unreliable
 from jaxinv._model.distributions.base import Demand
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._model.stocks import ByLine, Stocks
-from jaxinv._model.timeline import Timeline, timeline_of
+from jaxinv._model.timeline import Timeline
 from jaxinv._runtime.arrays import Numeric
 from jaxinv_kernels.loops import fori_loop
 

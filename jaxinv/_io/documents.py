@@ -6,8 +6,8 @@ import tomllib
 from collections.abc import Iterator
 
 from jaxinv._io.text import PathLike, decode, is_decoded, read_bytes, source_name
-from jaxinv._runtime.documents import Document
 from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.files import Document
 
 SIZE_LIMIT = 16_000_000  # Bytes: room for a demand history of a million periods.
 

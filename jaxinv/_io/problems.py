@@ -3,8 +3,8 @@
 from jaxinv._io.documents import read_document
 from jaxinv._io.text import PathLike
 from jaxinv._model.problem import Problem
-from jaxinv._runtime.documents import Document
 from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.files import Document
 
 
 def load_problem(path: PathLike) -> Problem:

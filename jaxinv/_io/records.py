@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxinv._runtime.archive import Arrays
-from jaxinv._runtime.documents import Document
 from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.files import Document
 
 _Entry = TypeVar("_Entry")
 _KINDS = {float: "f", int: "iu", bool: "b"}

@@ -12,14 +12,12 @@ from jaxinv._io import stored_policies
 from jaxinv._io.records import in_precision, take, texts
 from jaxinv._model import checks
 from jaxinv._model.performance import Performance, unavoidable_cost
-from jaxinv._model.problem import Problem, targets_of
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import Problem, targets_of, timeline_of
 from jaxinv._runtime.archive import Archive, Arrays, decoding, write_archive
 from jaxinv._runtime.arrays import Numeric, is_traced
-from jaxinv._runtime.atomic import PathLike
 from jaxinv._runtime.devices import to_host
-from jaxinv._runtime.documents import Document
 from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.files import Document, PathLike
 from jaxinv._simulation.simulate import Simulation
 from jaxinv._tuning.tune import Tuned
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxinv._io.records import entry, take, texts
 from jaxinv._runtime.archive import Arrays
-from jaxinv._runtime.documents import Document
 from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.files import Document
 
 _TEXT = "object", "str", "string"
 _NUMBERS = {"float64": float, "float32": float, "int64": int, "int32": int, "bool": bool}

@@ -7,18 +7,17 @@ import itertools
 
 import jax
 
-from jaxinv._exact.grid.late_orders import late_orders, opening_length
+from jaxinv._exact.grid.initial import late_orders, opening_length
 from jaxinv._exact.grid.states import Grid, layout_of
 from jaxinv._exact.solvers.table_policy import TablePolicy
 from jaxinv._io.records import in_precision, take
 from jaxinv._model import checks, schema
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._model.state import Policy
-from jaxinv._model.timeline import timeline_of
 from jaxinv._runtime.archive import Arrays
 from jaxinv._runtime.arrays import Numeric
-from jaxinv._runtime.documents import Document
 from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.files import Document
 from jaxinv.policies import Inflated, Neural
 from jaxinv.policies._names import RULES
 from jaxinv.policies._neural import Network

@@ -5,8 +5,8 @@ import os
 import re
 import sys
 
-from jaxinv._runtime.atomic import PathLike, checked_path
 from jaxinv._runtime.errors import InputError, TooLargeError
+from jaxinv._runtime.files import PathLike, checked_path
 
 STANDARD_INPUT = "-"
 

@@ -11,8 +11,8 @@ Amounts are costs, so a sale has a negative price.
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import stopping_costs, timeline_of
+from jaxinv._model.problem import Problem, timeline_of
+from jaxinv._model.timeline import stopping_costs
 
 NEVER = 1e25
 """The price of what cannot be had. It is finite, so that a probability of 0 cancels it."""

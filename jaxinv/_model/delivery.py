@@ -5,13 +5,12 @@ from typing import TypeVar
 
 import numpy as np
 import scipy.optimize
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxinv._model.checks import MAX_MAGNITUDE
-from jaxinv._model.clauses import LeadTime
 from jaxinv._model.distributions.yields import TableYield
 from jaxinv._model.order_terms import OrderTerms
-from jaxinv._model.parts import Supplier
+from jaxinv._model.parts import LeadTime, Supplier
 from jaxinv._model.problem import Problem
 from jaxinv._runtime.arrays import Numeric, common_divisor, namespace, running_sums, tail_sums
 from jaxinv._runtime.errors import InputError
@@ -23,6 +22,11 @@ Units = TypeVar("Units")
 def unreliable(problem: Problem) -> tuple[int, ...]:
     """Return the indices of the suppliers whose deliveries are random."""
     return tuple(k for k, supplier in enumerate(problem.suppliers) if not supplier.reliable)
+
+
+def dependable(problem: Problem) -> Bool[np.ndarray, " suppliers"]:
+    """Return whether each supplier is sure to deliver what is ordered, on a known date."""
+    return np.array([s.reliable and isinstance(s.lead_time, int) for s in problem.suppliers])
 
 
 def delayed(problem: Problem) -> tuple[int, ...]:

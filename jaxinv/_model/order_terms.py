@@ -11,9 +11,7 @@ from jax import lax
 from jaxtyping import ArrayLike
 
 from jaxinv._model.parts import Salvage, Supplier
-from jaxinv._model.problem import Problem
 from jaxinv._runtime.arrays import Numeric, aligned, at_period, is_traced, namespace
-from jaxinv._runtime.memo import remembered
 
 # An order is a difference of stock figures, so it may be off by this many machine epsilons.
 _FORGIVEN = 32
@@ -254,19 +252,6 @@ class OrderTerms(NamedTuple):
         return [each for each in given if each is not None] + [t.quantity for t in self.tiers]
 
 
-def terms_of(problem: Problem) -> tuple[OrderTerms, ...]:
-    """Return the terms of each supplier, then those of salvage if there is any."""
-    # Terms that were worked out inside one trace must not be handed to another.
-    return _terms_of(problem) if _is_traced(problem) else _remembered_terms(problem)
-
-
-def _terms_of(problem: Problem) -> tuple[OrderTerms, ...]:
-    return tuple(map(OrderTerms.of, problem.trades))
-
-
-_is_traced, _remembered_terms = remembered(is_traced), remembered(_terms_of)
-
-
 def stacked(lines: Sequence[OrderTerms]) -> OrderTerms:
     """Return the concrete terms of many lines as one, with each clause that any of them has."""
 
@@ -292,21 +277,6 @@ def stacked(lines: Sequence[OrderTerms]) -> OrderTerms:
         container_size=column("container_size", NEVER),
         container_cost=column("container_cost"),
     )
-
-
-@remembered
-def quantities(problem: Problem) -> np.ndarray:
-    """Return the order terms and the initial state: what a step should divide, besides demand."""
-    initial = problem.initial
-    parts = [each for terms in terms_of(problem) for each in terms.quantities]
-    parts += [initial.inventory, initial.pipeline]
-    values = np.abs(np.concatenate([np.ravel(part) for part in parts]))
-    return values[np.isfinite(values)]
-
-
-def rewards_batching(problem: Problem) -> bool:
-    """Whether any of the problem's terms does."""
-    return any(terms.rewards_batching for terms in terms_of(problem))
 
 
 def economic_order_quantity(fixed_cost: ArrayLike, mean: ArrayLike, holding: ArrayLike) -> Numeric:

@@ -10,8 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxinv._model.delivery import mean_yield
 from jaxinv._model.order_terms import OrderTerms
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._runtime.arrays import Numeric, namespace
 from jaxinv._runtime.display import Displayed, Report, Table, figure
 from jaxinv._runtime.loops import scan

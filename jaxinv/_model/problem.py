@@ -2,25 +2,29 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
 from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxinv._model import checks, schema
 from jaxinv._model.checks import Varying
-from jaxinv._model.clauses import LeadTime
 from jaxinv._model.distributions.base import Demand
 from jaxinv._model.distributions.convert import KINDS, as_demand, demand_of
-from jaxinv._model.parts import Initial, Part, Salvage, Service, Supplier, Terminal
+from jaxinv._model.order_terms import OrderTerms
+from jaxinv._model.parts import Initial, LeadTime, Part, Salvage, Service, Supplier, Terminal
 from jaxinv._model.phases import Phases, Regimes, map_varying, refuse_separate_regimes
 from jaxinv._model.schema import fields_of, short_repr
+from jaxinv._model.timeline import Endless, FiniteHorizon, Timeline
 from jaxinv._runtime.arrays import Numeric, aligned, at_period, is_traced, namespace
 from jaxinv._runtime.batches import calling
-from jaxinv._runtime.documents import Document
 from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.files import Document
+from jaxinv._runtime.memo import remembered
 
 CostFunction: TypeAlias = Callable[[Numeric], ArrayLike]
 
@@ -228,6 +232,57 @@ def check_problem(problem: object) -> None:
             f"problem must be a jaxinv.Problem, but is {checks.show(problem)}. "
             "Build one with Problem(...), Problem.from_dict or load_problem."
         )
+
+
+def timeline_of(problem: Problem) -> Timeline:
+    """Return the timeline of `problem`."""
+    regimes, name = problem.regimes, problem.initial.regime
+    first = 0 if regimes is None or name is None else regimes.names.index(name)
+    if problem.horizon is None:
+        return Endless(problem.discount, regimes, first, problem.cycle)
+    return FiniteHorizon(problem.discount, regimes, first, problem.horizon)
+
+
+@remembered
+def traces(problem: Problem) -> bool:
+    """Whether any number in `problem` is traced, counting those its cost functions close over."""
+    if is_traced(problem):
+        return True
+    functions = callable(problem.holding_cost) or callable(problem.shortage_cost)
+    return functions and is_traced(problem.period_costs(np.zeros(1), np.zeros(1)))
+
+
+def namespace_of(problem: Problem) -> ModuleType:
+    """Return `jax.numpy` for a problem that `traces`, otherwise `numpy`."""
+    return jnp if traces(problem) else np
+
+
+def terms_of(problem: Problem) -> tuple[OrderTerms, ...]:
+    """Return the terms of each supplier, then those of salvage if there is any."""
+    # Terms that were worked out inside one trace must not be handed to another.
+    return _terms_of(problem) if traces(problem) else _remembered_terms(problem)
+
+
+def _terms_of(problem: Problem) -> tuple[OrderTerms, ...]:
+    return tuple(map(OrderTerms.of, problem.trades))
+
+
+_remembered_terms = remembered(_terms_of)
+
+
+def rewards_batching(problem: Problem) -> bool:
+    """Whether one large order can beat two small ones, in any trade. Not traceable."""
+    return any(terms.rewards_batching for terms in terms_of(problem))
+
+
+@remembered
+def quantities(problem: Problem) -> np.ndarray:
+    """Return the order terms and the initial state: what a step should divide, besides demand."""
+    initial = problem.initial
+    parts = [each for terms in terms_of(problem) for each in terms.quantities]
+    parts += [initial.inventory, initial.pipeline]
+    values = np.abs(np.concatenate([np.ravel(part) for part in parts]))
+    return values[np.isfinite(values)]
 
 
 def _is_zero(part: Terminal | Initial) -> bool:

@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxinv._model import checks
-from jaxinv._model.order_terms import OrderTerms, terms_of
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.order_terms import OrderTerms
+from jaxinv._model.problem import Problem, terms_of, timeline_of
 from jaxinv._runtime.arrays import Numeric, is_traced, namespace
 from jaxinv._runtime.batches import calling
 from jaxinv._runtime.errors import InputError

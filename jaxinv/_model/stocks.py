@@ -19,15 +19,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxinv._model.clauses import LeadTime
 from jaxinv._model.delivery import mean_yield
 from jaxinv._model.distributions.base import Demand
 from jaxinv._model.distributions.yields import Yield
 from jaxinv._model.order_terms import NEVER, OrderTerms, stacked
-from jaxinv._model.parts import Supplier
-from jaxinv._model.problem import CostFunction, Problem
+from jaxinv._model.parts import LeadTime, Supplier
+from jaxinv._model.problem import CostFunction, Problem, timeline_of
 from jaxinv._model.state import summed
-from jaxinv._model.timeline import timeline_of
 from jaxinv._runtime.arrays import Numeric, aligned, at_period, namespace
 from jaxinv._runtime.errors import InputError
 

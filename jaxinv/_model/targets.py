@@ -13,11 +13,10 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from jaxinv._model.order_terms import economic_order_quantity, terms_of
+from jaxinv._model.order_terms import economic_order_quantity
 from jaxinv._model.parts import Supplier
 from jaxinv._model.performance import Performance, forgiven
-from jaxinv._model.problem import CostFunction, Problem, targets_of
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import CostFunction, Problem, targets_of, terms_of, timeline_of
 from jaxinv._runtime.arrays import Numeric, is_traced
 from jaxinv._runtime.display import Report, Table, figure
 from jaxinv._runtime.errors import InputError

@@ -9,7 +9,7 @@ or the cycle, if there is one, in a regime, if there are any. An array by phase 
 import abc
 import dataclasses
 import math
-from typing import TYPE_CHECKING, ClassVar, Literal, TypeVar
+from typing import ClassVar, Literal, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,9 +18,6 @@ from jaxtyping import ArrayLike, Float
 from jaxinv._model.phases import Regimes
 from jaxinv._runtime.arrays import Numeric, is_traced, namespace
 from jaxinv._runtime.loops import scan
-
-if TYPE_CHECKING:
-    from jaxinv._model.problem import Problem
 
 ByPhase = TypeVar("ByPhase", bound=Numeric)
 Index = TypeVar("Index", bound=int | Numeric)
@@ -229,15 +226,6 @@ def _mixed(weights: Numeric, rows: Numeric) -> Numeric:
     xp = namespace((weights, rows))
     exactly = {} if xp is np else {"precision": "highest"}
     return xp.einsum("rs,...sk->...rk", weights, rows, **exactly)
-
-
-def timeline_of(problem: "Problem") -> Timeline:
-    """Return the timeline of `problem`."""
-    regimes, name = problem.regimes, problem.initial.regime
-    first = 0 if regimes is None or name is None else regimes.names.index(name)
-    if problem.horizon is None:
-        return Endless(problem.discount, regimes, first, problem.cycle)
-    return FiniteHorizon(problem.discount, regimes, first, problem.horizon)
 
 
 def totals_to_go(

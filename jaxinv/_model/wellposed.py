@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxinv._model.carrying import NEVER, Carrying, PhaseTable, pays
-from jaxinv._model.clauses import LeadTime
 from jaxinv._model.delivery import is_deterministic, on_average
 from jaxinv._model.order_terms import OrderTerms
-from jaxinv._model.parts import Salvage, Supplier
+from jaxinv._model.parts import LeadTime, Salvage, Supplier
 from jaxinv._model.phases import map_varying
-from jaxinv._model.problem import CostFunction, Problem
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import CostFunction, Problem, timeline_of
 from jaxinv._runtime.arrays import Numeric, is_traced
 from jaxinv._runtime.batches import calling
 from jaxinv._runtime.errors import InputError

@@ -15,11 +15,10 @@ import numpy as np
 
 from jaxinv._io.tables import Sheet
 from jaxinv._model import checks, schema
-from jaxinv._model.clauses import LeadTime
 from jaxinv._model.delivery import mean_yield
-from jaxinv._model.order_terms import OrderTerms, terms_of
-from jaxinv._model.parts import Supplier
-from jaxinv._model.problem import Problem
+from jaxinv._model.order_terms import OrderTerms
+from jaxinv._model.parts import LeadTime, Supplier
+from jaxinv._model.problem import Problem, terms_of
 from jaxinv._model.state import Policy, State
 from jaxinv._planning import pairs
 from jaxinv._runtime.errors import InputError

@@ -38,10 +38,10 @@ from jaxinv._planning.service import CATALOGUE, IMPLIED, ITEM
 from jaxinv._planning.settings import AUTO, FOLLOWING, STEADY, FitOptions, PlanSettings
 from jaxinv._planning.steady.fitting import fit_steady
 from jaxinv._planning.terms import MEASURES, read_overrides, read_terms
-from jaxinv._runtime.atomic import PathLike
 from jaxinv._runtime.devices import Devices, mesh_of, on_own_mesh
+from jaxinv._runtime.display import Progress, silent
 from jaxinv._runtime.errors import InputError
-from jaxinv._runtime.progress import Progress, silent
+from jaxinv._runtime.files import PathLike
 from jaxinv._simulation.simulate import checked_key
 from jaxinv._tuning.calls import seeds
 

@@ -21,8 +21,8 @@ from jaxinv._planning.columns import (
 )
 from jaxinv._planning.following.model import Model
 from jaxinv._planning.settings import PlanSettings
-from jaxinv._runtime.atomic import PathLike
 from jaxinv._runtime.display import Displayed, Report, Table, figure, money
+from jaxinv._runtime.files import PathLike
 
 METHODS = {
     "following": "Following demand",

@@ -8,7 +8,7 @@ from jaxinv._model.problem import Problem
 from jaxinv._planning.replay import Sampling
 from jaxinv._planning.service import ITEM
 from jaxinv._planning.terms import Item, Overrides
-from jaxinv._runtime.progress import Progress
+from jaxinv._runtime.display import Progress
 
 FOLLOWING, STEADY, AUTO = "following", "steady", "auto"
 

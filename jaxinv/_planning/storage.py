@@ -21,9 +21,8 @@ from jaxinv._planning.service import CATALOGUE, ITEM
 from jaxinv._planning.settings import FOLLOWING, STEADY, PlanSettings
 from jaxinv._planning.terms import Item, Overrides, changeable
 from jaxinv._runtime.archive import PLAN, Archive, Arrays, check_version, decoding, write_archive
-from jaxinv._runtime.atomic import PathLike
-from jaxinv._runtime.documents import Document
 from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.files import Document, PathLike
 from jaxinv._tuning.starts.textbook import OUTPUTS
 
 PLAN_VERSION = 1

@@ -12,9 +12,8 @@ from jaxinv._io.documents import read_document
 from jaxinv._io.tables import Sheet, read_table
 from jaxinv._io.tables.sources import Source
 from jaxinv._model import checks, schema
-from jaxinv._model.clauses import PriceBreak
 from jaxinv._model.delivery import mean_yield, refuse_counts
-from jaxinv._model.parts import Service, Supplier
+from jaxinv._model.parts import PriceBreak, Service, Supplier
 from jaxinv._model.problem import Problem
 from jaxinv._planning import pairs
 from jaxinv._planning.catalogue import Catalogue

@@ -14,9 +14,8 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 import psutil
 
-from jaxinv._runtime.atomic import PathLike, checked_path, write_atomically
-from jaxinv._runtime.documents import Document
 from jaxinv._runtime.errors import InputError, JaxinvError, TooLargeError
+from jaxinv._runtime.files import Document, PathLike, checked_path, write_atomically
 
 if TYPE_CHECKING:  # Every file that is read is checked here, which must not load JAX.
     from jaxinv._runtime.arrays import Numeric

@@ -1,4 +1,4 @@
-"""Summaries and tables, described once and shown as plain text or as notebook HTML.
+"""What the user sees: reports as plain text or notebook HTML, colours, and progress.
 
 Nothing here imports JAX, NumPy or Rich. Every string is escaped on its way out, so a report may
 hold any name that a user gave.
@@ -9,14 +9,19 @@ import html
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, SupportsFloat
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, SupportsFloat, TypeAlias
 
 # Control characters other than the line feed, and the marks that reorder text.
 _UNSAFE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 # A buyer needs every entry of a rule, so those of a year of days are still shown in full.
 LONGEST_SETTING = 366
 _LONGEST_LIST = 4
+# Okabe and Ito's palette, which colour-blind readers can tell apart. Its yellow is too faint.
+COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+INK, GREY = "#222222", "#767676"
+Progress: TypeAlias = Callable[[str, float], None]
+"""Called with the name of a stage and the fraction that is done."""
 
 
 def harmless(text: str) -> str:
@@ -169,3 +174,7 @@ def _width(text: str) -> int:
     """The columns that a terminal gives to `text`."""
     visible = (letter for letter in text if not unicodedata.combining(letter))
     return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in visible)
+
+
+def silent(stage: str, fraction: float) -> None:
+    """The `Progress` that tells nobody."""

@@ -14,10 +14,9 @@ from jaxinv._dynamics.scenarios import Scenarios, regime_shares
 from jaxinv._dynamics.score import choice_score, reweighted
 from jaxinv._model.delivery import unreliable
 from jaxinv._model.performance import counted_total, lowest_price, unavoidable_cost
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._model.state import Policy
 from jaxinv._model.stocks import Stocks
-from jaxinv._model.timeline import timeline_of
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.compiling import program
 from jaxinv._simulation.warmup import BLOCK, settle, standard_error

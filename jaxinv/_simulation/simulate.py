@@ -15,8 +15,8 @@ from jaxinv._model.state import Policy, check_policy
 from jaxinv._model.stocks import Stocks
 from jaxinv._runtime.arrays import Numeric, at_full_precision, is_traced, namespace
 from jaxinv._runtime.compiling import brief_work, program
+from jaxinv._runtime.display import Progress, silent
 from jaxinv._runtime.errors import ConvergenceError, InputError, UnstablePolicyError
-from jaxinv._runtime.progress import Progress, silent
 from jaxinv._simulation import estimates
 from jaxinv._simulation.estimates import Sizes
 from jaxinv._simulation.warmup import whole_cycles

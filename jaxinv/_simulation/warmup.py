@@ -11,11 +11,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxinv._dynamics.deliveries import uniform
 from jaxinv._dynamics.rollout import Paths, Period, deciding_by, rollout
 from jaxinv._dynamics.scenarios import Scenarios, drawn_regimes, regime_shares
-from jaxinv._model.order_terms import economic_order_quantity, terms_of
-from jaxinv._model.problem import Problem
+from jaxinv._model.order_terms import economic_order_quantity
+from jaxinv._model.problem import Problem, terms_of, timeline_of
 from jaxinv._model.state import Policy
 from jaxinv._model.stocks import ByLine, Stocks, StockState
-from jaxinv._model.timeline import timeline_of
 from jaxinv_kernels.loops import fori_loop, while_loop
 
 BLOCK = 32

@@ -20,14 +20,14 @@ from jaxinv._runtime.devices import (
     mapped,
     mesh_of,
     on_own_mesh,
+    resolve_limit,
     side_by_side,
     to_devices,
     to_host,
     workers,
 )
+from jaxinv._runtime.display import Progress, silent
 from jaxinv._runtime.errors import InputError, JaxinvError, TooLargeError
-from jaxinv._runtime.memory import resolve_limit
-from jaxinv._runtime.progress import Progress, silent
 from jaxinv._tuning.calls import Call, Search
 from jaxinv._tuning.tune import Tuned, checked_settings, tuning
 

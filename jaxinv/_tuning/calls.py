@@ -14,7 +14,7 @@ import optax
 from jaxtyping import PRNGKeyArray, PyTree, UInt32
 
 from jaxinv._runtime.arrays import Numeric
-from jaxinv._runtime.progress import Progress
+from jaxinv._runtime.display import Progress
 
 Result = TypeVar("Result")
 Seed: TypeAlias = UInt32[Numeric, " 2"]

@@ -15,7 +15,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jaxinv._model.performance import Performance
 from jaxinv._model.problem import Problem, targets_of
 from jaxinv._model.state import Policy
-from jaxinv._runtime.progress import Progress
+from jaxinv._runtime.display import Progress
 from jaxinv._tuning.calls import Call, Search, seeds
 from jaxinv._tuning.measure import is_small, settle_exactly, work_for
 from jaxinv._tuning.objective import Objective

@@ -14,9 +14,8 @@ from jaxinv._exact.evaluation.evaluate import Evaluation, evaluate
 from jaxinv._exact.grid.states import Grid
 from jaxinv._model.delivery import random_leads, unreliable
 from jaxinv._model.performance import Performance
-from jaxinv._model.problem import Problem, targets_of
+from jaxinv._model.problem import Problem, targets_of, timeline_of
 from jaxinv._model.state import Policy
-from jaxinv._model.timeline import timeline_of
 from jaxinv._runtime.compiling import program, work
 from jaxinv._runtime.errors import ConvergenceError, TooLargeError, UnstablePolicyError
 from jaxinv._simulation.simulate import simulate, simulation_of, sizes_of

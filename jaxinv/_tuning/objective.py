@@ -17,10 +17,9 @@ from jaxinv._dynamics.rollout import Paths, Period, deciding_by, rollout, tied_t
 from jaxinv._dynamics.scenarios import Draws, Scenarios, drawn_regimes, scenarios_of
 from jaxinv._model.parts import Initial
 from jaxinv._model.performance import unavoidable_cost
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._model.state import Policy
 from jaxinv._model.stocks import Stocks, StockState
-from jaxinv._model.timeline import timeline_of
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._tuning.starts.scales import SearchScales, has_fixed_costs
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxinv._dynamics.scenarios import Draws
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.compiling import program
-from jaxinv._runtime.progress import Progress, silent
+from jaxinv._runtime.display import Progress, silent
 from jaxinv._tuning import descent
 from jaxinv._tuning.calls import Call, Search, Seed, key_of
 from jaxinv._tuning.descent import LAST_WIDTH, Descent

@@ -31,7 +31,7 @@ from jaxinv._model.targets import (
 )
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.compiling import program
-from jaxinv._runtime.progress import silent
+from jaxinv._runtime.display import silent
 from jaxinv._tuning.calls import Call, Search, Seed, Settings, key_of, seeds
 from jaxinv._tuning.measure import (
     MOST_EVALUATIONS,

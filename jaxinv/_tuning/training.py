@@ -22,14 +22,12 @@ from jaxinv._dynamics.period import terminal_cost
 from jaxinv._dynamics.rollout import Paths, Period, rollout, seeing_state, tied_to
 from jaxinv._dynamics.scenarios import Draws, scenarios_of
 from jaxinv._model import checks
-from jaxinv._model.order_terms import terms_of
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, terms_of, timeline_of
 from jaxinv._model.state import Policy, State, checked_orders
 from jaxinv._model.stocks import Stocks
-from jaxinv._model.timeline import timeline_of
 from jaxinv._runtime.compiling import brief_work, program
+from jaxinv._runtime.display import Progress, silent
 from jaxinv._runtime.errors import ConvergenceError
-from jaxinv._runtime.progress import Progress, silent
 from jaxinv._simulation.simulate import simulate
 from jaxinv._simulation.warmup import order_cycle
 from jaxinv._tuning import descent

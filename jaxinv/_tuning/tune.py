@@ -12,15 +12,13 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxinv._model import checks
 from jaxinv._model.delivery import mean_capacity, refuse_counts
 from jaxinv._model.performance import Performance
-from jaxinv._model.problem import Problem, check_problem, targets_of
+from jaxinv._model.problem import Problem, check_problem, targets_of, timeline_of
 from jaxinv._model.state import Policy, check_policy
 from jaxinv._model.targets import price_report
-from jaxinv._model.timeline import timeline_of
 from jaxinv._model.wellposed import check_finite_optimum
 from jaxinv._runtime.arrays import Numeric, is_traced
-from jaxinv._runtime.display import Displayed, Report, policy_table
+from jaxinv._runtime.display import Displayed, Progress, Report, policy_table, silent
 from jaxinv._runtime.errors import InputError
-from jaxinv._runtime.progress import Progress, silent
 from jaxinv._simulation.simulate import checked_key
 from jaxinv._tuning.calls import Search, Settings, complete, seeds
 from jaxinv._tuning.measure import (

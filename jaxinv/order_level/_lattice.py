@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxinv._model.distributions.continuous import Gamma, Normal
-from jaxinv._model.distributions.saddlepoint import gamma_tail, log_poisson
+from jaxinv._model.distributions.special import gamma_tail, log_poisson
 from jaxinv._runtime.arrays import Numeric, namespace
 
 POINTS = 2**15

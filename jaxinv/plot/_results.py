@@ -7,8 +7,7 @@ from matplotlib.axes import Axes
 
 from jaxinv._analysis.comparison.result import Comparison, Row
 from jaxinv._model import checks
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._runtime.display import figure
 from jaxinv._runtime.errors import InputError
 from jaxinv._simulation.simulate import MAX_PERIODS, Simulation

@@ -14,8 +14,7 @@ from jaxinv._analysis.structure.wording import trade_names
 from jaxinv._exact.grid.states import Grid
 from jaxinv._exact.solvers.solution import Solution
 from jaxinv._model import checks
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._runtime.arrays import at_period
 from jaxinv._runtime.display import listed, number
 from jaxinv._runtime.errors import InputError

@@ -10,8 +10,7 @@ from jaxinv._analysis.structure.explain import explain
 from jaxinv._analysis.structure.explanation import Explanation, PeriodStructure, Region, phase_of
 from jaxinv._analysis.structure.wording import trade_names
 from jaxinv._exact.solvers.solution import Solution
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._runtime.display import number
 from jaxinv._runtime.errors import InputError
 from jaxinv.plot import _style as style

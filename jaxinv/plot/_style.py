@@ -11,12 +11,11 @@ from matplotlib.axis import Axis
 from matplotlib.colors import to_rgb
 from matplotlib.ticker import MaxNLocator
 
-from jaxinv._runtime import palette
 from jaxinv._runtime.arrays import is_traced
-from jaxinv._runtime.display import harmless
+from jaxinv._runtime.display import COLOURS, GREY, INK, harmless
 from jaxinv._runtime.errors import InputError
 
-COLOURS, INK, GREY = palette.COLOURS, palette.INK, palette.GREY
+COLOURS, INK, GREY = COLOURS, INK, GREY
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)))
 _HATCHES = ("", "///", "..", "\\\\\\", "xxx")
 _LONGEST_NAME = 32

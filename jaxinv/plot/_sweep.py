@@ -17,8 +17,7 @@ from jaxinv._exact.solve import solve
 from jaxinv._model import checks
 from jaxinv._model.delivery import refuse_unreliable
 from jaxinv._model.parts import Salvage
-from jaxinv._model.problem import Problem, check_problem
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import Problem, check_problem, timeline_of
 from jaxinv._runtime.errors import InputError, JaxinvError
 from jaxinv.plot import _style as style
 from jaxinv.plot._results import cost_label

@@ -1,8 +1,7 @@
 """The rules by the names that commands and files use, and which of them suit a problem."""
 
 from jaxinv._model import checks
-from jaxinv._model.order_terms import rewards_batching, terms_of
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, rewards_batching, terms_of
 from jaxinv.policies import _named_rules as rules
 from jaxinv.policies._projected import ProjectedInventoryLevel
 from jaxinv.policies._rule import Rule

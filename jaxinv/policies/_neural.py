@@ -9,18 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxinv._model import checks
-from jaxinv._model.clauses import LeadTime
 from jaxinv._model.delivery import unreliable
-from jaxinv._model.order_terms import (
-    economic_order_quantity,
-    nearest_multiple,
-    quantities,
-    terms_of,
-    with_gradient_of,
-)
-from jaxinv._model.problem import Problem
+from jaxinv._model.order_terms import economic_order_quantity, nearest_multiple, with_gradient_of
+from jaxinv._model.parts import LeadTime
+from jaxinv._model.problem import Problem, quantities, terms_of, timeline_of
 from jaxinv._model.state import State, allowed_orders
-from jaxinv._model.timeline import timeline_of
 from jaxinv._runtime.arrays import common_divisor
 from jaxinv._runtime.compiling import brief_work, program
 from jaxinv.policies._levels import rounded

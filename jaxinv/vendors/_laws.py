@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxinv._model.distributions.base import Demand
-from jaxinv._model.distributions.beta import beta_below
 from jaxinv._model.distributions.continuous import Continuous
 from jaxinv._model.distributions.counts import Count, Uniform
+from jaxinv._model.distributions.special import beta_below
 from jaxinv._model.distributions.tables import DemandTable, Histogram
 from jaxinv._model.distributions.yields import BetaYield, TableYield, UniformYield, Yield
 from jaxinv._runtime.arrays import Numeric, namespace, tail_sums

@@ -11,9 +11,7 @@ from jaxtyping import Float
 from jaxinv._model import checks
 from jaxinv._model.delivery import random_leads
 from jaxinv._model.distributions.base import Demand
-from jaxinv._model.order_terms import terms_of
-from jaxinv._model.problem import Problem, check_problem, targets_of
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import Problem, check_problem, targets_of, terms_of, timeline_of
 from jaxinv._runtime.arrays import Numeric, at_period, is_traced, namespace
 from jaxinv._runtime.errors import InputError
 from jaxinv.vendors._laws import Pieces, yield_pieces

@@ -12,7 +12,7 @@ from jaxinv._exact.grid import states
 from jaxinv._exact.methods import iteration, run
 from jaxinv._exact.operators import idle
 from jaxinv._exact.operators.deferred import Deferred, held
-from jaxinv._exact.solvers.concrete import accuracy_of, prepare
+from jaxinv._exact.solve import accuracy_of, prepare
 from jaxinv._runtime.arrays import in_numpy
 from jaxinv._runtime.compiling import engine
 from large_grids import treat_as_large

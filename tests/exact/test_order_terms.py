@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxinv as ji
-from jaxinv._exact.grid.clauses import Clauses
+from jaxinv._exact.grid.states import Clauses
 from jaxinv._exact.operators import ordering
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._runtime.arrays import as_floats

@@ -10,7 +10,7 @@ import pytest
 import jaxinv as ji
 from jaxinv._io.documents import SIZE_LIMIT, read_document
 from jaxinv._io.text import decode
-from jaxinv._runtime.atomic import write_atomically
+from jaxinv._runtime.files import write_atomically
 
 TOML = """\
 # Coût par unité

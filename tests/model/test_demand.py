@@ -10,8 +10,8 @@ import pytest
 from scipy import integrate, stats
 
 from jaxinv import InputError, TooLargeError, demand
-from jaxinv._model.distributions.beta import beta_below
 from jaxinv._model.distributions.convert import KINDS, as_demand
+from jaxinv._model.distributions.special import beta_below
 from jaxinv._model.schema import build_kind
 from jaxinv._runtime.arrays import common_divisor
 from jaxinv._runtime.compiling import known_options

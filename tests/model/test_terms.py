@@ -9,7 +9,7 @@ import pytest
 
 import jaxinv as ji
 from jaxinv._model.order_terms import OrderTerms
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import timeline_of
 from reference import extended_cases
 
 REGIMES = {"names": ["calm", "busy"], "transitions": [[0.9, 0.1], [0.4, 0.6]]}

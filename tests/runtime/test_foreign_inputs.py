@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxinv as ji
-from jaxinv._runtime import devices, memory
+from jaxinv._runtime import devices
 from lowering import lowered
 
 
@@ -66,7 +66,7 @@ def test_a_network_multiplies_in_full_precision():
 
 def test_the_limit_leaves_out_what_a_device_holds():
     device = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 100, "bytes_in_use": 30})
-    assert memory._device_memory(device) == 70
+    assert devices._device_memory(device) == 70
 
 
 @pytest.mark.parametrize(
@@ -78,9 +78,9 @@ def test_the_limit_of_an_enclosing_control_group_counts(line, folder, name, tmp_
     (step / name).write_text("max\n")
     (step.parent / name).write_text("4096\n")
     (tmp_path / "own").write_text(f"{line}\n")
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    assert memory._host_memory.__wrapped__() == 4096
+    monkeypatch.setattr(devices, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(devices, "_GROUPS", tmp_path)
+    assert devices._host_memory.__wrapped__() == 4096
 
 
 def test_threads_keep_to_the_default_device_and_the_usable_cores(monkeypatch):

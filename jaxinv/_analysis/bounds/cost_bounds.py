@@ -18,15 +18,12 @@ from jaxinv._exact.grid import step as steps
 from jaxinv._exact.grid.sizing import automatic_extent
 from jaxinv._exact.solve import solve
 from jaxinv._exact.solvers.solution import Solution
-from jaxinv._model.clauses import LeadTime
-from jaxinv._model.order_terms import rewards_batching
+from jaxinv._model.parts import LeadTime
 from jaxinv._model.performance import unavoidable_cost
-from jaxinv._model.problem import Problem, targets_of
-from jaxinv._model.timeline import timeline_of
-from jaxinv._runtime.display import Displayed, Report, Table, figure
+from jaxinv._model.problem import Problem, rewards_batching, targets_of, timeline_of
+from jaxinv._runtime.devices import resolve_limit
+from jaxinv._runtime.display import Displayed, Progress, Report, Table, figure
 from jaxinv._runtime.errors import InputError, JaxinvError, TooLargeError
-from jaxinv._runtime.memory import resolve_limit
-from jaxinv._runtime.progress import Progress
 
 # Rounding to a step of r standard deviations adds r^2 / 6 to the variance of demand, and so about
 # r^2 / 12 to the cost of its uncertainty: 0.5% and 0.1% here. A shorter lead time is preferred to

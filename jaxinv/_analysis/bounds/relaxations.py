@@ -13,13 +13,11 @@ import jax
 import numpy as np
 
 from jaxinv._analysis.bounds.windows import SERVICE
-from jaxinv._model.clauses import LeadTime
 from jaxinv._model.delivery import random_leads, unreliable
-from jaxinv._model.order_terms import OrderTerms, rewards_batching
-from jaxinv._model.parts import Supplier
+from jaxinv._model.order_terms import OrderTerms
+from jaxinv._model.parts import LeadTime, Supplier
 from jaxinv._model.phases import map_varying
-from jaxinv._model.problem import Problem, targets_of
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import Problem, rewards_batching, targets_of, timeline_of
 
 _INSTEAD = {
     "in_stock": "ask for a fill_rate or give a shortage_cost in its place",

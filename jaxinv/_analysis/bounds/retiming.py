@@ -13,13 +13,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxinv._exact.grid.sizing import starts_on_grid
-from jaxinv._model.clauses import LeadTime
+from jaxinv._exact.grid.initial import starts_on_grid
 from jaxinv._model.order_terms import OrderTerms
-from jaxinv._model.parts import Initial, Salvage, Supplier
+from jaxinv._model.parts import Initial, LeadTime, Salvage, Supplier
 from jaxinv._model.phases import map_varying
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import Timeline, timeline_of
+from jaxinv._model.problem import Problem, timeline_of
+from jaxinv._model.timeline import Timeline
 from jaxinv._runtime.arrays import at_period
 
 Trade = TypeVar("Trade", Supplier, Salvage)

@@ -8,11 +8,10 @@ from jaxinv._analysis import scope
 from jaxinv._analysis.bounds.conditioning import FINE, MEDIUM, Resolution, item_bounds
 from jaxinv._analysis.bounds.convex_order import Column
 from jaxinv._analysis.bounds.items import ItemArrays
-from jaxinv._model.clauses import LeadTime
 from jaxinv._model.delivery import mean_capacity, mean_yield
 from jaxinv._model.distributions.base import Demand
 from jaxinv._model.order_terms import OrderTerms
-from jaxinv._model.parts import Supplier
+from jaxinv._model.parts import LeadTime, Supplier
 from jaxinv._model.problem import Problem
 
 _MOST_VALUES = 4_096

@@ -19,10 +19,9 @@ from jaxinv._model import checks
 from jaxinv._model.performance import unavoidable_cost
 from jaxinv._model.problem import Problem, targets_of
 from jaxinv._model.state import Policy
-from jaxinv._runtime.display import figure
+from jaxinv._runtime.devices import resolve_limit
+from jaxinv._runtime.display import Progress, figure
 from jaxinv._runtime.errors import InputError, JaxinvError
-from jaxinv._runtime.memory import resolve_limit
-from jaxinv._runtime.progress import Progress
 from jaxinv._simulation.simulate import checked_key
 from jaxinv._tuning.measure import error_between
 from jaxinv.policies import Neural

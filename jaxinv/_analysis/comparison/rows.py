@@ -21,7 +21,7 @@ from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.performance import Performance
 from jaxinv._model.problem import Problem, targets_of
 from jaxinv._model.state import Policy
-from jaxinv._runtime.display import figure
+from jaxinv._runtime.display import Progress, figure, silent
 from jaxinv._runtime.errors import (
     ConvergenceError,
     InputError,
@@ -29,7 +29,6 @@ from jaxinv._runtime.errors import (
     TooLargeError,
     UnstablePolicyError,
 )
-from jaxinv._runtime.progress import Progress, silent
 from jaxinv._simulation.simulate import simulate
 from jaxinv._tuning.calls import complete
 from jaxinv._tuning.family import Finalist, families, shared_spaces, tune_together

@@ -10,16 +10,14 @@ from jaxinv._analysis import scope
 from jaxinv._analysis.bounds.cost_bounds import bounds_within
 from jaxinv._analysis.comparison.result import bounds_rows, gap_between, origin_of, parameters_of
 from jaxinv._model.delivery import refuse_unreliable
-from jaxinv._model.order_terms import rewards_batching
 from jaxinv._model.performance import Performance, unavoidable_cost
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, rewards_batching
 from jaxinv._model.state import Policy
 from jaxinv._model.targets import price_report
 from jaxinv._runtime.arrays import Numeric
-from jaxinv._runtime.display import Displayed, Report, Table, figure, settings
+from jaxinv._runtime.devices import resolve_limit
+from jaxinv._runtime.display import Displayed, Progress, Report, Table, figure, settings
 from jaxinv._runtime.errors import InputError
-from jaxinv._runtime.memory import resolve_limit
-from jaxinv._runtime.progress import Progress
 from jaxinv._tuning.tune import tune
 
 

@@ -14,10 +14,8 @@ from jaxinv._analysis import scope
 from jaxinv._analysis.structure.curvature import why_not_convex, why_not_log_concave
 from jaxinv._model import checks
 from jaxinv._model.delivery import random_leads
-from jaxinv._model.order_terms import rewards_batching, terms_of
 from jaxinv._model.parts import Supplier
-from jaxinv._model.problem import Problem, targets_of
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import Problem, rewards_batching, targets_of, terms_of, timeline_of
 from jaxinv._runtime.arrays import Numeric, at_period, is_traced
 from jaxinv._runtime.display import Displayed, Report, Table, number
 from jaxinv._runtime.errors import InputError

@@ -4,8 +4,7 @@ import numpy as np
 
 from jaxinv._model.distributions.continuous import Normal
 from jaxinv._model.distributions.tables import DemandTable, Histogram
-from jaxinv._model.order_terms import quantities
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, quantities
 from jaxinv._runtime.arrays import common_divisor
 from jaxinv._runtime.display import number
 

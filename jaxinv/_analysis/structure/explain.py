@@ -14,14 +14,11 @@ from jaxinv._exact.grid.tables import UNLIMITED
 from jaxinv._exact.solvers.solution import Solution
 from jaxinv._model import checks
 from jaxinv._model.delivery import random_leads
-from jaxinv._model.order_terms import terms_of
-from jaxinv._model.problem import Problem, targets_of
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import Problem, targets_of, terms_of, timeline_of
 from jaxinv._runtime.arrays import is_traced
-from jaxinv._runtime.display import number
+from jaxinv._runtime.devices import resolve_limit
+from jaxinv._runtime.display import Progress, number
 from jaxinv._runtime.errors import InputError
-from jaxinv._runtime.memory import resolve_limit
-from jaxinv._runtime.progress import Progress
 
 __all__ = ["Explanation", "explain"]
 

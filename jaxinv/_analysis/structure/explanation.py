@@ -11,8 +11,7 @@ from jaxtyping import Float
 
 from jaxinv._analysis.structure.assumptions import Assumptions
 from jaxinv._model import checks
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._runtime.display import Displayed, Report, Table, number
 from jaxinv._runtime.errors import InputError
 

@@ -15,8 +15,7 @@ from jaxinv._analysis.structure.stage_functions import StageFunctions, is_classi
 from jaxinv._analysis.structure.wording import OrdersByPosition, OrdersInLots, RowRange, trade_names
 from jaxinv._exact.grid.tables import UNLIMITED
 from jaxinv._model.delivery import unreliable
-from jaxinv._model.order_terms import terms_of
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, terms_of
 
 NO_SIMPLE_FORM = "no simple form"
 _FIVE_REGIONS = ("order", "order or wait", "wait", "salvage or wait", "salvage")

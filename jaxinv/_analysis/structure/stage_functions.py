@@ -24,16 +24,13 @@ from jaxinv._exact.grid.sizing import Extent
 from jaxinv._exact.grid.states import Layout
 from jaxinv._exact.grid.tables import UNLIMITED, Stage, Tables
 from jaxinv._exact.operators.bellman import BellmanStep, tie_floor
-from jaxinv._exact.solve import solve
-from jaxinv._exact.solvers.concrete import accuracy_of, prepare
+from jaxinv._exact.solve import accuracy_of, prepare, solve
 from jaxinv._exact.solvers.solution import Solution
 from jaxinv._model.delivery import random_leads, unreliable
-from jaxinv._model.order_terms import terms_of
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import Problem, terms_of, timeline_of
 from jaxinv._runtime.compiling import brief_work, has_float64, is_x64, precision, program
+from jaxinv._runtime.display import Progress
 from jaxinv._runtime.errors import ConvergenceError, TooLargeError
-from jaxinv._runtime.progress import Progress
 
 _MOST_WIDENINGS = 3
 # Looking further for a threshold stops at this many states, counting every period's.

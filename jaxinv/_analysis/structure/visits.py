@@ -14,10 +14,9 @@ from jaxinv._exact.grid.states import Layout
 from jaxinv._exact.grid.tables import Tables
 from jaxinv._exact.operators import sweep
 from jaxinv._exact.operators.transition import follow
-from jaxinv._exact.solvers.concrete import prepare
+from jaxinv._exact.solve import prepare
 from jaxinv._exact.solvers.solution import Solution
-from jaxinv._model.order_terms import terms_of
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import terms_of, timeline_of
 from jaxinv._runtime.compiling import brief_work, program
 from jaxinv._runtime.display import number
 from jaxinv._runtime.errors import ConvergenceError

@@ -10,8 +10,7 @@ from jaxtyping import Bool, Int
 
 from jaxinv._analysis.structure.explanation import Region
 from jaxinv._analysis.structure.stage_functions import UNLIMITED
-from jaxinv._model.order_terms import terms_of
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, terms_of
 from jaxinv._runtime.display import number
 
 # Beyond this many phrases, neighbouring short pieces are summarised together.

@@ -13,15 +13,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxinv._exact.grid import delivery, memory, sizing
+from jaxinv._exact.grid import memory, sizing
 from jaxinv._exact.grid import step as steps
-from jaxinv._exact.grid.clauses import Clauses
-from jaxinv._exact.grid.late_orders import late_orders
-from jaxinv._exact.grid.multichain import is_multichain
+from jaxinv._exact.grid.initial import is_multichain, late_orders
 from jaxinv._exact.grid.sizing import Extent
-from jaxinv._exact.grid.states import Grid, Layout, layout_of
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import timeline_of
+from jaxinv._exact.grid.states import Clauses, Grid, Layout, layout_of
+from jaxinv._model.delivery import dependable
+from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._runtime.compiling import is_x64
 from jaxinv._runtime.errors import JaxinvError
 
@@ -143,10 +141,12 @@ def groups_of(cohorts: list[Cohort], limit: float) -> Iterator[CohortGroup]:
     for cohort in cohorts:
         problem, grid, form = cohort.extent.problem, cohort.grid, _traced_form(cohort)
         layout = layout_of(problem, grid)
+        # The sizes of an unreliable order depend on the shape, so padding must not change it.
+        rigid = grid.order_points and (grid.order_points, grid.shape)
         kind: tuple[Hashable, ...] = (
             form if counts[form] >= MANY else None,
             layout._replace(shape=(len(grid.shape),), limited=(), block=0, drops=0),
-            (len(problem.trades), timeline_of(problem).shape, delivery.rigid_sizes(grid)),
+            (len(problem.trades), timeline_of(problem).shape, rigid),
             (is_multichain(problem), late_orders(problem, grid) is None),
         )
         families[kind].append(cohort)
@@ -179,7 +179,7 @@ def _traced_form(cohort: Cohort) -> Hashable:
     problem, form = cohort.extent.problem, cohort.members[0].form
     special = is_multichain(problem) or late_orders(problem, cohort.grid) is not None
     # In single precision, other distributions lose digits that the host would keep.
-    special |= not (is_x64() or (problem.demand.discrete and delivery.in_full(problem).all()))
+    special |= not (is_x64() or (problem.demand.discrete and dependable(problem).all()))
     return None if form is None or special else (form, cohort.grid.step)
 
 

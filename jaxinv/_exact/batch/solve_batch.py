@@ -14,27 +14,25 @@ from jaxinv._exact.batch.chunks import GroupProgram, PlacedMember
 from jaxinv._exact.batch.groups import Cohort, Member, groups_of, likeness, shared_cohort
 from jaxinv._exact.grid import step as steps
 from jaxinv._exact.grid.edges import Retry, until_wide_enough
-from jaxinv._exact.grid.lead_time_demand import traces
 from jaxinv._exact.grid.sizing import Extent
 from jaxinv._exact.methods.optimum import Optimum
 from jaxinv._exact.methods.run import PATIENCE
-from jaxinv._exact.solve import solve
-from jaxinv._exact.solvers.concrete import accuracy_of, settled
+from jaxinv._exact.solve import accuracy_of, settled, solve
 from jaxinv._exact.solvers.opening import Opened, opening_arrivals
 from jaxinv._exact.solvers.solution import Solution
-from jaxinv._model.problem import Problem, check_problem, targets_of
+from jaxinv._model.problem import Problem, check_problem, targets_of, traces
 from jaxinv._model.wellposed import check_finite_optimum
 from jaxinv._runtime.batches import guarded, listed
 from jaxinv._runtime.devices import (
     Devices,
     mesh_of,
     on_own_mesh,
+    resolve_limit,
     side_by_side,
 )
+from jaxinv._runtime.display import Progress, silent
 from jaxinv._runtime.errors import InputError, JaxinvError
 from jaxinv._runtime.memo import remembering
-from jaxinv._runtime.memory import resolve_limit
-from jaxinv._runtime.progress import Progress, silent
 
 # A chunk waits for its slowest member, so one that mixes slowly leaves to be solved alone.
 _MOST_SWEEPS = 4 * PATIENCE

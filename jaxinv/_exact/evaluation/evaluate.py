@@ -5,10 +5,9 @@ from typing import NamedTuple, NoReturn
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
-from jaxinv._exact.evaluation.accounts import figures_of, leakage
-from jaxinv._exact.evaluation.flows import flows_of
+from jaxinv._exact.evaluation.flows import Flows, flows_of
 from jaxinv._exact.evaluation.tabulation import (
     SAME,
     OrderTable,
@@ -19,24 +18,23 @@ from jaxinv._exact.evaluation.tabulation import (
 from jaxinv._exact.grid import memory, sizing
 from jaxinv._exact.grid import step as steps
 from jaxinv._exact.grid.edges import HIGH, LOW, Retry, binding_edges, until_wide_enough
-from jaxinv._exact.grid.late_orders import arrivals
-from jaxinv._exact.grid.lead_time_demand import LeadTimeDemand
+from jaxinv._exact.grid.initial import arrivals
+from jaxinv._exact.grid.lead_time_demand import LeadTimeDemand, Measure
 from jaxinv._exact.grid.sizing import automatic_extent
-from jaxinv._exact.grid.states import Grid, collapsed_lead, layout_of
-from jaxinv._exact.grid.tables import tabulate
+from jaxinv._exact.grid.states import Grid, collapsed_lead, layout_of, missing_grid
+from jaxinv._exact.grid.tables import Tables, tabulate
 from jaxinv._exact.methods.optimum import Accuracy
-from jaxinv._exact.solvers.concrete import missing_grid
+from jaxinv._exact.operators.chain import starts_inside
 from jaxinv._exact.solvers.table_policy import TablePolicy
 from jaxinv._model.delivery import refuse_unreliable
 from jaxinv._model.performance import Performance, unavoidable_cost
-from jaxinv._model.problem import Problem, check_problem, targets_of
+from jaxinv._model.problem import Problem, check_problem, targets_of, timeline_of
 from jaxinv._model.state import Policy
-from jaxinv._model.timeline import timeline_of
-from jaxinv._runtime.arrays import Numeric, at_full_precision, is_traced, namespace
+from jaxinv._runtime.arrays import Numeric, aligned, at_full_precision, is_traced, namespace
 from jaxinv._runtime.compiling import brief_work
+from jaxinv._runtime.devices import resolve_limit
 from jaxinv._runtime.errors import ConvergenceError, InputError, UnstablePolicyError
 from jaxinv._runtime.memo import remembering
-from jaxinv._runtime.memory import resolve_limit
 
 _MAX_SWEEPS = 300_000
 # The probability of leaving the grid that is ignored: with an exact step, and otherwise.
@@ -260,3 +258,82 @@ def _raise_unless_grid_is_at_fault(problem: Problem, policy: Policy, attempt: _A
             f"The distribution of states has not settled after {_MAX_SWEEPS:,} periods. "
             "Use `simulate` to estimate the policy's cost."
         )
+
+
+def figures_of(
+    lead_demand: LeadTimeDemand, tables: Tables, found: OrderTable, flows: Flows
+) -> dict[str, ArrayLike]:
+    """Return the numeric fields of a `Performance`."""
+    problem, step, timeline = lead_demand.problem, lead_demand.grid.step, lead_demand.timeline
+    xp, discount, suppliers = namespace((flows, tables)), problem.discount, len(problem.suppliers)
+    # `scale` turns flows into totals, and `length` is the total weight of all periods.
+    opening = xp.logical_not(timeline.is_average)
+    scale = 1 if timeline.ends else 1 / xp.where(opening, 1 - discount, 1)
+    weights, phases = scale * flows.position.sum(-1), tuple(range(flows.orders.ndim - 1))
+    length, demand = weights.sum(), _weighted(weights, timeline.by_phase(problem.demand.expected()))
+
+    def totals(measure: Measure, varies: bool = False, earlier: int = 0) -> list[Numeric]:
+        mass = scale * xp.multiply(*aligned(lead_demand.weight[..., None], flows.position))
+        first = lead_demand.before_lead(measure, earlier)
+        means = lead_demand.after_lead(measure, varies, earlier)
+        first = xp.where(opening, first, 0)
+        return [_weighted(mass, mean) + early for mean, early in zip(means, first, strict=True)]
+
+    # A rounded demand that just empties the shelf stands for real ones on both sides of it.
+    lattice = problem.demand.lattice()
+    borderline = 0.0 if lattice is not None and steps.divides(step, lattice) else 0.5
+
+    def service(inventory: Numeric, period: ArrayLike) -> tuple[Numeric, ...]:
+        where = namespace(inventory).where
+        empty = where(inventory < -1e-4 * step, 1.0, where(inventory <= 1e-4 * step, borderline, 0))
+        return where(inventory > 0, inventory, 0), where(inventory < 0, -inventory, 0), empty
+
+    holding, shortage = totals(lead_demand.costs, lead_demand.costs_vary)
+    stock, short, stockouts = totals(service)
+    unmet = short - totals(service, earlier=1)[1]
+
+    refilled = found.refill * xp.expand_dims(flows.fallen, len(phases))
+    refilled = refilled.sum(-1)
+    orders = scale * (flows.orders + refilled)
+    variable, fixed = (scale * flows.trading).sum(phases)
+    variable += tables.stage.terms().purchase_cost(scale * refilled).sum(phases)
+    owed = xp.sum(flows.fallen_at_end) * step * problem.terminal.backlog_cost
+    parts = {
+        "purchase_cost": variable[:suppliers].sum(),
+        "fixed_cost": fixed[:suppliers].sum(),
+        "holding_cost": holding,
+        "shortage_cost": shortage,
+        "salvage_cost": (variable + fixed)[suppliers:].sum(),
+        "terminal_cost": flows.terminal_cost + owed,
+    }
+    mean_orders = orders.sum(phases) * step / length
+    return parts | {
+        "cost": sum(parts.values()),
+        "standard_error": 0.0,
+        "fill_rate": 1 - unmet / xp.where(demand > 0, demand, 1),
+        "stockout_probability": stockouts / length,
+        "mean_stock": stock / length,
+        "mean_orders": mean_orders[:suppliers],
+        "order_frequency": scale * flows.frequency.sum(phases)[:suppliers] / length,
+        "mean_salvage": mean_orders[suppliers:].sum(),
+    }
+
+
+def _weighted(weights: Numeric, amounts: Numeric) -> Numeric:
+    weights, amounts = aligned(weights, amounts)
+    return (weights * amounts).sum()
+
+
+def leakage(
+    lead_demand: LeadTimeDemand, tables: Tables, found: OrderTable, flows: Flows
+) -> Numeric:
+    """Return, by edge code, how much probability per period the grid fails to account for."""
+    grid, xp = lead_demand.grid, namespace((flows, tables))
+    owing = grid.first + np.indices(grid.shape[1:]).sum(0).ravel() < 0
+    unaccounted = xp.where(*aligned(found.refills, 0, flows.fallen)).sum()
+    unaccounted += xp.where(*aligned(owing, 0, flows.fallen_at_end)).sum()
+    code = np.arange(HIGH + len(grid.shape))
+    harmless = xp.logical_or(starts_inside(grid.shape, tables), lead_demand.timeline.is_average)
+    missed = xp.where(harmless, tables.unseen_demand, tables.unseen_demand + 1)
+    leaks = flows.overflow.reshape(-1, len(code)).sum(0) + xp.where(code == LOW, unaccounted, 0)
+    return leaks / len(flows.overflow) + xp.where(code == 0, missed, 0)

@@ -13,13 +13,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxinv._dynamics.rollout import Paths, Period, deciding_by, rollout
 from jaxinv._dynamics.scenarios import Replayed
-from jaxinv._exact.grid.late_orders import due_in, late_orders
+from jaxinv._exact.grid.initial import due_in, late_orders
 from jaxinv._exact.grid.states import Grid
-from jaxinv._model.order_terms import terms_of
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, terms_of, timeline_of
 from jaxinv._model.state import Policy, State, checked_orders
 from jaxinv._model.stocks import Stocks
-from jaxinv._model.timeline import timeline_of
 from jaxinv._runtime.arrays import Numeric, is_traced
 from jaxinv._runtime.compiling import program
 

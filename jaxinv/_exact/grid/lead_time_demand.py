@@ -1,18 +1,14 @@
 """Expected end-of-period quantities, seen from the last moment an order can change them."""
 
 from collections.abc import Callable
-from types import ModuleType
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxinv._exact.grid.states import Grid
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import timeline_of
-from jaxinv._runtime.arrays import Numeric, aligned, is_traced, namespace
-from jaxinv._runtime.memo import remembered
+from jaxinv._model.problem import Problem, namespace_of, timeline_of
+from jaxinv._runtime.arrays import Numeric, aligned, namespace
 
 # Maps (end-of-period inventory, period) to a tuple of quantities of the same shape.
 Measure = Callable[[Numeric, ArrayLike], tuple[Numeric, ...]]
@@ -129,20 +125,6 @@ class LeadTimeDemand:
 
     def _total(self, ahead: int) -> Lumped:
         return self.totals[ahead] if ahead >= 0 else Lumped(np.ones(1), np.zeros(()))
-
-
-@remembered
-def traces(problem: Problem) -> bool:
-    """Whether any number in `problem` is traced, counting those its cost functions close over."""
-    if is_traced(problem):
-        return True
-    functions = callable(problem.holding_cost) or callable(problem.shortage_cost)
-    return functions and is_traced(problem.period_costs(np.zeros(1), np.zeros(1)))
-
-
-def namespace_of(problem: Problem) -> ModuleType:
-    """Return `jax.numpy` for a problem that `traces`, otherwise `numpy`."""
-    return jnp if traces(problem) else np
 
 
 def _convolve(a: Numeric, b: Numeric, valid: bool = False) -> Numeric:

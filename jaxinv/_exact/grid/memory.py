@@ -8,11 +8,8 @@ from collections.abc import Callable
 import jax
 from jax.sharding import Mesh
 
-from jaxinv._exact.grid import delivery
-from jaxinv._exact.grid.lead_time_demand import traces
 from jaxinv._exact.grid.states import DEFERRED_STATES, LARGE_STATES, Grid, block_of, supplier_axes
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import Problem, timeline_of, traces
 from jaxinv._runtime.errors import USE_COMPARE, TooLargeError
 from jaxinv_kernels import index_type
 
@@ -80,7 +77,8 @@ def listing_bytes(problem: Problem, grid: Grid, split: bool = False, opening: in
         # A step's arrays with their decisions, or the distributions that follow the policy.
         arrays = 3 if jax.default_backend() == "cpu" else _ACCELERATOR_ARRAYS
         working = states * regimes * (arrays * number + 8 + 2 * orders)
-        working += states * delivery.copies(grid) * (number + orders + 1)
+        if grid.order_points:  # The step copies the states by order size and by delivery.
+            working += states * (3 * grid.order_points + grid.shape[0]) * (number + orders + 1)
         working += states * 2 * number * timeline.phases * (timeline.switches and not timeline.ends)
     # The host builds the tables in double precision, with a few temporaries.
     lead_time_demand = grid.demand_points * ((grid.within or 0) + 1)

@@ -12,22 +12,28 @@ from typing import Self
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxinv._exact.grid import coverage, delivery, memory, speculation
+from jaxinv._exact.grid import memory, speculation
 from jaxinv._exact.grid import step as steps
-from jaxinv._exact.grid.edges import HIGH, LOW
-from jaxinv._exact.grid.late_orders import Start, initial_steps
-from jaxinv._exact.grid.multichain import is_multichain
-from jaxinv._exact.grid.states import Grid, collapsed_lead, dimensions, landings_of, supplier_axes
-from jaxinv._model.delivery import mean_capacity, random_leads
-from jaxinv._model.order_terms import (
-    OrderTerms,
-    economic_order_quantity,
-    rewards_batching,
-    terms_of,
+from jaxinv._exact.grid.edges import HIGH, LOW, order_ceiling
+from jaxinv._exact.grid.initial import Start, initial_steps, is_multichain, starts_on_grid
+from jaxinv._exact.grid.states import (
+    Grid,
+    collapsed_lead,
+    dimensions,
+    landings_of,
+    order_points,
+    supplier_axes,
 )
-from jaxinv._model.problem import Problem
+from jaxinv._model.delivery import (
+    dependable,
+    highest_yield,
+    mean_capacity,
+    mean_yield,
+    random_leads,
+)
+from jaxinv._model.order_terms import OrderTerms, economic_order_quantity
+from jaxinv._model.problem import Problem, rewards_batching, terms_of, timeline_of
 from jaxinv._model.targets import service_odds
-from jaxinv._model.timeline import timeline_of
 from jaxinv._runtime.memo import remembered
 
 # Below this many states a sweep costs less than compiling another one, so margins are generous.
@@ -38,6 +44,8 @@ _QUICK_STATES = 3_000_000
 _TRANSIENT_STATES = 8_000_000
 # A sweep sees one period ahead, so such room ends at the stock that lasts this many periods.
 _LONGEST_SURPLUS = 300
+# Below this mean yield the first guess grows no further; widening makes up the rest.
+_LEAST_YIELD = 0.1
 _NEGLIGIBLE_TAIL = 1e-14
 _MOST_DEMAND_POINTS = 2**17
 _ENDLESS = 2**40
@@ -114,7 +122,7 @@ class Extent:
         if callable(problem.shortage_cost):
             enough = max(enough, _MOST_DEMAND_POINTS)
         points = min(math.ceil(support) + 2, enough)
-        sizes = delivery.order_points(problem, self.step, shape, self.within)
+        sizes = order_points(problem, self.step, shape, self.within)
         return Grid(self.step, first, shape, self.within, points, sizes)
 
     def holding(self, grid: Grid, other: Grid | None) -> Grid:
@@ -157,16 +165,10 @@ class Extent:
         return dataclasses.replace(self, low=low, high=high, orders=tuple(orders))
 
 
-@remembered
-def starts_on_grid(problem: Problem) -> bool:
-    """Whether the cost depends on the initial state, so that the grid has to hold it."""
-    return not timeline_of(problem).is_average or is_multichain(problem)
-
-
 def is_checked_in_full(problem: Problem) -> bool:
     """Whether `solve` notices any grid that is too small, so that a guess cannot do harm."""
     lumpy = rewards_batching(problem) or problem.terminal.leftover_fixed_cost
-    return not lumpy and problem.salvage is None and bool(delivery.in_full(problem).all())
+    return not lumpy and problem.salvage is None and bool(dependable(problem).all())
 
 
 class _GridScales:
@@ -196,7 +198,7 @@ class _GridScales:
             lead == self.nearest and np.isinf(each.capacity).all() and not batch
             for lead, each, batch in zip(problem.lead_times, terms, self.batches, strict=True)
         ]
-        self.surge_price = np.where(delivery.in_full(problem) & covers, self.prices, np.inf).min()
+        self.surge_price = np.where(dependable(problem) & covers, self.prices, np.inf).min()
 
     def quantile(self, tail: float) -> float:
         return float(np.max(self.problem.demand.upper_quantile(min(tail, 0.999)))) / self.step
@@ -336,7 +338,11 @@ def _guess(
         queue = scales.deviation**2 / (2 * spare)
         high += queue * (1 - math.log(scales.risk))
         low -= queue * _QUEUE_MEANS * backlog
-    high += delivery.surplus(problem) * (scales.surge + max(scales.batches))
+    # An order that allows for the mean yield may bring this much more than is needed.
+    surplus = sum(
+        highest_yield(s) / max(mean_yield(s), _LEAST_YIELD) - 1 for s in problem.suppliers
+    )
+    high += float(surplus) * (scales.surge + max(scales.batches))
     if rewards_batching(problem) or problem.terminal.leftover_fixed_cost:
         resold, ahead, owed, bought = speculation.volumes(problem)
         low, high = low - owed / step, high + (resold + ahead) / step
@@ -402,7 +408,7 @@ def _largest_order(
         # Orders stay near the newsvendor's quantity; half the risk adds a margin.
         order = scales.quantile(scales.risk / 2)
         if room is _Room.NONE:
-            order = min(order, coverage.order_ceiling(problem, scales.step) - 1)
+            order = min(order, order_ceiling(problem, scales.step) - 1)
     elif starts_on_grid(problem) and not problem.lost_sales and not backed_up:
         order = max(order, scales.cover(lead + 1, scales.risk))
     if start is not None and worth_waiting:

@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxinv._model.carrying import NEVER, Carrying, PhaseTable, pays
-from jaxinv._model.order_terms import OrderTerms, terms_of
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import Timeline, timeline_of
+from jaxinv._model.order_terms import OrderTerms
+from jaxinv._model.problem import Problem, terms_of, timeline_of
+from jaxinv._model.timeline import Timeline
 from jaxinv._runtime.memo import remembered
 
 # Without a horizon, no trade is looked for that takes longer than this, or than the cycle.

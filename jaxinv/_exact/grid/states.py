@@ -11,16 +11,20 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
-from jaxinv._exact.grid.clauses import Clauses
 from jaxinv._model import delivery
-from jaxinv._model.clauses import LeadTime
-from jaxinv._model.order_terms import terms_of
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import timeline_of
-from jaxinv._runtime.arrays import is_traced
+from jaxinv._model.delivery import highest_yield
+from jaxinv._model.order_terms import OrderTerms
+from jaxinv._model.parts import LeadTime
+from jaxinv._model.problem import Problem, terms_of, timeline_of
+from jaxinv._runtime.arrays import Numeric, is_traced, namespace
 from jaxinv._runtime.errors import InputError
 from jaxinv._runtime.memo import remembered
 
+ENDLESS = 2**29
+# Containers and packs are looked at up to this many containers, for where they end together.
+_LONGEST_PERIOD = 64
+# Traced sizes cannot say how many pieces they need, so they get this many.
+_TRACED_PIECES = 5
 # The states of a block of a sweep: few enough for a CPU's cache, or enough to fill an accelerator.
 # Its width is a multiple of the second number, which fills the vector units.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = (24_000, 8), (2**21, 128)
@@ -28,6 +32,57 @@ _CPU_BLOCK, _ACCELERATOR_BLOCK = (24_000, 8), (2**21, 128)
 LARGE_STATES = 30_000
 # Above so many, such a solution's values and orders are listed only when someone reads them.
 DEFERRED_STATES = 600_000
+
+
+class Clauses(NamedTuple):
+    """What a compiled sweep has to know of an order's terms.
+
+    Attributes:
+        structure: Which terms there are.
+        limited: Whether there is a capacity that the grid can exceed.
+        falling: Whether each price break is known to lower the price.
+        pieces: Into how many pieces containers cut the orders, before those repeat.
+    """
+
+    structure: jax.tree_util.PyTreeDef
+    limited: bool
+    falling: bool
+    pieces: int
+
+    @classmethod
+    def of(cls, terms: OrderTerms, step: float, limited: bool, room: int) -> "Clauses | None":
+        """Return the clauses of `terms` on an axis of `room` points, or None if they are plain."""
+        if terms.plain:
+            return None
+        terms, prices = terms.in_steps(step), [s.unit_cost for s in terms.segments()]
+        falling = not is_traced(prices) and all(map(np.all, map(np.less_equal, prices[1:], prices)))
+        limited &= is_traced(terms.capacity) or bool(np.min(terms.capacity) < room)
+        pieces = 0
+        if terms.container_size is not None:
+            known = not is_traced((terms.container_size, terms.pack))
+            pieces = int(_pieces(terms, room)) if known else _TRACED_PIECES
+        return cls(jax.tree.structure(terms), limited, falling, pieces)
+
+    def checked(self, terms: OrderTerms, room: int) -> OrderTerms:
+        """Return `terms`, in steps, with costs that are NaN if they need more pieces than these."""
+        if not self.pieces or not is_traced(terms):
+            return terms
+        spoilt = namespace(terms).where(_pieces(terms, room) <= self.pieces, 1, math.nan)
+        return terms._replace(container_cost=terms.container_cost * spoilt)
+
+
+def container_period(terms: OrderTerms) -> Numeric:
+    """Return the least allowed order, in steps, that fills its containers; or a huge one."""
+    xp, stride = namespace(terms), 1 if terms.pack is None else terms.pack
+    size = xp.asarray(terms.container_size)
+    packs = xp.arange(1, _LONGEST_PERIOD + 1, dtype=size.dtype) * size / stride
+    whole = abs(packs - xp.round(packs)) <= 16 * np.finfo(size.dtype).eps * packs
+    return xp.where(whole, xp.round(packs) * stride, ENDLESS).min()
+
+
+def _pieces(terms: OrderTerms, room: int) -> Numeric:
+    xp = namespace(terms)
+    return xp.ceil(xp.minimum(container_period(terms), room) / terms.container_size - 1e-4) + 1
 
 
 @jax.tree_util.register_static
@@ -258,6 +313,16 @@ def landings_of(problem: Problem, within: int | None) -> tuple[int | None, ...]:
     return next((supplier_axes(lead_time.values, within) for lead_time in drawn), ())
 
 
+def order_points(problem: Problem, step: float, shape: tuple[int, ...], within: int | None) -> int:
+    """Return `Grid.order_points`: enough sizes to carry any point to the end of its axis."""
+    if (k := unreliable_supplier(problem)) is None:
+        return 0
+    capacity = np.max(terms_of(problem)[k].in_steps(step).capacity)
+    if landings := landings_of(problem, within):
+        return int(max(min(shape[landings[-1] or 0], capacity + 1), 2))
+    return int(min(shape[0] / (float(highest_yield(problem.suppliers[k])) or 1.0), capacity)) + 2
+
+
 def collapsed_lead(problem: Problem) -> int | None:
     """Return the `within` of the smallest grid that loses nothing about `problem`."""
     return None if problem.lost_sales else problem.shortest_lead_time
@@ -316,4 +381,12 @@ def layout_of(problem: Problem, grid: Grid, mesh: Mesh | None = None) -> Layout:
         landings=landings_of(problem, grid.within),
         pays_for_order=unreliable is not None and problem.suppliers[unreliable].pay_on == "ordered",
         recurring=(problem.cycle or 0, sum(timeline_of(problem).regime_shape)),
+    )
+
+
+def missing_grid() -> InputError:
+    """Return the error for traced numbers without a grid."""
+    return InputError(
+        "grid is needed under jit, vmap or grad, because shapes cannot depend on traced "
+        "numbers. Solve a typical problem first and pass `grid=solution.grid`."
     )

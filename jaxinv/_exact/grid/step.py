@@ -9,9 +9,8 @@ import numpy as np
 from jaxinv._exact.grid import memory
 from jaxinv._exact.grid.states import Grid
 from jaxinv._model import delivery
-from jaxinv._model.order_terms import quantities, terms_of, whole_steps
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.order_terms import whole_steps
+from jaxinv._model.problem import Problem, quantities, terms_of, timeline_of
 from jaxinv._runtime.arrays import common_divisor
 from jaxinv._runtime.errors import InputError
 from jaxinv._runtime.memo import remembered

@@ -11,12 +11,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxinv._exact.grid import delivery, multichain
-from jaxinv._exact.grid.late_orders import arrivals, late_orders, start_on, still_due
-from jaxinv._exact.grid.lead_time_demand import LeadTimeDemand, namespace_of
-from jaxinv._exact.grid.states import Grid, Layout
-from jaxinv._model.order_terms import OrderTerms, terms_of
-from jaxinv._model.problem import Problem
+from jaxinv._exact.grid.initial import (
+    arrivals,
+    is_multichain,
+    late_orders,
+    start_on,
+    still_due,
+)
+from jaxinv._exact.grid.lead_time_demand import LeadTimeDemand
+from jaxinv._exact.grid.states import Grid, Layout, unreliable_supplier
+from jaxinv._model.delivery import delivery_on_grid, dependable
+from jaxinv._model.order_terms import OrderTerms
+from jaxinv._model.parts import LeadTime
+from jaxinv._model.problem import Problem, namespace_of, terms_of
 from jaxinv._model.timeline import stopping_costs
 from jaxinv._runtime.arrays import Numeric, aligned, as_floats, at_period, namespace, tail_sums
 
@@ -70,7 +77,7 @@ class Tables(NamedTuple):
     terminal: Float[Array, " positions"] | Float[Array, "*regimes n columns"] | None
     """The terminal cost, by the sum of a state's indices or for each state."""
     excursion: Float[Array, "n later"] | None
-    """Nonzero where the continuation has no bearing on the average cost; see `multichain`."""
+    """Nonzero where the continuation has no bearing on the average cost; see `initial`."""
     delivery: Float[Array, "sizes outcomes"] | None
     """For each size of an unreliable order, the probability of each delivery or lead time."""
     transitions: Float[Array, "regimes regimes"] | None = None
@@ -150,9 +157,9 @@ def tabulate(lead_demand: LeadTimeDemand, layout: Layout) -> Tables:
     )
     start, start_fraction = _start(problem, grid)
     tail_is_cut = (grid.demand_points <= n) | (grid.demand_points <= grid.first + n)
-    deliveries, excursion = delivery.table(problem, grid), None
-    if multichain.is_multichain(problem):
-        excursion = multichain.excursion(problem, grid, layout.continuation_shape).reshape(n, -1)
+    deliveries, outside = _deliveries(problem, grid), None
+    if is_multichain(problem):
+        outside = excursion(problem, grid, layout.continuation_shape).reshape(n, -1)
     regimes = np.arange(math.prod(timeline.regime_shape))
     return Tables(
         stage=stage,
@@ -162,7 +169,7 @@ def tabulate(lead_demand: LeadTimeDemand, layout: Layout) -> Tables:
         unavoidable=xp.asarray(lead_demand.before_lead(lead_demand.costs).sum()),
         unseen_demand=xp.where(tail_is_cut, lead_demand.demand.excess.max(), 0.0),
         terminal=xp.asarray(_terminal(problem, grid)) if timeline.ends else None,
-        excursion=None if excursion is None else xp.asarray(excursion),
+        excursion=None if outside is None else xp.asarray(outside),
         delivery=None if deliveries is None else xp.asarray(deliveries),
         transitions=xp.asarray(timeline.transitions) if timeline.regime_shape else None,
         first_regime=xp.asarray(regimes == timeline.first_regime, float)
@@ -200,6 +207,15 @@ def _start(problem: Problem, grid: Grid) -> tuple[Array, Array]:
     return xp.concatenate([index[None], later]).astype("int32"), xp.asarray(position - index)
 
 
+def _deliveries(problem: Problem, grid: Grid) -> Float[Numeric, "sizes outcomes"] | None:
+    """Return `Tables.delivery`."""
+    if (k := unreliable_supplier(problem)) is None:
+        return None
+    if (lead_time := LeadTime.of(problem.suppliers[k].lead_time)).random:
+        return np.tile(lead_time.probabilities, (grid.order_points, 1))
+    return delivery_on_grid(problem.suppliers[k], grid.step, grid.order_points, grid.shape[0])
+
+
 def _demand_on_axis(lead_demand: LeadTimeDemand, n: int) -> tuple[Array, Array]:
     """Return the probabilities of each drop along axis 0, and `Stage.shortfall`."""
     xp, (probabilities, excess) = namespace_of(lead_demand.problem), lead_demand.demand
@@ -232,7 +248,7 @@ def _low_edge(
     """
     problem, grid, timeline = lead_demand.problem, lead_demand.grid, lead_demand.timeline
     discount, never, xp = problem.discount, 1e25, namespace_of(problem)
-    period, in_full = timeline.periods(lead_demand.lead), delivery.in_full(problem)
+    period, in_full = timeline.periods(lead_demand.lead), dependable(problem)
     # An order with clauses is not sure to cost the same for each unit more.
     in_full = in_full & [terms.plain for terms in terms_of(problem)[: len(in_full)]]
     if callable(problem.shortage_cost):

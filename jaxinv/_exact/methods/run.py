@@ -20,7 +20,7 @@ from jaxinv._exact.operators import idle
 from jaxinv._runtime.arrays import in_numpy
 from jaxinv._runtime.compiling import is_x64, uncompiled, work
 from jaxinv._runtime.devices import to_devices
-from jaxinv._runtime.progress import Progress, silent
+from jaxinv._runtime.display import Progress, silent
 
 # Work is counted in state updates. A sweep's fixed cost is that of so many.
 _OVERHEAD = 500

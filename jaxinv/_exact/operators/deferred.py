@@ -9,8 +9,8 @@ import equinox as eqx
 import jax
 
 from jaxinv._runtime.arrays import is_traced
+from jaxinv._runtime.devices import resolve_limit
 from jaxinv._runtime.errors import TooLargeError
-from jaxinv._runtime.memory import resolve_limit
 from jaxinv_kernels import Array
 
 _Class = TypeVar("_Class", bound=type)

@@ -12,7 +12,7 @@ import math
 from jaxtyping import ArrayLike, Bool, Float
 
 import jaxinv_kernels as kernels
-from jaxinv._exact.grid.clauses import ENDLESS, Clauses, container_period
+from jaxinv._exact.grid.states import ENDLESS, Clauses, container_period
 from jaxinv._model.order_terms import OrderTerms, Segment
 from jaxinv_kernels import Array, Folded, Landing, Offer, array_library
 

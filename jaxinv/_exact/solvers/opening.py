@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Integer
 
 from jaxinv._exact.grid import memory
-from jaxinv._exact.grid.late_orders import arrivals, late_orders, opening_length
+from jaxinv._exact.grid.initial import arrivals, late_orders, opening_length
 from jaxinv._exact.grid.states import Grid, Layout
 from jaxinv._exact.grid.tables import Tables, opening_tables
 from jaxinv._exact.methods import envelope

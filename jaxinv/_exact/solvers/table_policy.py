@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Integer
 
-from jaxinv._exact.grid import coverage, speculation
-from jaxinv._exact.grid.late_orders import due_in, late_orders
-from jaxinv._exact.grid.lead_time_demand import traces
+from jaxinv._exact.grid import speculation
+from jaxinv._exact.grid.edges import Box, order_ceiling
+from jaxinv._exact.grid.initial import due_in, late_orders
 from jaxinv._exact.grid.states import Grid
 from jaxinv._exact.operators.deferred import assembled, expanding, held
 from jaxinv._exact.operators.staged import StagedOrders
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, traces
 from jaxinv._model.state import State
 from jaxinv._runtime.arrays import Numeric, is_traced, namespace
 from jaxinv._runtime.compiling import program
@@ -61,7 +61,7 @@ class TablePolicy(eqx.Module):
         dated = problem.horizon is not None
         late = late_orders(problem, grid) if dated or opening is not None else None
         speculative = not traces(problem) and speculation.volumes(problem).resold > 0
-        ceiling = coverage.order_ceiling(problem, grid.step)
+        ceiling = order_ceiling(problem, grid.step)
         return assembled(
             cls,
             table=table,
@@ -106,9 +106,7 @@ class TablePolicy(eqx.Module):
         capacities = state.capacities / grid.step
         if self.ceiling is not None:
             capacities = jnp.minimum(capacities, self.ceiling)
-        doubts = list(
-            coverage.Box.of(grid, state.lead_times).doubts(capacities, nearest, steps).values()
-        )
+        doubts = list(Box.of(grid, state.lead_times).doubts(capacities, nearest, steps).values())
         doubts.append(self.speculative & (nearest.sum() >= grid.shape[0] - 1))
         # Rounding noise in the state must not turn into an order.
         missing = jnp.where(jnp.abs(index - place) < 1e-4, 0, index - place)

@@ -12,18 +12,15 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Integer, PyTree
 
-from jaxinv._exact.grid import coverage
-from jaxinv._exact.grid.edges import HIGH
-from jaxinv._exact.grid.late_orders import arrivals, opening_length, start_on
+from jaxinv._exact.grid.edges import HIGH, Box, order_ceiling
+from jaxinv._exact.grid.initial import arrivals, is_multichain, opening_length, start_on
 from jaxinv._exact.grid.lead_time_demand import LeadTimeDemand
-from jaxinv._exact.grid.multichain import is_multichain
 from jaxinv._exact.grid.states import Grid, Layout, layout_of
 from jaxinv._exact.grid.tables import UNLIMITED, Tables, tabulate
 from jaxinv._exact.methods import engine
 from jaxinv._exact.operators.deferred import held
 from jaxinv._exact.solvers.table_policy import TablePolicy, steps_at
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._runtime.arrays import Numeric, in_numpy, running_sums
 from jaxinv._runtime.compiling import program
 from jaxinv._runtime.devices import to_host
@@ -44,7 +41,7 @@ class Transient(NamedTuple):
     periods: Int[Numeric, ""]
     """Zero if the solver's own check covers the transient."""
     ceiling: Float[Numeric, ""]
-    """See `coverage.order_ceiling`."""
+    """See `edges.order_ceiling`."""
 
     @classmethod
     def of(cls, problem: Problem, grid: Grid, opening: int = 0) -> "Transient":
@@ -57,9 +54,7 @@ class Transient(NamedTuple):
             settling = (abs(row + grid.first + due.sum()) + late.sum()) / mean
             periods = opening + min(math.ceil(settling) + 2 * len(grid.shape), _MOST_PERIODS)
         index = np.clip([row, *due], -(2**30), 2**30).astype("int32")
-        return cls(
-            index, np.array(periods, "int32"), np.array(coverage.order_ceiling(problem, grid.step))
-        )
+        return cls(index, np.array(periods, "int32"), np.array(order_ceiling(problem, grid.step)))
 
 
 def transient_edges(
@@ -72,7 +67,7 @@ def transient_edges(
         return []
     if len(late) and policy.late is None:
         return [HIGH]
-    layout, box = layout_of(problem, grid), coverage.Box.of(grid, problem.lead_times)
+    layout, box = layout_of(problem, grid), Box.of(grid, problem.lead_times)
     tables = tables or tabulate(LeadTimeDemand(problem, grid), layout)
     orders, check = (held(policy, "table"), policy.opening), _compiled_check
     if _on_host(orders) and not engine.is_repeating():
@@ -98,7 +93,7 @@ def _on_host(tree: PyTree) -> bool:
 
 def touched_edges(
     layout: Layout,
-    box: coverage.Box,
+    box: Box,
     tables: Tables,
     transient: Transient,
     arrival: Int[Numeric, " periods"],

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxinv._io.tables.delimited import protected
-from jaxinv._runtime.atomic import PathLike, check_writable, checked_path, write_atomically
 from jaxinv._runtime.errors import InputError, TooLargeError
+from jaxinv._runtime.files import PathLike, check_writable, checked_path, write_atomically
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _SUFFIXES = (*_DELIMITERS, ".xlsx", ".parquet")

@@ -12,10 +12,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxinv._model import checks
 from jaxinv._model.checks import Numbers
-from jaxinv._model.distributions.base import Demand, check_same_periods, check_zero_is_constant
+from jaxinv._model.distributions.base import (
+    Demand,
+    check_same_periods,
+    check_zero_is_constant,
+    round_by_loss,
+)
 from jaxinv._model.distributions.draws import draw_gamma
-from jaxinv._model.distributions.rounding import round_by_loss
-from jaxinv._model.distributions.saddlepoint import gamma_tail, log_poisson
+from jaxinv._model.distributions.special import gamma_tail, log_poisson
 from jaxinv._runtime.arrays import Numeric, common_divisor, is_traced, namespace, special
 
 Shape: TypeAlias = tuple[int, ...]

@@ -12,10 +12,15 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxinv._model import checks
 from jaxinv._model.checks import Numbers
-from jaxinv._model.distributions.base import Demand, check_same_periods, check_zero_is_constant
+from jaxinv._model.distributions.base import (
+    Demand,
+    check_same_periods,
+    check_zero_is_constant,
+    round_atoms,
+    round_by_loss,
+)
 from jaxinv._model.distributions.draws import draw_gamma, draw_poisson
-from jaxinv._model.distributions.rounding import round_atoms, round_by_loss
-from jaxinv._model.distributions.saddlepoint import log_gap, log_poisson, stirling_error
+from jaxinv._model.distributions.special import log_gap, log_poisson, stirling_error
 from jaxinv._runtime.arrays import Numeric, aligned, common_divisor, is_traced, namespace
 
 # Up to here, trying every count at once is quicker than bisection.

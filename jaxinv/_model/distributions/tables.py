@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxinv._model import checks
-from jaxinv._model.distributions.base import Demand, check_same_periods
-from jaxinv._model.distributions.rounding import round_atoms, round_by_loss
+from jaxinv._model.distributions.base import Demand, check_same_periods, round_atoms, round_by_loss
 from jaxinv._runtime.arrays import (
     Numeric,
     aligned,

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxinv._model import checks, schema
-from jaxinv._model.distributions.beta import beta_below
 from jaxinv._model.distributions.draws import draw_gamma
+from jaxinv._model.distributions.special import beta_below
 from jaxinv._model.distributions.tables import DemandTable
 from jaxinv._model.schema import short_repr
 from jaxinv._runtime.arrays import Numeric, namespace, running_sums
-from jaxinv._runtime.documents import Document
 from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.files import Document
 
 _MOST_VALUES = 10_000
 

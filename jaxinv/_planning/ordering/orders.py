@@ -14,7 +14,8 @@ from jaxinv._io.tables.cells import check_choice, option
 from jaxinv._io.tables.dates import ORDERS
 from jaxinv._io.tables.history.losses import WARNING, LostVolumeWarning
 from jaxinv._io.tables.sources import Source
-from jaxinv._model.order_terms import OrderTerms, terms_of
+from jaxinv._model.order_terms import OrderTerms
+from jaxinv._model.problem import terms_of
 from jaxinv._planning.columns import LEVELS, PARAMETERS, StoredRule, item_columns, stored_rules
 from jaxinv._planning.ordering import positions
 from jaxinv._planning.ordering.lines import Line, open_orders_table, read_lines

@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxinv._planning.report.markup import Html, element, joined, legible, money, units
 from jaxinv._planning.result import METHODS, Backtest, Trace
-from jaxinv._runtime.palette import COLOURS, GREY, INK
+from jaxinv._runtime.display import COLOURS, GREY, INK
 
 
 class _Pen(NamedTuple):

@@ -9,7 +9,7 @@ from jaxinv._planning.columns import PLANNED
 from jaxinv._planning.report import comparison, items
 from jaxinv._planning.report.markup import Html, bullets, counted, element, quoted
 from jaxinv._planning.result import Backtest
-from jaxinv._runtime.atomic import PathLike, write_atomically
+from jaxinv._runtime.files import PathLike, write_atomically
 
 _MOST_NOTES = 50
 _HEAD = Html(

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxinv import demand as demands
-from jaxinv._model.order_terms import terms_of
+from jaxinv._model.problem import terms_of
 from jaxinv._model.targets import least_multiplier
 from jaxinv._model.wellposed import check_finite_optimum
 from jaxinv._planning import columns, diagnostics

@@ -22,8 +22,7 @@ from jaxinv._exact.batch.solve_batch import solve_batch
 from jaxinv._exact.grid import step as steps
 from jaxinv._exact.grid.sizing import automatic_extent
 from jaxinv._model.delivery import random_leads, unreliable
-from jaxinv._model.order_terms import terms_of
-from jaxinv._model.problem import Problem
+from jaxinv._model.problem import Problem, terms_of
 from jaxinv._planning.columns import Cells
 from jaxinv._planning.items import Items
 from jaxinv._planning.replay import LongRunMeans, long_run, standard_error

@@ -5,16 +5,10 @@ import numpy as np
 import scipy.special
 
 from jaxinv._exact.grid.step import exact_step
-from jaxinv._model.clauses import LeadTime
 from jaxinv._model.delivery import delayed, supply_noise
-from jaxinv._model.order_terms import (
-    OrderTerms,
-    economic_order_quantity,
-    rewards_batching,
-)
-from jaxinv._model.parts import Supplier
-from jaxinv._model.problem import Problem
-from jaxinv._model.timeline import timeline_of
+from jaxinv._model.order_terms import OrderTerms, economic_order_quantity
+from jaxinv._model.parts import LeadTime, Supplier
+from jaxinv._model.problem import Problem, rewards_batching, timeline_of
 
 
 class SearchScales:

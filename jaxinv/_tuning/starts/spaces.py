@@ -11,10 +11,9 @@ from jaxtyping import ArrayLike
 from jaxinv._exact.grid.step import exact_step
 from jaxinv._model import checks
 from jaxinv._model.delivery import order_for, unreliable
-from jaxinv._model.order_terms import OrderTerms, terms_of
-from jaxinv._model.problem import Problem
+from jaxinv._model.order_terms import OrderTerms
+from jaxinv._model.problem import Problem, terms_of, timeline_of
 from jaxinv._model.state import Policy
-from jaxinv._model.timeline import timeline_of
 from jaxinv._runtime.errors import InputError, UnstablePolicyError
 from jaxinv._tuning.space import Coordinates, Space, directions, flatten
 from jaxinv._tuning.starts.guesses import Guess, guesses_for

@@ -4,14 +4,20 @@ A price for each target, its Lagrange multiplier, turns the problem into one wit
 problem's optimum is a lower bound. Its policy, evaluated exactly, has a cost that is linear in the
 prices, and so bounds the optimum at all other prices from above. The next prices to try are those
 at which the lowest of these planes is highest.
+
+At the best prices several policies are optimal, and so is any blend that follows one of them in
+some states and another in the rest. A blend costs the lower bound plus the prices times its slack.
+So choosing the states well leaves a small gap, and the policy is deterministic.
 """
 
+import collections
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import Integer
 
 from jaxinv._exact.evaluation.evaluate import evaluate
 from jaxinv._exact.evaluation.tabulation import tabulate_orders
@@ -19,14 +25,16 @@ from jaxinv._exact.grid.states import Grid
 from jaxinv._exact.solvers.priced import priced
 from jaxinv._exact.solvers.solution import Solution
 from jaxinv._exact.solvers.table_policy import TablePolicy
-from jaxinv._exact.targets.blending import Blend, blended
-from jaxinv._model.order_terms import terms_of
 from jaxinv._model.performance import Performance, forgiven, unavoidable_cost
-from jaxinv._model.problem import Problem, targets_of
+from jaxinv._model.problem import Problem, targets_of, terms_of
 from jaxinv._model.targets import Bracket, ByTarget, Targets, best_prices, service_odds
+from jaxinv._runtime.display import Progress
 from jaxinv._runtime.errors import ConvergenceError, InputError, JaxinvError
-from jaxinv._runtime.progress import Progress
 
+# A pair of policies gets evaluations of about this many states in all.
+_WORK, _FEWEST_EVALUATIONS, _MOST_EVALUATIONS = 1e7, 12, 64
+# While a target may be missed, that costs so many times its price.
+_PENALTY = 2.0
 Solver: TypeAlias = Callable[[Problem, Solution | None], Solution]
 """Solves a plain problem, from an earlier solution and on a grid that holds that one's."""
 
@@ -37,6 +45,81 @@ _GROWTH, _DEAREST = 4.0, 1e6
 _CLOSE = 1e-4
 # Prices keep serving nobody dearer than a known policy by this share, or no grid would do.
 _STARVING_MARGIN = 0.02
+
+
+class Blend(NamedTuple):
+    """Orders in steps, and how they perform."""
+
+    table: Integer[np.ndarray, "phases orders *shape"]
+    performance: Performance
+
+
+Merit: TypeAlias = Callable[[Performance], tuple[float, float]]
+"""How far a policy is from acceptable, then its cost. Less is better."""
+
+
+def blended(
+    targets: Targets,
+    prices: ByTarget,
+    first: Blend,
+    others: list[Blend],
+    evaluate: Callable[[np.ndarray], Performance | None],
+    enough: float,
+) -> Blend:
+    """Return the cheapest blend found that meets the targets, or else the one that comes closest.
+
+    `others` are about optimal at `prices`. A blend that costs at most `enough` ends the search.
+    """
+
+    def strict(run: Performance) -> tuple[float, float]:
+        return float(targets.shortfall(targets.slack_of(run))), float(run.cost)
+
+    def lenient(run: Performance) -> tuple[float, float]:
+        return 0.0, float(run.cost) + _PENALTY * prices @ np.maximum(-targets.slack_of(run), 0)
+
+    def improved(best: Blend, merit: Merit) -> Blend:
+        for other in others:
+            best = _improved(best, other.table, evaluate, merit, enough)
+        return best
+
+    best = improved(first, strict)
+    if len(prices) == 1 or strict(best.performance) <= (0, enough):
+        return best
+    # A target that is just met blocks progress on the others, unless it may be missed for a while.
+    around = min(others, key=lambda blend: lenient(blend.performance))
+    for merit in (lenient, lenient, strict):
+        around = improved(around, merit)
+    return min(best, around, key=lambda blend: strict(blend.performance))
+
+
+def _improved(
+    best: Blend,
+    other: np.ndarray,
+    evaluate: Callable[[np.ndarray], Performance | None],
+    merit: Merit,
+    enough: float,
+) -> Blend:
+    """Give `best` the orders of `other` where that helps: in halves of the states, and so on."""
+    differs = (best.table != other).any(axis=1, keepdims=True)
+    blocks = collections.deque(_halves(np.flatnonzero(differs)))
+    for _ in range(int(np.clip(_WORK / differs.size, _FEWEST_EVALUATIONS, _MOST_EVALUATIONS))):
+        shortfall, cost = merit(best.performance)
+        if not blocks or (not shortfall and cost <= enough):
+            break
+        block, taken = blocks.popleft(), np.zeros(differs.shape, bool)
+        taken.flat[block] = True
+        table, noise = np.where(taken, other, best.table), forgiven() * abs(cost)
+        run, before = evaluate(table), float(best.performance.cost)
+        if run is not None and merit(run) < (shortfall, cost - noise):
+            best = Blend(table, run)
+        # States that are never visited change nothing, and are not worth splitting.
+        elif len(block) > 1 and (run is None or abs(float(run.cost) - before) > noise):
+            blocks.extend(_halves(block))
+    return best
+
+
+def _halves(block: np.ndarray) -> list[np.ndarray]:
+    return [half for half in np.array_split(block, 2) if len(half)]
 
 
 class _PricedOptimum(NamedTuple):

@@ -1,6 +1,12 @@
-"""The initial state on a grid, and the open orders that are due beyond its axes.
+"""The initial state on a grid, and the two cases in which it needs special care.
 
-No decision changes such a late order, so it needs no axis: it shifts axis 0 on a known date.
+A late order is an open one that is due beyond the grid's axes. No decision changes it, so it needs
+no axis: it shifts axis 0 on a known date.
+
+A multichain problem has an average cost that depends on where it starts. The inventory position
+can never rise if constant demand uses up all capacity, and can never fall if there is neither
+demand nor salvage. States then differ in their average cost, so the bounds are taken only over the
+positions between the initial one and the best one within its reach.
 """
 
 from typing import NamedTuple
@@ -9,7 +15,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxinv._exact.grid.states import Grid
-from jaxinv._model.problem import Problem
+from jaxinv._model.delivery import dependable
+from jaxinv._model.problem import Problem, terms_of, timeline_of
 from jaxinv._runtime.arrays import Numeric, is_traced, namespace
 from jaxinv._runtime.memo import remembered
 
@@ -76,3 +83,47 @@ def arrivals(late: Float[Numeric, " periods"], grid: Grid, periods: int) -> Nume
     """Return `Stage.arrival` for each of the first `periods`."""
     steps = due_in(late, np.arange(periods) + 1 + (grid.within or 0))
     return namespace(steps).minimum(steps, 2**30).astype("int32")
+
+
+@remembered
+def is_multichain(problem: Problem) -> bool:
+    """Whether the position can move only one way, under the average cost."""
+    if is_traced(problem) or not timeline_of(problem).is_average:
+        return False
+    if np.any(problem.demand.deviation()) or np.ptp(problem.demand.expected()):
+        return False
+    demand = float(np.max(problem.demand.expected()))
+    supply, salvage = _capacities(problem)
+    if demand == 0:
+        return not salvage.any()
+    used_up = np.isclose(supply.sum(), demand, rtol=1e-12, atol=0)
+    return bool(used_up and not problem.lost_sales and dependable(problem).all())
+
+
+@remembered
+def starts_on_grid(problem: Problem) -> bool:
+    """Whether the cost depends on the initial state, so that the grid has to hold it."""
+    return not timeline_of(problem).is_average or is_multichain(problem)
+
+
+def _capacities(problem: Problem) -> list[np.ndarray]:
+    means = [timeline_of(problem).mean(terms.capacity) for terms in terms_of(problem)]
+    return np.split(np.array(means), [len(problem.suppliers)])
+
+
+def excursion(
+    problem: Problem, grid: Grid, shape: tuple[int, ...]
+) -> Float[np.ndarray, "*reduced"]:
+    """Return how far each entry of the continuation lies outside the positions that count."""
+    demand, nearest = float(np.max(problem.demand.expected())), problem.shortest_lead_time
+    start, best = float(problem.initial.inventory + problem.initial.pipeline.sum()), 0.0
+    if demand:
+        # The continuation is taken after the prompt orders and before the late ones.
+        gaps, capacities = np.array(problem.lead_times) - nearest, _capacities(problem)[0]
+        start += capacities[gaps == 0].sum()
+        best = (nearest + 1) * demand + (capacities * np.maximum(gaps - 1, 0)).sum()
+    low, high = (min(start, best), start) if demand else (start, max(start, best))
+    position = grid.first + np.indices(shape).sum(0)
+    return (
+        np.abs(position - np.clip(position, round(low / grid.step), round(high / grid.step))) * 1.0
+    )

@@ -1,4 +1,4 @@
-"""Writing a file so that it is always whole: the old contents or the new."""
+"""Paths, and writing a file so that it is always whole: the old contents or the new."""
 
 import contextlib
 import os
@@ -6,11 +6,13 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO, TypeAlias
 
 from jaxinv._runtime.errors import InputError
 
 PathLike = str | os.PathLike[str]
+Document: TypeAlias = dict[str, Any]
+"""What a TOML or JSON file holds once it is parsed. Whoever takes an entry checks it."""
 
 
 def checked_path(path: PathLike) -> Path:

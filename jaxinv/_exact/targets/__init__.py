@@ -1,1 +1,0 @@
-"""Meeting targets, by solving plain problems in which they have prices."""
