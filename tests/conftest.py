@@ -20,7 +20,7 @@ SHAPE_CHECKED = [
     "jaxinv._exact.evaluation.flows",
     "jaxinv._dynamics.period",
     "jaxinv._dynamics.rollout",
-    "jaxinv._simulation.warmup",
+    "jaxinv._simulation.estimates",
 ]
 shapes.check_annotations_of(SHAPE_CHECKED)
 

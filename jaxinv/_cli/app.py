@@ -9,18 +9,12 @@ import typer
 
 import jaxinv
 from jaxinv._cli.cache import keeping_programs
-from jaxinv._cli.compare import compare
-from jaxinv._cli.errors import reporting_errors
 from jaxinv._cli.example import example
-from jaxinv._cli.explain import explain
+from jaxinv._cli.optima import explain, order_level, sensitivity, solve, vendors
 from jaxinv._cli.order import order
-from jaxinv._cli.order_level import order_level
+from jaxinv._cli.output import reporting_errors
 from jaxinv._cli.plan import plan
-from jaxinv._cli.sensitivity import sensitivity
-from jaxinv._cli.simulate import simulate
-from jaxinv._cli.solve import solve
-from jaxinv._cli.tune import tune
-from jaxinv._cli.vendors import vendors
+from jaxinv._cli.rules import compare, simulate, tune
 
 COMMANDS: list[Callable[..., None]] = [
     example,

@@ -1,16 +1,25 @@
-"""Arguments and options that mean the same in every command."""
+"""The arguments that commands share, and how they are checked and opened."""
 
 import contextlib
+import os
 import re
 import shlex
 from collections.abc import Iterator, Mapping
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import jaxinv
+from jaxinv._cli.output import image_format
+from jaxinv._io.documents import read_document
 from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.files import check_writable
+
+if TYPE_CHECKING:
+    from jaxtyping import PRNGKeyArray
 
 _SIZE = re.compile(r"(\d{1,20}(?:\.\d+)?) *(?:([kmgt])(i?)b?|b)", re.IGNORECASE)
+TABLES = ".csv", ".tsv", ".xlsx", ".parquet"
 
 
 def parse_size(text: str) -> int:
@@ -39,6 +48,15 @@ def suggesting(context: typer.Context) -> Iterator[None]:
         if error.options.keys() <= context.params.keys():
             raise InputError(error.advising(_command(context, error.options))) from None
         raise
+
+
+def other_options(context: typer.Context, own: str) -> dict[str, Any]:
+    """Return the options that a command hands on to the library: all but the names in `own`."""
+    return {
+        name: (list(value) or None) if isinstance(value, tuple) else value
+        for name, value in context.params.items()
+        if name not in own.split()
+    }
 
 
 def _command(context: typer.Context, changes: Mapping[str, object]) -> str:
@@ -89,4 +107,66 @@ ItemsInColumns = Annotated[
     bool, typer.Option("--items-in-columns", help="The history has a column for each item.")
 ]
 Undated = Annotated[str | None, takes("error|skip", "What to do with rows that have no period.")]
+Save = Annotated[
+    str | None, takes("FILE", "Also save the result with its problem, for jaxinv.load.")
+]
+Checkpoint = Annotated[
+    str | None, takes("FILE", "Keep progress in this file, and resume if it exists.")
+]
 Plot = Annotated[str | None, takes("FILE", "Also draw the result, in a .png, .svg or .pdf file.")]
+
+
+_FORMATS = ("png", "svg", "pdf")
+
+
+def check_outputs(sources: Mapping[str, str | None], **outputs: str | None) -> None:
+    """Refuse an output that cannot be written, or that would replace a source or another output."""
+    taken = {role: name for role, name in sources.items() if name is not None}
+    for flag, name in outputs.items():
+        if name is None:
+            continue
+        if flag == "plot" and image_format(name) not in _FORMATS:
+            raise InputError(
+                f"--plot is {name!r}. Give a file name that ends in .png, .svg or .pdf."
+            )
+        check_writable(f"--{flag}", name)
+        for role, other in taken.items():
+            if _same_file(name, other):
+                raise InputError(f"--{flag} is {name!r}, which is also {role}. Name another.")
+        taken[f"the file of --{flag}"] = name
+
+
+def _same_file(*names: str) -> bool:
+    first, second = (os.path.realpath(os.path.expanduser(name)) for name in names)
+    try:
+        return os.path.samefile(first, second)
+    except OSError:  # One of them does not exist yet.
+        return first == second
+
+
+def use_best_precision() -> None:
+    """Turn float64 on where the device has it, unless JAX_ENABLE_X64 says otherwise."""
+    import jax
+
+    from jaxinv._runtime.compiling import has_float64
+
+    if "JAX_ENABLE_X64" not in os.environ:
+        jax.config.update("jax_enable_x64", has_float64())
+
+
+def open_problem(file: str, *, step: float | None = None) -> "jaxinv.Problem":
+    """The problem in `file`, in the device's best precision, with `step` in place of its own."""
+    document = read_document(file)
+    if step is not None:
+        document["step"] = step
+    use_best_precision()
+    from jaxinv._io.problems import problem_in
+
+    return problem_in(document)
+
+
+def random_key(seed: int) -> "PRNGKeyArray":
+    """The JAX key for a --seed."""
+    import jax
+
+    return jax.random.key(seed)

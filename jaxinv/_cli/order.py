@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxinv
-from jaxinv._cli import files, options
-from jaxinv._cli.inputs import use_best_precision
-from jaxinv._cli.options import takes
-from jaxinv._cli.output import number, print_json, show_report
-from jaxinv._runtime.display import Table, harmless, money
+from jaxinv._cli import options
+from jaxinv._cli.options import takes, use_best_precision
+from jaxinv._cli.output import print_json, repeat_warnings, show_report
+from jaxinv._cli.rules import decisions
+from jaxinv._runtime.display import Table, money, number
 from jaxinv._runtime.errors import InputError
 
 if TYPE_CHECKING:
@@ -94,28 +94,12 @@ def order(
 
     past = {"open_orders": open_orders, "history": history, "in_stock": in_stock}
     past |= {"forecast": forecast}
-    reading = {
-        "today": today,
-        "inventory_column": inventory_column,
-        "due_column": due_column,
-        "ignore": ignore,
-        "open_column": open_column,
-        "period_length": period_length,
-        "dates": dates,
-        "negate": negate,
-        "items_in_columns": items_in_columns,
-        "undated": undated,
-        "returns": returns,
-        "sheet": sheet,
-        "open_sheet": open_sheet,
-        "decimal": decimal,
-        "encoding": encoding,
-    }
-    reading = {name: value for name, value in reading.items() if value}
+    others = options.other_options(context, "file inventory pipeline period stock out json")
+    reading = {name: value for name, value in others.items() if value and name not in past}
     kind = stored_kind(file)
     if stock is None and kind == PLAN:
         raise InputError(f"{file} is a plan. Give its stock with --stock FILE.")
-    if stock is None and kind is None and os.path.splitext(file)[1].lower() in files.TABLES:
+    if stock is None and kind is None and os.path.splitext(file)[1].lower() in options.TABLES:
         raise InputError(f"{file} is a table. For a plan, give its stock with --stock FILE.")
     if stock is not None and kind in ("solution", "tuned"):
         raise InputError(f"{file} is one item's policy. Give --inventory in place of --stock.")
@@ -156,7 +140,6 @@ def _order_item(
     file: str, inventory: float, due: list[float], period: int | None, *, json: bool
 ) -> None:
     from jaxinv._model.problem import timeline_of
-    from jaxinv._model.state import checked_orders
 
     use_best_precision()
     saved = jaxinv.load(file)
@@ -168,9 +151,7 @@ def _order_item(
         raise InputError(f"--pipeline has {min(due):g}. Open orders are 0 or more units.")
     state = jaxinv.State.of(problem, inventory, due, period or 0)
     with warnings.catch_warnings(action="ignore"):  # The notes say it.
-        decisions = checked_orders(saved.policy, state).tolist()
-    orders = dict(zip((s.name for s in problem.suppliers), decisions, strict=False))
-    salvage = None if problem.salvage is None else decisions[-1]
+        orders, salvage = decisions(problem, saved.policy, state)
     if salvage is not None and problem.lost_sales:
         salvage = min(salvage, inventory)
     notes = _beyond_table(saved.policy, state)
@@ -212,12 +193,12 @@ def _order_plan(
     json: bool,
 ) -> None:
     from jaxinv._io.tables import check_table_target, write_table
-    from jaxinv._io.tables.history.losses import WARNING, LostVolumeWarning
+    from jaxinv._io.tables.history.losses import LostVolumeWarning
 
     if out is not None:
         check_table_target(out, "--out")
     sources = {f"the {role.replace('_', '-')} file": name for role, name in past.items()}
-    files.check({"the plan": plan, "the stock table": stock, **sources}, out=out)
+    options.check_outputs({"the plan": plan, "the stock table": stock, **sources}, out=out)
     use_best_precision()
     arguments = reading | past
     arguments["open_column"] = _parse_roles(reading.get("open_column", ()))
@@ -229,9 +210,7 @@ def _order_plan(
         print_json({"items": orders.to_dict("records"), "notes": orders.attrs["notes"]})
     else:
         show_report(_summary(orders, out))
-    for note in orders.attrs["notes"]:
-        if note.startswith(WARNING):  # Last, where it will be seen.
-            typer.secho(harmless(note), err=True, fg="red", bold=True)
+    repeat_warnings(orders.attrs["notes"])
 
 
 def _parse_roles(pairs: list[str]) -> dict[str, str]:

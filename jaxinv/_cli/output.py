@@ -1,11 +1,15 @@
-"""What commands print: tables for people, JSON for programs, and a progress bar."""
+"""What commands put out: tables, JSON, pictures, a progress bar, and errors without a traceback."""
 
 import contextlib
+import functools
 import json
 import math
+import shlex
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
 
+import typer
 from rich.console import Console, RenderableType
 from rich.progress import (
     BarColumn,
@@ -19,7 +23,11 @@ from rich.table import Table
 from rich.text import Text
 
 from jaxinv._runtime.display import Report, as_text, harmless
-from jaxinv._runtime.display import number as number
+from jaxinv._runtime.errors import COMPARE_COMMAND, JaxinvError
+from jaxinv._runtime.files import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def plain(text: str) -> Text:
@@ -74,6 +82,23 @@ def _jsonable(value: object) -> object:
     return value
 
 
+def write_plot(path: str | None, draw: Callable[["Axes"], object]) -> None:
+    """Call `draw` on new axes and save them, with no need for a display. None does nothing."""
+    if path is None:
+        return
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    draw(figure.add_subplot())
+    with write_atomically(path) as file:
+        figure.savefig(file, format=image_format(path), dpi=150)
+
+
+def image_format(path: str) -> str:
+    """Return the format that a file's name asks for, such as "png"."""
+    return Path(path).suffix.lower().removeprefix(".")
+
+
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Callable[[str, float], None] | None]:
     """A callback that draws a bar on standard error, or None if that is not a terminal."""
@@ -99,3 +124,46 @@ def progress_bar() -> Iterator[Callable[[str, float], None] | None]:
             bar.update(task, description=plain(stage).plain, total=1, completed=done)
 
         yield report
+
+
+def reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
+    """Make `command` print the library's errors on standard error and exit with code 1."""
+
+    @functools.wraps(command)
+    def run(*args: object, **kwargs: object) -> None:
+        try:
+            command(*args, **kwargs)
+        except JaxinvError as error:
+            _fail(naming_file(str(error), kwargs.get("file", "FILE")))
+        except (MemoryError, RuntimeError) as error:
+            # XLA has no exception class for a failed allocation.
+            if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            _fail("Out of memory. Give a lower --memory-limit or a coarser --step.")
+
+    return run
+
+
+def naming_file(message: str, file: object) -> str:
+    """`message`, with the problem file put into any command that it suggests."""
+    return message.replace(COMPARE_COMMAND, COMPARE_COMMAND.replace("FILE", shlex.quote(str(file))))
+
+
+def warn(message: str) -> None:
+    """Print a note on standard error."""
+    Console(stderr=True).print(Text.assemble(("Note: ", "bold"), plain(message)), soft_wrap=True)
+
+
+def repeat_warnings(notes: Iterable[str]) -> None:
+    """Print the notes that warn of lost volume again, last and in red, where they will be seen."""
+    from jaxinv._io.tables.history.losses import WARNING
+
+    for note in notes:
+        if note.startswith(WARNING):
+            typer.secho(harmless(note), err=True, fg="red", bold=True)
+
+
+def _fail(message: str) -> NoReturn:
+    text = Text.assemble(("Error: ", "bold red"), plain(message))
+    Console(stderr=True).print(text, soft_wrap=True)
+    raise typer.Exit(1)

@@ -7,11 +7,10 @@ from typing import Annotated
 import typer
 
 import jaxinv
-from jaxinv._cli import files, options
-from jaxinv._cli.inputs import random_key, use_best_precision
-from jaxinv._cli.options import takes
-from jaxinv._cli.output import print_json, progress_bar, show_report
-from jaxinv._runtime.display import harmless, silent
+from jaxinv._cli import options
+from jaxinv._cli.options import random_key, takes, use_best_precision
+from jaxinv._cli.output import print_json, progress_bar, repeat_warnings, show_report
+from jaxinv._runtime.display import silent
 from jaxinv._runtime.errors import InputError
 
 # Of the progress bar. The rest is for writing the files.
@@ -87,7 +86,7 @@ def plan(
 ) -> None:
     """Give each item of a demand history an ordering rule, and backtest the method."""
     from jaxinv._io.tables import write_table
-    from jaxinv._io.tables.history.losses import WARNING, LostVolumeWarning
+    from jaxinv._io.tables.history.losses import LostVolumeWarning
 
     if out is None and save is None:
         context.fail("Missing option '--out', for the plan's table, or '--save', for all of it.")
@@ -95,9 +94,10 @@ def plan(
     sources = {"history": history, "problem": problem, "overrides": overrides}
     sources |= {"in-stock": in_stock, "forecast": forecast, "group": group}
     named = {f"the {role} file": name for role, name in sources.items()}
-    files.check(named, out=out, save=save, report=report)
+    options.check_outputs(named, out=out, save=save, report=report)
     use_best_precision()
-    # A warning is printed last, where it will be seen.
+    arguments = options.other_options(context, "history problem out save report seed json")
+    arguments["undated"] = undated or "error"
     quiet = warnings.catch_warnings(action="ignore", category=LostVolumeWarning)
     with progress_bar() as bar, options.suggesting(context), quiet:
         progress = bar or silent
@@ -105,31 +105,8 @@ def plan(
             history,
             problem,
             key=random_key(seed),
-            method=method,
-            item=item or None,
-            period=period,
-            demand=demand,
-            in_stock=in_stock,
-            forecast=forecast,
-            group=group,
-            cycle=cycle,
-            overrides=overrides,
-            service_by=service_by,
-            recent=recent,
-            holdout=holdout,
-            missing=missing,
-            before_first=before_first,
-            returns=returns,
-            negate=negate,
-            undated=undated or "error",
-            items_in_columns=items_in_columns,
-            decimal=decimal,
-            dates=dates,
-            period_length=period_length,
-            sheet=sheet,
-            encoding=encoding,
-            exact_gaps=exact_gaps,
             progress=lambda stage, done: progress(stage, done * _PLANNING_SHARE),
+            **arguments,
         )
         progress("Writing the files", _PLANNING_SHARE)
         written = []
@@ -146,9 +123,7 @@ def plan(
         print_json(result.to_dict())
     else:
         show_report([*result._report(), *written])
-    for note in result.notes:
-        if note.startswith(WARNING):
-            typer.secho(harmless(note), err=True, fg="red", bold=True)
+    repeat_warnings(result.notes)
 
 
 def _check_formats(out: str | None, save: str | None, report: str | None) -> None:
@@ -156,7 +131,7 @@ def _check_formats(out: str | None, save: str | None, report: str | None) -> Non
 
     if out is not None:
         check_table_target(out, "--out")
-    if save is not None and os.path.splitext(save)[1].lower() in files.TABLES:
+    if save is not None and os.path.splitext(save)[1].lower() in options.TABLES:
         raise InputError(
             f"--save is {save!r}, but it writes no table. Use --out for that, or a name like "
             "plan.jaxinv."

@@ -1,17 +1,220 @@
-"""Policies as they are written on the command line: a name, and `name=value` settings."""
+"""The commands that run ordering rules: compare, tune and simulate."""
 
+import dataclasses
 import inspect
-from typing import Any
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
 
 import jaxinv
+from jaxinv._cli import options
+from jaxinv._cli.options import open_problem, random_key, takes
+from jaxinv._cli.output import print_json, progress_bar, show_report, show_result, write_plot
+from jaxinv._runtime.display import Table, number, settings
 from jaxinv._runtime.errors import InputError
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxinv._runtime.arrays import Numeric
+
+_DRAWN_PATHS, _DRAWN_PERIODS, _MOST_DRAWN_PERIODS = 100, 40, 120
 OPTIMAL = "optimal"
+
+
+def compare(
+    file: options.ProblemFile,
+    policy: Annotated[
+        list[str] | None, takes("NAME", "Try only this policy. Repeat it for several.")
+    ] = None,
+    json: options.Json = False,
+    plot: options.Plot = None,
+    seed: options.Seed = 0,
+    step: options.Step = None,
+    memory_limit: Annotated[
+        int | None,
+        typer.Option(
+            parser=options.parse_size,
+            metavar="SIZE",
+            help="Memory for the exact optimum, by default 170MB. Past it, a bound is shown.",
+        ),
+    ] = None,
+    neural: Annotated[
+        bool | None,
+        typer.Option(
+            "--neural/--no-neural",
+            help="Train a network too. By default, where the rules leave a gap to a bound.",
+        ),
+    ] = None,
+) -> None:
+    """Set each heuristic and each supplier beside the optimum."""
+    options.check_outputs({"the problem file": file}, plot=plot)
+    problem = open_problem(file, step=step)
+    policies = [policy_class(name) for name in policy] if policy else None
+    with progress_bar() as progress:
+        comparison = jaxinv.compare(
+            problem,
+            key=random_key(seed),
+            policies=policies,
+            memory_limit=memory_limit,
+            neural=neural,
+            progress=progress,
+        )
+    show_result(comparison, json=json)
+    write_plot(plot, lambda ax: jaxinv.plot.comparison(comparison, ax=ax))
+
+
+def tune(
+    file: options.ProblemFile,
+    policy: Annotated[
+        str | None,
+        takes("NAME", "The policy, like DualIndex. By default, one that suits the file."),
+    ] = None,
+    json: options.Json = False,
+    plot: options.Plot = None,
+    save: options.Save = None,
+    seed: options.Seed = 0,
+    step: options.Step = None,
+) -> None:
+    """Find the best parameters of a simple policy, and what to order now."""
+    options.check_outputs({"the problem file": file}, plot=plot, save=save)
+    problem = open_problem(file, step=step)
+    from jaxinv.policies._named_rules import most_promising
+
+    rule = most_promising(problem) if policy is None else policy_class(policy)
+    with progress_bar() as progress:
+        tuned = jaxinv.tune(problem, rule, key=random_key(seed), progress=progress)
+    if save is not None:
+        jaxinv.save(save, tuned)
+    _print_policy(
+        problem, rule.__name__, tuned.policy, tuned.performance, json=json, prices=tuned.prices
+    )
+    write_plot(plot, lambda ax: jaxinv.plot.tuning(tuned, ax=ax))
+
+
+def simulate(
+    file: options.ProblemFile,
+    policy: Annotated[str, takes("NAME", "A policy like DualIndex, or optimal.")] = OPTIMAL,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="A parameter of the policy. Repeat it."),
+    ] = None,
+    paths: Annotated[int | None, typer.Option(help="How many independent runs to make.")] = None,
+    periods: Annotated[
+        int | None, typer.Option(help="The length of each run, if there is no horizon.")
+    ] = None,
+    json: options.Json = False,
+    plot: options.Plot = None,
+    seed: options.Seed = 0,
+    step: options.Step = None,
+    memory_limit: options.MemoryLimit = None,
+) -> None:
+    """Run a policy on random demand, and report its cost and service."""
+    optimal = policy.lower() == OPTIMAL
+    if optimal and assignments:
+        raise InputError("--set needs --policy NAME: the optimal policy has no parameters.")
+    options.check_outputs({"the problem file": file}, plot=plot)
+    problem = open_problem(file, step=step)
+    given = {"paths": paths, "periods": periods}
+    sizes: dict[str, Any] = {name: size for name, size in given.items() if size is not None}
+    rule: jaxinv.Policy
+    with progress_bar() as progress:
+        if optimal:
+            rule = jaxinv.solve(problem, memory_limit=memory_limit, progress=progress).policy
+        else:
+            rule = build_policy(policy, assignments or [])
+        performance = jaxinv.simulate(
+            problem, rule, key=random_key(seed), progress=progress, **sizes
+        )
+    _print_policy(
+        problem, OPTIMAL if optimal else policy_class(policy).__name__, rule, performance, json=json
+    )
+    write_plot(plot, lambda ax: _draw_paths(problem, rule, seed, ax))
+
+
+def _draw_paths(problem: "jaxinv.Problem", policy: "jaxinv.Policy", seed: int, ax: "Axes") -> None:
+    """Draw a small run of its own, since keeping every period of the large one may not fit."""
+    from jaxinv._dynamics.scenarios import scenarios_of
+    from jaxinv._model.problem import timeline_of
+    from jaxinv._simulation.estimates import Sizes
+    from jaxinv._simulation.simulate import simulation_of
+
+    periods = timeline_of(problem).span(max(_DRAWN_PERIODS, problem.cycle or 0))
+    periods = min(periods, _MOST_DRAWN_PERIODS)
+    sizes = Sizes(_DRAWN_PATHS, periods, warmup=0, settle=False, endless=False, trajectories=True)
+    run, _ = simulation_of(problem, policy, scenarios_of(problem), random_key(seed), sizes)
+    jaxinv.plot.paths(run, periods=periods, ax=ax)
+
+
+def _print_policy(
+    problem: "jaxinv.Problem",
+    name: str,
+    policy: "jaxinv.Policy",
+    performance: "jaxinv.Performance",
+    *,
+    json: bool,
+    prices: "dict[str, Numeric] | None" = None,
+) -> None:
+    """Print a policy, what it orders in the initial state, and how it performs."""
+    from jaxinv._model.targets import price_report
+
+    parameters = policy.parameters() if hasattr(policy, "parameters") else {}
+    orders, salvage = decisions(problem, policy, jaxinv.State.of(problem))
+    if json:
+        report = {"policy": name, "parameters": parameters, "orders": orders, "salvage": salvage}
+        print_json(report | _figures(performance) | target_figures(performance, prices))
+        return
+    rows = [
+        ("Policy", name),
+        ("Parameters", settings(parameters)),
+        ("Order now", ", ".join(f"{number(q, 4)} from {who}" for who, q in orders.items())),
+        ("Salvage now", "" if salvage is None else number(salvage, 4)),
+    ]
+    show_report(
+        [Table([row for row in rows if row[1]]), *performance._report(), *price_report(prices)]
+    )
+
+
+def decisions(
+    problem: "jaxinv.Problem", policy: "jaxinv.Policy", state: "jaxinv.State"
+) -> tuple[dict[str, float], float | None]:
+    """Return the orders in `state` by supplier's name, and the salvage if the problem has any."""
+    from jaxinv._model.state import checked_orders
+
+    amounts = checked_orders(policy, state).tolist()
+    orders = dict(zip((supplier.name for supplier in problem.suppliers), amounts, strict=False))
+    return orders, None if problem.salvage is None else amounts[-1]
+
+
+def _figures(performance: "jaxinv.Performance") -> dict[str, object]:
+    """The fields of `performance`, with those that run over suppliers keyed by name."""
+    names = [field.name for field in dataclasses.fields(jaxinv.Performance)]
+    figures = {name: getattr(performance, name) for name in names if name != "suppliers"}
+    for name in ("mean_orders", "mean_deliveries", "order_frequency", "shares"):
+        if (values := getattr(performance, name)) is None:
+            del figures[name]
+        else:
+            figures[name] = dict(zip(performance.suppliers, values.tolist(), strict=True))
+    del figures["targets"]
+    return figures | {"controllable_cost": performance.controllable_cost}
+
+
+def target_figures(
+    performance: "jaxinv.Performance", prices: "dict[str, Numeric] | None" = None
+) -> dict[str, object]:
+    """The entry "targets" of a report, if there are any."""
+    met = performance.met
+    targets = {
+        path: {"least": least, "reached": performance.reached(path), "met": met[path]}
+        | ({} if prices is None else {"price": prices[path]})
+        for path, least in (performance.targets or {}).items()
+    }
+    return {"targets": targets} if targets else {}
 
 
 def policy_class(name: str) -> type:
     """The class in `jaxinv.policies` that `name` means. Case, - and _ do not matter."""
-    from jaxinv.policies._names import rule_named
+    from jaxinv.policies._named_rules import rule_named
 
     return rule_named(name, "--policy")
 

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxinv._dynamics.deliveries import Curves, Delivery, expected
-from jaxinv._dynamics.scenarios import Draws
+from jaxinv._dynamics.scenarios import Curves, Delivery, Draws, expected_delivery
 from jaxinv._model.problem import CostFunction, Problem
 from jaxinv._model.state import summed
 from jaxinv._model.stocks import ByLine, Lines, Stocks, StockState
@@ -105,7 +104,7 @@ def ship(
     for lines, order, units, delivery in stocks.each(orders, brought, deliveries):
         announced = -units if lines.sells else units
         if lines.surprises:
-            announced = expected(lines, curves, order)
+            announced = expected_delivery(lines, curves, order)
             surprise = _with_units(surprise, lines, delivery, units - announced)
         due = _with_units(due, lines, delivery, announced)
     return due, surprise

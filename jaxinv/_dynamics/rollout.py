@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jaxinv._dynamics import deliveries
 from jaxinv._dynamics.period import Record, advance
-from jaxinv._dynamics.scenarios import Draws
+from jaxinv._dynamics.scenarios import Curves, Draws, curves_of
 from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._model.state import Policy, State, checked_orders
 from jaxinv._model.stocks import ByLine, Stocks, StockState
@@ -30,14 +29,14 @@ class Paths(NamedTuple):
 
     period: Int[Array, ""]
     state: StockState
-    curves: deliveries.Curves
+    curves: Curves
 
     @classmethod
     def starting(cls, stocks: Stocks, state: StockState) -> "Paths":
         """Return paths that are in `state` in period 0, with open orders that hold no surprise."""
         if any(lines.surprises for lines in stocks.groups):
             state = state._replace(surprise=tuple(map(jnp.zeros_like, state.due)))
-        return cls(jnp.int32(0), state, deliveries.curves_of(stocks))
+        return cls(jnp.int32(0), state, curves_of(stocks))
 
     @classmethod
     def initial(cls, problem: Problem, count: int) -> "Paths":

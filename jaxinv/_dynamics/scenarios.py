@@ -1,9 +1,17 @@
-"""Where a period's demand, deliveries, lead times and regime come from: drawn, or replayed."""
+"""Where a period's demand, deliveries, lead times and regime come from: drawn, or replayed.
+
+A delivery is drawn when it is ordered, because that is when it is paid for. The pipeline holds its
+mean, and the difference stays hidden from the policy until the order arrives.
+
+A discrete draw does not move with its parameters, so its pathwise gradient is zero. `score`,
+`choice_score` and `reweighted` add the likelihood-ratio gradient (Glynn, 1990). They change no
+value, and do no work unless those parameters are being differentiated.
+"""
 
 import abc
 import functools
 import math
-from typing import Self
+from typing import NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -12,17 +20,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxinv._dynamics import deliveries
-from jaxinv._dynamics.score import score
 from jaxinv._model.delivery import random_leads, unreliable
 from jaxinv._model.distributions.base import Demand
+from jaxinv._model.distributions.yields import TableYield
 from jaxinv._model.problem import Problem, timeline_of
-from jaxinv._model.stocks import ByLine, Stocks
+from jaxinv._model.state import summed
+from jaxinv._model.stocks import ByLine, Lines, Stocks
 from jaxinv._model.timeline import Timeline
-from jaxinv._runtime.arrays import Numeric
+from jaxinv._runtime.arrays import Numeric, is_traced
 from jaxinv_kernels.loops import fori_loop
 
 _TABLE_SIZE, _MOST_TABLE_ENTRIES = 4096, 2**17
+Curves: TypeAlias = dict[int, Float[Array, "2 knots"]]
+"""For each of `Stocks.supplies` that needs them, points (q, E min(q, random capacity))."""
+
+# Demand folds small numbers into its keys. The streams here are far from those.
+_STREAM = np.uint32(2**31 - 1)
+_KNOTS, _DRAWS_PER_KNOT = 64, 256
 
 
 class Draws(eqx.Module):
@@ -55,7 +69,7 @@ class Scenarios(eqx.Module):
     ) -> Draws:
         """Return the draws of `periods`. The key may be None if nothing is random."""
         shape, timeline, dates = (len(periods), paths), timeline_of(problem), periods[:, None]
-        supply = deliveries.draw(Stocks.of(problem), key, shape)
+        supply = draw_deliveries(Stocks.of(problem), key, shape)
 
         def demand(regime: Array | None) -> Array:
             own = key if regime is None or key is None else jax.random.fold_in(key, regime + 2**30)
@@ -65,13 +79,13 @@ class Scenarios(eqx.Module):
             return Draws(demand(None), supply)
         regimes = jnp.arange(len(problem.regimes.names), dtype="int32")
         passed = jnp.cumsum(timeline.transitions, axis=1)[None, :, :-1, None].astype("float32")
-        luck = deliveries.uniform(key, 0, shape)[:, None, None]
+        luck = uniform(key, 0, shape)[:, None, None]
         successors = (luck >= passed).sum(axis=2, dtype="int32")
         return Draws(jax.vmap(demand, out_axes=1)(regimes), supply, successors)
 
     def scores(self, problem: Problem, draws: Draws, periods: Int[Array, " n"]) -> list[Array]:
         """Return the `score` of each of the discrete `draws`; of demand, by regime too."""
-        return deliveries.scores(Stocks.of(problem), draws.deliveries)
+        return _delivery_scores(Stocks.of(problem), draws.deliveries)
 
     def expected(self) -> Numeric | None:
         """Return mean demand, as one number or by phase; None if demand is given, not drawn."""
@@ -200,3 +214,160 @@ def _quantiles(
     demand = structure.unflatten(np.frombuffer(x).reshape(shape) for shape, x in contents)
     size = int(np.clip(_MOST_TABLE_ENTRIES // math.prod(demand.period_shape), 256, _TABLE_SIZE))
     return demand.quantile(1 - ((np.arange(size) + 0.5) / size) ** 4).reshape(-1, size)
+
+
+class Delivery(NamedTuple):
+    """The draws that decide what some lines' orders bring, and when. What is certain is None."""
+
+    share: Float[Array, "..."] | None = None
+    capacity: Float[Array, "..."] | None = None
+    lead_time: Int[Array, "..."] | None = None
+
+    def of(self, order: Array) -> Array:
+        """Return what `order` brings, which is `share * min(order, capacity)`."""
+        if self.capacity is not None:
+            order = jnp.where(order < self.capacity, order, self.capacity)
+        return order if self.share is None else self.share * order
+
+
+def draw_deliveries(stocks: Stocks, key: PRNGKeyArray | None, shape: tuple[int, ...]) -> ByLine:
+    """Return a `Delivery` by line, independent of any demand that is drawn with the same key.
+
+    Its arrays have `shape`, and then any axis of lines. With a key for each stock, a line's draws
+    depend only on that key and on its supplier. The key may be None if nothing is random.
+    """
+
+    def of(lines: Lines) -> Delivery:
+        if lines.supply is None and lines.overdue is None:
+            return Delivery()
+        assert key is not None
+        if not stocks.shape:
+            return _draw_line(stocks, shape, key, lines.supplier, lines.supply, lines.overdue)
+        keys = lines.of_stock(key if key.ndim else jax.random.split(key, stocks.shape))
+        each = jax.vmap(lambda *line: _draw_line(stocks, shape, *line), out_axes=-1)
+        return each(keys, lines.supplier, lines.supply, lines.overdue)
+
+    return stocks.map(of)
+
+
+def _draw_line(
+    stocks: Stocks,
+    shape: tuple[int, ...],
+    key: PRNGKeyArray,
+    supplier: ArrayLike,
+    supply: ArrayLike | None,
+    overdue: Float[Numeric, " periods"] | None,
+) -> Delivery:
+    number = jnp.asarray(supplier, "uint32")
+
+    def sample(field: int, certain: float) -> Array | None:
+        drawn = None
+        for k, risk in enumerate(stocks.supplies):
+            if risk[field] is not None and _may_be(supply, k):
+                own = jax.random.fold_in(key, _STREAM - 2 * number - field)
+                values = risk[field].sample(own, shape).astype(float)  # type: ignore[union-attr]
+                drawn = jnp.where(supply == k, values, certain if drawn is None else drawn)
+        return drawn
+
+    lead_time = None
+    if overdue is not None:
+        luck, waits = uniform(key, number + 1, shape), np.ones(len(overdue), int)
+        if not is_traced(overdue):  # Then periods with the same odds share one comparison.
+            overdue, waits = np.unique(overdue, return_counts=True)
+        arrived = jnp.asarray(1 - overdue, "float32")
+        lead_time = summed(
+            [jnp.where(luck >= arrived[k], np.int32(n), 0) for k, n in enumerate(waits)]
+        )
+    return Delivery(sample(0, 1.0), sample(1, np.inf), lead_time)
+
+
+def _may_be(supply: ArrayLike | None, index: int) -> bool:
+    """Return whether some of the lines can have this entry of `Stocks.supplies`."""
+    return supply is not None and (not isinstance(supply, int) or supply == index)
+
+
+def uniform(key: PRNGKeyArray | None, stream: int | Array, shape: tuple[int, ...]) -> Array:
+    """Sample a stream of uniform numbers that neither demand nor a delivery uses."""
+    assert key is not None
+    return jax.random.uniform(jax.random.fold_in(key, _STREAM + 1 + stream), shape, "float32")
+
+
+def _delivery_scores(stocks: Stocks, deliveries: ByLine) -> list[Array]:
+    """Return the `score` of each discrete yield and capacity that was drawn for one stock."""
+    found = []
+    for risk, delivery in zip(stocks.supplies, deliveries, strict=False):
+        for source, drawn in zip(risk, delivery, strict=False):
+            table = source._table() if isinstance(source, TableYield) else source
+            if isinstance(table, Demand) and table.discrete:
+                found.append(score(table, lax.stop_gradient(drawn), jnp.int32(0)))
+    return found
+
+
+def expected_delivery(lines: Lines, curves: Curves, order: Array) -> Array:
+    """Return the mean of what `order` brings."""
+    shipped = order
+    for k, curve in curves.items():
+        if _may_be(lines.supply, k):
+            shipped = jnp.where(lines.supply == k, jnp.interp(order, *curve), shipped)
+    return shipped * lines.mean_yield
+
+
+def curves_of(stocks: Stocks) -> Curves:
+    """Return the `Curves` of the random capacities that open orders may meet."""
+    waiting = [lines.supply for lines in stocks.groups if lines.surprises]
+    return {
+        k: _curve(capacity)
+        for k, (_, capacity) in enumerate(stocks.supplies)
+        if capacity is not None and any(_may_be(supply, k) for supply in waiting)
+    }
+
+
+def _curve(capacity: Demand) -> Float[Array, "2 knots"]:
+    """Estimate E min(q, capacity) from one fixed sample, which suits every distribution."""
+    size = _KNOTS * _DRAWS_PER_KNOT
+    groups = jnp.sort(capacity.sample(jax.random.key(0), (size,))).reshape(_KNOTS, -1)
+    orders, above = groups[:, -1], _DRAWS_PER_KNOT * jnp.arange(_KNOTS)[::-1]
+    means = (jnp.cumsum(groups.sum(1)) + above.astype(orders.dtype) * orders) / size
+    # An order below every capacity is shipped in full.
+    sure = jnp.tile(jnp.array([0, groups[0, 0]]), (2, 1))
+    return jnp.concatenate([sure, jnp.stack([orders, means])], axis=1)
+
+
+@jax.custom_jvp
+def score(demand: Demand, draws: Array, periods: Array) -> Array:
+    """Return zeros, with the gradient of the draws' log probabilities."""
+    return jnp.zeros_like(draws)
+
+
+@score.defjvp
+def _score_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    demand, draws, periods = primals
+    _, slope = jax.jvp(lambda d: d.log_probability(draws, periods), (demand,), (tangents[0],))
+    return jnp.zeros_like(draws), slope
+
+
+@jax.custom_jvp
+def choice_score(probabilities: Float[Array, " outcomes"], drawn: Int[Array, " paths"]) -> Array:
+    """Return zeros, with the gradient of the log probabilities of the `drawn` outcomes."""
+    return jnp.zeros(drawn.shape)
+
+
+@choice_score.defjvp
+def _choice_score_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    probabilities, drawn = primals
+    slopes = tangents[0] / jnp.where(probabilities > 0, probabilities, jnp.inf)
+    return jnp.zeros(drawn.shape), slopes[drawn]
+
+
+@jax.custom_jvp
+def reweighted(values: Float[Array, "... paths"], scores: Float[Array, " paths"]) -> Array:
+    """Return `values`, with the gradient from their paths growing more or less likely."""
+    return values
+
+
+@reweighted.defjvp
+def _reweighted_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    values, count = primals[0], primals[0].shape[-1]
+    # The other paths' mean is a baseline: it lowers the variance and adds no bias.
+    others = (values.sum(-1, keepdims=True) - values) / max(count - 1, 1)
+    return values, tangents[0] + (values - others) * tangents[1]

@@ -24,7 +24,7 @@ from jaxinv._planning import pairs
 from jaxinv._runtime.errors import InputError
 from jaxinv.policies import Inflated
 from jaxinv.policies._inflated import rule_of
-from jaxinv.policies._names import rule_named
+from jaxinv.policies._named_rules import rule_named
 from jaxinv.policies._rule import Rounding
 
 FORMAT_VERSION = 2

@@ -43,7 +43,7 @@ from jaxinv._runtime.display import Progress, silent
 from jaxinv._runtime.errors import InputError
 from jaxinv._runtime.files import PathLike
 from jaxinv._simulation.simulate import checked_key
-from jaxinv._tuning.calls import seeds
+from jaxinv._tuning.search import seeds
 
 _CYCLES = {"day": (7.0, 365.25), "week": (365.25 / 7,), "month": (12.0,), "quarter": (4.0,)}
 _LONGEST_CYCLE = 1000

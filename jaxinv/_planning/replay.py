@@ -23,7 +23,7 @@ from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.batches import in_chunks, over_devices, rows_at_once
 from jaxinv._runtime.compiling import brief_work, precision, program, work
 from jaxinv._simulation.replay import replay, totals
-from jaxinv._tuning.calls import Seed
+from jaxinv._tuning.search import Seed
 from jaxinv._tuning.starts.textbook import Forecast, LineLevels, Strategy, order_quantity
 
 Result = TypeVar("Result")

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxinv._dynamics import deliveries
 from jaxinv._dynamics.period import Record
 from jaxinv._dynamics.rollout import Paths, Period, rollout, tied_to
-from jaxinv._dynamics.scenarios import Draws
+from jaxinv._dynamics.scenarios import Draws, draw_deliveries
 from jaxinv._model.stocks import ByLine, Stocks, StockState
 from jaxinv.policies._levels import orders_by_line
 
@@ -75,6 +74,6 @@ def _rollout(
     def decide(_: Array, state: StockState, current: ByLine) -> tuple[ByLine, None]:
         return orders_by_line(stocks, eqx.combine(current, constant), state), None
 
-    draws = Draws(demand, deliveries.draw(stocks, key, demand.shape[:1]))
+    draws = Draws(demand, draw_deliveries(stocks, key, demand.shape[:1]))
     paths = tied_to(levels, Paths.starting(stocks, start))
     return functools.partial(rollout, stocks, decide, paths, draws, signals=changing)

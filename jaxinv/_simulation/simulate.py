@@ -18,8 +18,7 @@ from jaxinv._runtime.compiling import brief_work, program
 from jaxinv._runtime.display import Progress, silent
 from jaxinv._runtime.errors import ConvergenceError, InputError, UnstablePolicyError
 from jaxinv._simulation import estimates
-from jaxinv._simulation.estimates import Sizes
-from jaxinv._simulation.warmup import whole_cycles
+from jaxinv._simulation.estimates import Sizes, whole_cycles
 
 MAX_PATHS = 1_000_000
 MAX_PERIODS = 100_000_000

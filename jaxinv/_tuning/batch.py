@@ -28,7 +28,7 @@ from jaxinv._runtime.devices import (
 )
 from jaxinv._runtime.display import Progress, silent
 from jaxinv._runtime.errors import InputError, JaxinvError, TooLargeError
-from jaxinv._tuning.calls import Call, Search
+from jaxinv._tuning.search import Call, Search
 from jaxinv._tuning.tune import Tuned, checked_settings, tuning
 
 # Problems on one accelerator at a time. One alone fills a CPU core's vector lanes and cache.

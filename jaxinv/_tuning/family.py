@@ -16,10 +16,9 @@ from jaxinv._model.performance import Performance
 from jaxinv._model.problem import Problem, targets_of
 from jaxinv._model.state import Policy
 from jaxinv._runtime.display import Progress
-from jaxinv._tuning.calls import Call, Search, seeds
 from jaxinv._tuning.measure import is_small, settle_exactly, work_for
 from jaxinv._tuning.objective import Objective
-from jaxinv._tuning.search import Searcher, descend_from
+from jaxinv._tuning.search import Call, Search, Searcher, descend_from, seeds
 from jaxinv._tuning.space import FEW_PARAMETERS, Space, flatten
 from jaxinv._tuning.starts.scales import position_lattice
 from jaxinv._tuning.tune import class_spaces
@@ -31,7 +30,7 @@ from jaxinv.policies import (
     WeightedDualIndex,
 )
 from jaxinv.policies._inflated import rule_of
-from jaxinv.policies._names import RULES
+from jaxinv.policies._named_rules import RULES
 
 Result = TypeVar("Result")
 

@@ -19,9 +19,9 @@ from jaxinv._model.state import Policy
 from jaxinv._runtime.compiling import program, work
 from jaxinv._runtime.errors import ConvergenceError, TooLargeError, UnstablePolicyError
 from jaxinv._simulation.simulate import simulate, simulation_of, sizes_of
-from jaxinv._tuning.calls import Call, Search, Seed, key_of, seeds
 from jaxinv._tuning.local_search import LocalOptimum
 from jaxinv._tuning.objective import anonymous, bare
+from jaxinv._tuning.search import Call, Search, Seed, key_of, seeds
 from jaxinv._tuning.space import Space
 from jaxinv._tuning.starts.scales import SearchScales, has_fixed_costs, position_lattice
 

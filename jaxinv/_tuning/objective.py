@@ -11,10 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxinv import demand
-from jaxinv._dynamics.deliveries import uniform
 from jaxinv._dynamics.period import Record, terminal_cost
 from jaxinv._dynamics.rollout import Paths, Period, deciding_by, rollout, tied_to
-from jaxinv._dynamics.scenarios import Draws, Scenarios, drawn_regimes, scenarios_of
+from jaxinv._dynamics.scenarios import Draws, Scenarios, drawn_regimes, scenarios_of, uniform
 from jaxinv._model.parts import Initial
 from jaxinv._model.performance import unavoidable_cost
 from jaxinv._model.problem import Problem, timeline_of

@@ -1,30 +1,33 @@
 """The search for a policy's parameters: descent from several starts, then a local search.
 
-`tune`, `tune_batch` and `compare` all run this search. It is a generator of `Call`s to two compiled
-programs, so that a caller can make the like calls of many searches together.
+A search is a generator, which yields the compiled `Call`s that it needs and is sent their results.
+`tune` makes each call at once. `tune_batch` and `compare` collect the calls of many searches, and
+make those that run the same program together.
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable, Generator
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
 from jaxinv._dynamics.scenarios import Draws
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.compiling import program
 from jaxinv._runtime.display import Progress, silent
 from jaxinv._tuning import descent
-from jaxinv._tuning.calls import Call, Search, Seed, key_of
 from jaxinv._tuning.descent import LAST_WIDTH, Descent
 from jaxinv._tuning.local_search import LocalOptimum, SearchEffort, local_search, mean_over_paths
 from jaxinv._tuning.objective import Objective
 from jaxinv._tuning.space import Space
 
+Result = TypeVar("Result")
+Seed: TypeAlias = UInt32[Numeric, " 2"]
 # Simulated periods for each start in a step of descent, and in a sample of the local search.
 _SMOOTH_PERIODS, _JUMPING_PERIODS, _COMPARISON_PERIODS = 2048, 8192, 32_768
 # Up to so many parameters, differences compile and run faster than a backward pass.
@@ -36,6 +39,59 @@ _DOUBTFUL_GAIN = 0.003
 _ROUNDING_LOSS = 0.002
 # The rules of a family have different numbers of neighbours, which go so many at a time.
 _POINTS_AT_ONCE = 12
+
+
+class Call(NamedTuple):
+    """A pure program, its arguments, and roughly how many numbers it holds at once."""
+
+    function: Callable[..., PyTree]
+    arguments: tuple[PyTree, ...]
+    numbers: int
+
+    def make(self) -> PyTree:
+        """Return the result, on the host."""
+        return jax.device_get(self.function(*self.arguments))
+
+
+Search: TypeAlias = Generator[Call, PyTree, Result]
+
+
+class Settings(NamedTuple):
+    """The caller's choices for a search.
+
+    Attributes:
+        batch: Whether to give up the last digit for speed and for programs that problems share.
+        measured: If not, the result has no performance, for a caller that measures it itself.
+    """
+
+    key: PRNGKeyArray
+    optimizer: optax.GradientTransformation | None
+    steps: int | None
+    progress: Progress
+    batch: bool = False
+    measured: bool = True
+
+
+def complete(search: Search[Result]) -> Result:
+    """Run one search to its end."""
+    answer = None
+    while True:
+        try:
+            call = search.send(answer)
+        except StopIteration as stop:
+            return stop.value
+        answer = call.make()
+
+
+def seeds(key: PRNGKeyArray, count: int) -> np.ndarray:
+    """Split a key into `count` seeds on the host, which needs no compilation."""
+    entropy = np.asarray(jax.random.key_data(key))
+    return np.random.SeedSequence(entropy).generate_state(2 * count).reshape(count, 2)
+
+
+def key_of(seed: Seed, stream: int | Numeric = 0) -> PRNGKeyArray:
+    """Return one of a seed's keys. Distinct keys are independent, so no hash is compiled."""
+    return jax.random.wrap_key_data(jnp.asarray(seed + stream), impl="threefry2x32")
 
 
 class Outcome(NamedTuple):

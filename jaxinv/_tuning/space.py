@@ -16,8 +16,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxinv._model.order_terms import rounded_down, rounded_up
 from jaxinv._model.state import Policy, State, checked_orders
 from jaxinv._runtime.arrays import Numeric, aligned, namespace
-from jaxinv.policies._parameters import LISTS
-from jaxinv.policies._rule import Rule
+from jaxinv.policies._rule import LISTS, Rule
 
 FEW_PARAMETERS = 16
 """A module with more parameters than this is trained like a neural network."""

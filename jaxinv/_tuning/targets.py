@@ -32,7 +32,6 @@ from jaxinv._model.targets import (
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.compiling import program
 from jaxinv._runtime.display import silent
-from jaxinv._tuning.calls import Call, Search, Seed, Settings, key_of, seeds
 from jaxinv._tuning.measure import (
     MOST_EVALUATIONS,
     MOST_RUNS,
@@ -42,6 +41,7 @@ from jaxinv._tuning.measure import (
     measure_in_batch,
 )
 from jaxinv._tuning.objective import Objective
+from jaxinv._tuning.search import Call, Search, Seed, Settings, key_of, seeds
 from jaxinv._tuning.space import FEW_PARAMETERS, Space, flatten
 from jaxinv._tuning.starts.scales import position_lattice
 from jaxinv._tuning.starts.spaces import module_space, space_of

@@ -28,8 +28,8 @@ from jaxinv._model.stocks import Stocks
 from jaxinv._runtime.compiling import brief_work, program
 from jaxinv._runtime.display import Progress, silent
 from jaxinv._runtime.errors import ConvergenceError
+from jaxinv._simulation.estimates import order_cycle
 from jaxinv._simulation.simulate import simulate
-from jaxinv._simulation.warmup import order_cycle
 from jaxinv._tuning import descent
 from jaxinv._tuning.descent import Training
 from jaxinv.policies._neural import Neural

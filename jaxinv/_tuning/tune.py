@@ -20,7 +20,6 @@ from jaxinv._runtime.arrays import Numeric, is_traced
 from jaxinv._runtime.display import Displayed, Progress, Report, policy_table, silent
 from jaxinv._runtime.errors import InputError
 from jaxinv._simulation.simulate import checked_key
-from jaxinv._tuning.calls import Search, Settings, complete, seeds
 from jaxinv._tuning.measure import (
     MOST_RUNS,
     is_small,
@@ -29,7 +28,7 @@ from jaxinv._tuning.measure import (
     settle_exactly,
 )
 from jaxinv._tuning.objective import Objective
-from jaxinv._tuning.search import Searcher
+from jaxinv._tuning.search import Search, Searcher, Settings, complete, seeds
 from jaxinv._tuning.space import FEW_PARAMETERS, Space, flatten
 from jaxinv._tuning.starts.scales import position_lattice
 from jaxinv._tuning.starts.spaces import blank_rule, module_space, space_of
@@ -37,7 +36,7 @@ from jaxinv._tuning.targets import Found, meeting_targets
 from jaxinv._tuning.training import train_policy
 from jaxinv.policies import MultiIndex
 from jaxinv.policies._inflated import inflated_if_needed, rule_of
-from jaxinv.policies._names import RULES
+from jaxinv.policies._named_rules import RULES
 from jaxinv.policies._rule import OneSupplierRule
 
 _BRIEF_STEPS, _STEPS, _PER_PERIOD_STEPS, _MOST_STEPS = 30, 100, 400, 100_000

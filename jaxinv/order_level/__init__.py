@@ -4,8 +4,7 @@ Every cycle, orders raise the inventory position to an order level. Both arrive 
 and holding and shortage costs accrue continuously.
 """
 
-from jaxinv.order_level._results import Performance, Solution
 from jaxinv.order_level._solve import evaluate, solve
-from jaxinv.order_level._system import Supplier, System
+from jaxinv.order_level._system import Performance, Solution, Supplier, System
 
 __all__ = ["Performance", "Solution", "Supplier", "System", "evaluate", "solve"]

@@ -14,10 +14,8 @@ from jaxinv._model import checks
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.compiling import program
 from jaxinv._runtime.errors import InputError
-from jaxinv.order_level._costs import EARLY, FAST_ONLY, SLOW_ONLY, Costs, costs_of
-from jaxinv.order_level._lattice import Scalar
-from jaxinv.order_level._results import Performance, Solution
-from jaxinv.order_level._system import System
+from jaxinv.order_level._costs import EARLY, FAST_ONLY, SLOW_ONLY, Costs, Scalar, costs_of
+from jaxinv.order_level._system import Performance, Solution, System
 from jaxinv_kernels.loops import fori_loop
 
 _BISECTIONS = 32

@@ -8,12 +8,9 @@ supplier's colour follows its place in the problem. Names are drawn as text, nev
 cut at 32 characters; a script such as Chinese needs a font that has it.
 """
 
-from jaxinv.plot._order_level import order_level
-from jaxinv.plot._results import comparison, paths, tuning
-from jaxinv.plot._solution import policy_map, value
-from jaxinv.plot._structure import orders, thresholds
+from jaxinv.plot._optimal_policy import orders, policy_map, thresholds, value
+from jaxinv.plot._results import comparison, order_level, paths, tuning, vendors
 from jaxinv.plot._sweep import sweep
-from jaxinv.plot._vendors import vendors
 
 __all__ = [
     "comparison",

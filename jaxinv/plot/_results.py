@@ -1,19 +1,26 @@
-"""Pictures of a simulation, a comparison and a tuning run."""
+"""Pictures of the results of `simulate`, `compare`, `tune`, `order_level` and `vendors`."""
 
 import math
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxinv._analysis.comparison.result import Comparison, Row
 from jaxinv._model import checks
 from jaxinv._model.problem import Problem, timeline_of
-from jaxinv._runtime.display import figure
+from jaxinv._runtime.arrays import Numeric
+from jaxinv._runtime.compiling import program
+from jaxinv._runtime.display import figure, number
 from jaxinv._runtime.errors import InputError
 from jaxinv._simulation.simulate import MAX_PERIODS, Simulation
 from jaxinv._tuning.tune import Tuned
+from jaxinv.order_level import Solution as OrderLevelSolution
+from jaxinv.order_level._costs import Costs, costs_of
 from jaxinv.plot import _style as style
 from jaxinv.policies._rule import Rule
+from jaxinv.vendors import Solution as VendorSolution
+from jaxinv.vendors import solve
 
 # With fewer paths than this, a 5% quantile means little.
 _PATHS_FOR_A_BAND = 20
@@ -22,6 +29,8 @@ _KINDS = {
     "heuristic": ("o", style.colour(1)),
     "alone": ("s", style.colour(0)),
 }
+_LEVELS_DRAWN, _INVENTORIES_DRAWN = 101, 33
+_MOST_VENDORS_NAMED = 7
 
 
 def cost_label(problem: Problem) -> str:
@@ -156,3 +165,89 @@ def tuning(tuned: Tuned, *, ax: Axes | None = None) -> Axes:
     style.whole_ticks(ax.xaxis)
     style.legend(ax, [(search, "Sampled in the search"), (final, f"Result: {figure(cost, 5)}")])
     return ax
+
+
+def order_level(solution: OrderLevelSolution, *, ax: Axes | None = None) -> Axes:
+    """Each policy's cost against the order level, with its optimum marked.
+
+    Along a curve the split ratio, or the gap between level and suborder level, stays at its best.
+    """
+    style.check_result(
+        "solution", solution, OrderLevelSolution, "order_level.solve", "fast_only.cost"
+    )
+    ax = style.axes(ax, "Order level", "Cost per unit of time")
+    system, plans = solution.system, solution.plans()
+    best = np.array([plan.level for plan in plans.values()])
+    margin = max(0.4 * float(system.demand.mean * system.cycle), 0.25 * np.abs(best).max())
+    levels = np.linspace(best.min() - margin, best.max() + margin, _LEVELS_DRAWN)
+    gap = solution.suborder_level.level - np.asarray(solution.suborder_level.suborder_level)
+    limits = np.array([np.inf, np.inf, gap, np.inf])
+    shares = np.array([0, 1, 1, 1 - np.asarray(solution.split_ratio.fast_share)])
+    curves = np.asarray(_cost_curves(costs_of(system), levels, limits, shares))
+    # The steep ends of the curves would flatten the differences between their minima.
+    costs = np.array([plan.cost for plan in plans.values()])
+    room = max(
+        np.ptp(costs),
+        0.5 * float(solution.fast_only.holding_cost + solution.fast_only.shortage_cost),
+    )
+    curves = np.where(curves <= costs.max() + room, curves, np.nan)
+    entries: list[style.Entry] = []
+    for k, ((name, plan), curve) in enumerate(zip(plans.items(), curves, strict=True)):
+        (line,) = ax.plot(levels, curve, **style.line(k))
+        ax.plot(plan.level, plan.cost, "o", color=style.colour(k), markeredgecolor="white")
+        entries.append((line, f"{name.replace('_', ' ')}: {number(plan.cost, 4)}"))
+    style.legend(ax, entries)
+    return ax
+
+
+@program
+def _cost_curves(costs: Costs, levels: Numeric, limits: Numeric, shares: Numeric) -> jax.Array:
+    evaluate = jax.vmap(costs.evaluate, in_axes=(None, 0, 0))
+    return jax.lax.map(lambda level: evaluate(level, limits, shares).cost, levels).T
+
+
+def vendors(solution: VendorSolution, *, ax: Axes | None = None) -> Axes:
+    """Draw each supplier's order against the starting inventory, and mark its critical level.
+
+    Args:
+        solution: From `jaxinv.vendors.solve`. If it is for one inventory, the problem is solved
+            again from there to where ordering stops.
+        ax: Where to draw.
+    """
+    style.check_result("solution", solution, VendorSolution, "vendors.solve", "exhaustive")
+    style.check_axes(ax)
+    levels = np.asarray(solution.critical_levels)
+    stocks, orders = _order_curves(solution, levels[np.isfinite(levels)])
+    ax = style.axes(ax, "Starting inventory", "Order with each vendor")
+    named = np.argsort(-orders.max(axis=0), kind="stable")[:_MOST_VENDORS_NAMED]
+    entries: list[style.Entry] = []
+    for k, supplier in enumerate(solution.problem.suppliers):
+        look = style.line(len(entries)) if k in named else {"color": style.GREY, "linewidth": 0.5}
+        (line,) = ax.plot(stocks, orders[:, k], **look)
+        if k in named:
+            copies = f" (of {supplier.count})" * (supplier.count > 1)
+            entries.append((line, style.name(supplier.name) + copies))
+        if stocks[0] <= levels[k] <= stocks[-1]:
+            ax.plot(levels[k], 0, "o", color=look["color"], clip_on=False, zorder=3)
+    if ((stocks[0] <= levels) & (levels <= stocks[-1])).any():
+        entries.append((ax.plot([], [], "o", color=style.INK)[0], "critical level"))
+    ax.set_ylim(bottom=0)
+    style.legend(ax, entries)
+    return ax
+
+
+def _order_curves(solution: VendorSolution, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Ascending inventories, and the orders at each."""
+    stocks, orders = np.ravel(solution.inventory), np.asarray(solution.orders)
+    if stocks.size > 1:
+        return np.sort(stocks), orders.reshape(stocks.size, -1)[np.argsort(stocks)]
+    demand = solution.problem.demand
+    top = levels.max() if levels.size else np.max(demand.expected() + 2 * demand.deviation())
+    low, high = min(stocks[0], top, 0), max(stocks[0], top)
+    stocks = np.linspace(low, high + 0.1 * (high - low or 1), _INVENTORIES_DRAWN)
+    stocks = np.union1d(stocks, levels[levels > low])
+    # One at a time, which reuses the program that made the solution.
+    plans = (
+        solve(solution.problem, inventory=x, shared_yield=solution.shared_yield) for x in stocks
+    )
+    return stocks, np.stack([np.asarray(each.orders) for each in plans])

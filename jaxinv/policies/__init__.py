@@ -29,6 +29,7 @@ from jaxinv.policies._named_rules import (
     ConstantOrder,
     DualIndex,
     MultiIndex,
+    ProjectedInventoryLevel,
     RnQ,
     SingleIndex,
     SingleIndexSS,
@@ -37,7 +38,6 @@ from jaxinv.policies._named_rules import (
     WeightedDualIndex,
 )
 from jaxinv.policies._neural import Neural
-from jaxinv.policies._projected import ProjectedInventoryLevel
 
 __all__ = [
     "SS",

@@ -14,7 +14,7 @@ from jaxinv._model.schema import brief
 from jaxinv._model.state import Policy, State, allowed_orders, check_policy, checked_orders
 from jaxinv._runtime.arrays import Numeric, namespace
 from jaxinv._runtime.errors import InputError
-from jaxinv.policies._parameters import Plain, plain
+from jaxinv.policies._rule import Plain, plain
 
 
 class Inflated(eqx.Module):

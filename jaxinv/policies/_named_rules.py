@@ -1,4 +1,4 @@
-"""The named rules that order up to levels, for one supplier, for two, and for any number.
+"""The named rules, their names in commands and files, and which of them suit a problem.
 
 X is the inventory position: stock, less backlog, plus what is due within the longest lead time that
 the rule uses. x is the position within the fast lead time, and f is this period's fast order.
@@ -6,28 +6,44 @@ the rule uses. x is the position within the fast lead time, and f is this period
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
+import jax.scipy.special
 import numpy as np
+import scipy.special
+from jaxtyping import Float
 
 from jaxinv._model import checks
-from jaxinv._model.order_terms import whole_steps
+from jaxinv._model.order_terms import nearest_multiple, whole_steps, with_gradient_of
+from jaxinv._model.problem import Problem, rewards_batching, terms_of
 from jaxinv._model.schema import fields_of
 from jaxinv._model.state import State
 from jaxinv._runtime.arrays import Numeric, namespace
 from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.loops import scan
 from jaxinv.policies._levels import Levels, excess, rounding_error
-from jaxinv.policies._parameters import (
+from jaxinv.policies._rule import (
+    OneSupplierRule,
     Parameter,
     Parameters,
+    Rule,
+    TwoSupplierRule,
+    Wish,
     amount_field,
     by_regime,
     current,
     level_field,
     list_field,
 )
-from jaxinv.policies._rule import OneSupplierRule, Rule, TwoSupplierRule, Wish
+
+FACTS = "mean", "std", "step"
+"""The parameters that describe the problem, and so are not tuned."""
+Moments: TypeAlias = tuple[Numeric | np.floating, ...]
+"""The mean, the variance and the third central moment."""
+# So many deviations from zero, stock is sure to last or to run out.
+_SURE = 6
 
 
 class BaseStock(OneSupplierRule):
@@ -275,3 +291,119 @@ def _on_position(
 ) -> Levels:
     """Return levels whose index is the whole inventory position."""
     return Levels(level, reorder_point, cap, within=max(state.lead_times))
+
+
+class ProjectedInventoryLevel(OneSupplierRule):
+    """Order `(level - J)⁺`, a rule for lost sales (van Jaarsveld and Arts, 2024).
+
+    J is the stock expected just before the order arrives. It is approximated by following three
+    moments, for demand with this `mean` and `std` a period and a gamma's skewness, as if the regime
+    were to last. The error is mostly a constant, which a tuned `level` absorbs. With a `step`,
+    orders are rounded to its multiples. `tune` takes `mean`, `std` and `step` from the problem.
+    """
+
+    level: Parameter = level_field("level")
+    mean: Parameter = amount_field("mean")
+    std: Parameter = amount_field("std")
+    step: Parameter | None = amount_field("step", optional=True)
+
+    def __check_init__(self) -> None:
+        for path, step in ({} if self.step is None else by_regime("step", self.step)).items():
+            checks.require(path, step, step > 0, "above zero")
+
+    def _wishes(self, state: State) -> Sequence[Wish]:
+        stock = self._projected(state, self._longest_lead_time(state.lead_times))
+        wanted = excess(current(self.level, state), stock, state.inventory)
+        if self.step is not None:
+            wanted = with_gradient_of(wanted, nearest_multiple(wanted, current(self.step, state)))
+        return [wanted]
+
+    def _projected(self, state: State, lead_time: int) -> Float[Numeric, ""]:
+        """Return the mean stock after `lead_time` periods, with whatever else arrives then."""
+        xp = namespace((self, state))
+        nothing = xp.zeros_like(state.inventory, dtype=float)
+        stock = state.inventory + nothing
+        if lead_time:
+            ahead = xp.arange(lead_time, dtype="int32")
+            mean, std = (
+                current(x, state, ahead) + xp.zeros(lead_time) for x in (self.mean, self.std)
+            )
+            third = 2 * std**4 / xp.where(mean > 0, mean, 1)
+            changes = state.pipeline[:lead_time] - mean, std**2, -third
+            start: Moments = stock, nothing, nothing
+            stock = xp.asarray(scan(_left_over, start, changes)[0][0])
+        return stock + state.pipeline[lead_time : lead_time + 1].sum()
+
+
+def _left_over(stock: Moments, change: Moments) -> tuple[Moments, None]:
+    """Return the moments of `(stock + change)⁺`, from a normal density corrected for skewness."""
+    mean, variance, third = (a + b for a, b in zip(stock, change, strict=True))
+    xp = namespace((stock, change))
+    std = xp.sqrt(variance + 1e-12)
+    z = xp.clip(mean / std, -_SURE, _SURE)
+    skew = xp.clip(third / std / std / std, -2, 2)
+    above = (scipy.special if xp is np else jax.scipy.special).erfc(-z / 2**0.5) / 2
+    density = xp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
+    first = xp.maximum(z * above + (1 - skew * z / 6) * density, 0)
+    second = (z**2 + 1) * above + (z + skew / 3) * density
+    cubed = (z**3 + 3 * z + skew) * above + (z**2 + 2) * density
+    return (
+        xp.where(z < _SURE, std * first, mean),
+        variance * xp.maximum(second - first**2, 0),
+        std**3 * (cubed - 3 * first * second + 2 * first**3),
+    ), None
+
+
+RULES: dict[str, type[Rule]] = {
+    "base_stock": BaseStock,
+    "s_S": SS,
+    "R_nQ": RnQ,
+    "constant_order": ConstantOrder,
+    "capped_base_stock": CappedBaseStock,
+    "projected_inventory_level": ProjectedInventoryLevel,
+    "single_index": SingleIndex,
+    "single_index_s_S": SingleIndexSS,
+    "dual_index": DualIndex,
+    "capped_dual_index": CappedDualIndex,
+    "tailored_base_surge": TailoredBaseSurge,
+    "vector_base_stock": VectorBaseStock,
+    "weighted_dual_index": WeightedDualIndex,
+    "multi_index": MultiIndex,
+}
+
+
+def rule_named(name: str, field: str = "policy") -> type[Rule]:
+    """Look a rule up as `dual_index`, `dual-index` or `DualIndex`."""
+    spelling = name.replace("-", "").replace("_", "").lower()
+    for rule in RULES.values():
+        if rule.__name__.lower() == spelling:
+            return rule
+    return RULES[checks.choice(field, name, RULES)]
+
+
+def suitable(problem: Problem) -> list[type]:
+    """Return the classes worth trying on `problem`, simplest first."""
+    batching = rewards_batching(problem)
+    found: list[type]
+    if len(problem.suppliers) == 1:
+        packed = problem.suppliers[0].pack_size is not None
+        found = [BaseStock, *[SS] * batching, *[RnQ] * packed]
+        found += [ConstantOrder, CappedBaseStock] * problem.lost_sales
+        waits = problem.lost_sales and problem.lead_times[0] > 0
+        return found + [ProjectedInventoryLevel] * waits
+    found = [SingleIndex, *[SingleIndexSS] * batching, TailoredBaseSurge]
+    # Lead times a period apart leave only one index, so these would repeat the single index.
+    if max(problem.lead_times) - problem.shortest_lead_time > 1:
+        found += [DualIndex, VectorBaseStock, WeightedDualIndex]
+    return [*found, CappedDualIndex, *[MultiIndex] * (len(problem.suppliers) > 2)]
+
+
+def most_promising(problem: Problem) -> type:
+    """Return the class to try if there is time for only one."""
+    # Under order terms any rule batches, by its thresholds.
+    fees = rewards_batching(problem) and all(terms.plain for terms in terms_of(problem))
+    if len(problem.suppliers) > 1:
+        return SingleIndexSS if fees else CappedDualIndex
+    if fees:
+        return SS
+    return CappedBaseStock if problem.lost_sales else BaseStock

@@ -1,6 +1,5 @@
 """One period with any number of vendors, each of which delivers `yield * min(order, capacity)`."""
 
-from jaxinv.vendors._solution import Solution
-from jaxinv.vendors._solve import cost, solve
+from jaxinv.vendors._solve import Solution, cost, solve
 
 __all__ = ["Solution", "cost", "solve"]

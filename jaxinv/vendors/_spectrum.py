@@ -15,8 +15,7 @@ import scipy.special
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxinv._runtime.arrays import Tree
-from jaxinv.vendors._laws import Law, Pieces, nodes
-from jaxinv.vendors._model import VendorModel
+from jaxinv.vendors._model import Law, Pieces, VendorModel, nodes
 
 Vector = Float[Array, " vendors"]
 Scalar = Float[Array, ""]

@@ -8,7 +8,7 @@ import pytest
 
 import jaxinv as ji
 from jaxinv._analysis import sensitivity
-from jaxinv._analysis.bounds import relaxations, retiming
+from jaxinv._analysis.bounds import relaxations
 from jaxinv._analysis.bounds.cost_bounds import bounds_within
 from jaxinv._runtime.compiling import brief_work
 
@@ -98,8 +98,8 @@ def test_bounds_enclose_the_optimum(features):
 def test_a_retimed_supplier_gets_the_best_or_the_worst_regime():
     by_regime = {"unit_cost": {"open": 1, "closed": 3}, "capacity": {"open": 4, "closed": 0}}
     problem = dual(by_regime, by_regime, regimes=PORT, discount=0.5)
-    sea = retiming.shortened(problem, 1)[0].suppliers[1]
-    air = retiming.lengthened(problem, 1).suppliers[0]
+    sea = relaxations.shortened(problem, 1)[0].suppliers[1]
+    air = relaxations.lengthened(problem, 1).suppliers[0]
     assert (sea.unit_cost.tolist(), sea.capacity.tolist()) == ([2, 2], [4, 4])
     assert (air.unit_cost.tolist(), air.capacity.tolist()) == ([1.5, 1.5], [0, 0])
 

@@ -5,7 +5,7 @@ import pytest
 
 import jaxinv as ji
 import reference
-from jaxinv._analysis.bounds import retiming
+from jaxinv._analysis.bounds import relaxations
 from jaxinv._runtime.compiling import brief_work
 
 HORIZON = 6
@@ -43,10 +43,10 @@ def random_problem(seed):
 def check_bounds(problem):
     optimum = float(ji.solve(problem).cost)
     slack = 1e-6 * max(abs(optimum), 1)
-    relaxed, allowance = retiming.shortened(problem, 1)
+    relaxed, allowance = relaxations.shortened(problem, 1)
     assert ji.solve(relaxed).cost - allowance <= optimum + slack
     if not problem.lost_sales:
-        assert ji.solve(retiming.lengthened(problem, 2)).cost >= optimum - slack
+        assert ji.solve(relaxations.lengthened(problem, 2)).cost >= optimum - slack
 
 
 @pytest.mark.parametrize("seed", [0, 2, 4, 5, 6, 7])
@@ -76,7 +76,7 @@ def test_with_known_demand_shortening_changes_nothing(leftover_cost):
     if leftover_cost:
         expected += 2 * (prices[5] * weights[5] + leftover_cost * weights[6])
     with brief_work():
-        assert ji.solve(retiming.shortened(problem, 1)[0]).cost == pytest.approx(expected)
+        assert ji.solve(relaxations.shortened(problem, 1)[0]).cost == pytest.approx(expected)
 
 
 def test_more_memory_tightens_the_bounds_until_they_meet():

@@ -21,7 +21,7 @@ from jaxinv._runtime.compiling import brief_work, work
 from jaxinv._tuning import family, search
 from jaxinv._tuning.measure import error_between
 from jaxinv.policies import DualIndex, SingleIndex
-from jaxinv.policies._names import RULES
+from jaxinv.policies._named_rules import RULES
 
 KEY = jax.random.key(0)
 DUAL = next(case for case in reference.optimal_costs() if case.best_in_class)

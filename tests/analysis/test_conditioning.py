@@ -7,8 +7,7 @@ import pytest
 from scipy import stats
 
 import reference
-from jaxinv._analysis.bounds.conditioning import QUICK, Resolution, conditional_bounds
-from jaxinv._analysis.bounds.convex_search import least_value
+from jaxinv._analysis.bounds.conditioning import QUICK, Resolution, conditional_bounds, least_value
 
 FINE = Resolution(stock_atoms=128, demand_atoms=64, sum_atoms=128, blocks=32, tolerance=1e-4)
 TERMS = {"unit_cost": 0, "fixed_cost": 0, "capacity": np.inf, "lead_time": 0}

@@ -13,8 +13,7 @@ from scipy import stats
 from typer.testing import CliRunner
 
 import jaxinv as ji
-from jaxinv._analysis.structure.regions import structure_of
-from jaxinv._analysis.structure.stage_functions import StageFunctions
+from jaxinv._analysis.structure.regions import StageFunctions, structure_of
 from jaxinv._cli.app import app
 from jaxinv._cli.example import bundled_examples
 from jaxinv._exact.grid.tables import UNLIMITED

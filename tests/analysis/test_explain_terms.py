@@ -14,8 +14,7 @@ from typer.testing import CliRunner
 
 import jaxinv as ji
 from jaxinv._analysis.structure.assumptions import assumptions_of
-from jaxinv._analysis.structure.regions import structure_in
-from jaxinv._analysis.structure.stage_functions import UNLIMITED
+from jaxinv._analysis.structure.regions import UNLIMITED, structure_in
 from jaxinv._analysis.structure.wording import OrdersByPosition
 from jaxinv._cli.app import app
 from jaxinv._cli.example import bundled_examples

@@ -14,7 +14,8 @@ import reference
 from jaxinv._cli.app import app
 from jaxinv._cli.example import bundled_examples
 from jaxinv._cli.options import parse_size
-from jaxinv._cli.output import number, print_json
+from jaxinv._cli.output import print_json
+from jaxinv._runtime.display import number
 
 EXAMPLES = bundled_examples()
 S_S = json.dumps(reference.s_S_problem(10))

@@ -18,7 +18,7 @@ import jaxinv as ji
 import reference
 from jaxinv._cli.app import app
 from jaxinv._runtime.archive import Archive, read_archive, write_archive
-from jaxinv.policies._names import RULES
+from jaxinv.policies._named_rules import RULES
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SOLUTION, RULE, NEURAL, CHECKPOINT = (

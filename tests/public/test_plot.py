@@ -16,7 +16,7 @@ import jaxinv as ji
 from jaxinv._analysis.comparison.result import Row
 from jaxinv._analysis.structure.assumptions import assumptions_of
 from jaxinv._analysis.structure.explanation import Explanation, PeriodStructure, Region
-from jaxinv._cli import files
+from jaxinv._cli import output
 from jaxinv._cli.app import app
 
 # As a formula this would not parse, and Matplotlib hides labels that start with an underscore.
@@ -301,5 +301,5 @@ def test_a_failed_drawing_leaves_the_old_file(tmp_path):
     target = tmp_path / "a.png"
     target.write_bytes(b"old")
     with pytest.raises(ValueError, match="nope"):
-        files.write_plot(target, lambda ax: ax.set_title(ODD))
+        output.write_plot(target, lambda ax: ax.set_title(ODD))
     assert [(file.name, file.read_bytes()) for file in tmp_path.iterdir()] == [("a.png", b"old")]

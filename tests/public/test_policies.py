@@ -7,7 +7,7 @@ import pytest
 import jaxinv as ji
 from jaxinv import policies
 from jaxinv._runtime.display import settings
-from jaxinv.policies._names import RULES, rule_named
+from jaxinv.policies._named_rules import RULES, rule_named
 
 
 def problem(fast_capacity=np.inf, slow_capacity=np.inf, **changes):

@@ -10,7 +10,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxinv._analysis import scope
-from jaxinv._analysis.bounds import relaxations, retiming
+from jaxinv._analysis.bounds import relaxations
 from jaxinv._analysis.bounds.stationary import conditional_bound
 from jaxinv._analysis.bounds.windows import window_bound
 from jaxinv._exact.grid import memory
@@ -263,7 +263,7 @@ def lower_bound(
     end = max(problem.pipeline_length, start)
 
     def relaxation(longest: int) -> tuple[Problem, float]:
-        return (problem, 0.0) if longest == end else retiming.shortened(problem, longest)
+        return (problem, 0.0) if longest == end else relaxations.shortened(problem, longest)
 
     leads = range(start, end + 1)[:axes]
     try:
@@ -293,7 +293,7 @@ def _restriction(
     if not leads:
         return None
     try:
-        return _solve_last(lambda n: retiming.lengthened(problem, n), leads, limit, progress)[1]
+        return _solve_last(lambda n: relaxations.lengthened(problem, n), leads, limit, progress)[1]
     except JaxinvError:  # It is too large, or its worse terms cannot meet demand or a target.
         return None
 

@@ -26,8 +26,7 @@ few values of s is returned.
 import numpy as np
 from jaxtyping import Float
 
-from jaxinv._analysis.bounds.convex_order import TINY, Column, Lorenz, Table
-from jaxinv._analysis.bounds.items import ItemArrays
+from jaxinv._analysis.bounds.item_arrays import TINY, Column, ItemArrays, Lorenz, Table
 
 ByShare = Float[np.ndarray, "rows shares suppliers"]
 

@@ -6,8 +6,7 @@ from scipy import optimize, special
 
 from jaxinv._analysis import scope
 from jaxinv._analysis.bounds.conditioning import FINE, MEDIUM, Resolution, item_bounds
-from jaxinv._analysis.bounds.convex_order import Column
-from jaxinv._analysis.bounds.items import ItemArrays
+from jaxinv._analysis.bounds.item_arrays import Column, ItemArrays
 from jaxinv._model.delivery import mean_capacity, mean_yield
 from jaxinv._model.distributions.base import Demand
 from jaxinv._model.order_terms import OrderTerms

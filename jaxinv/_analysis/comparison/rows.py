@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxinv._analysis import scope
-from jaxinv._analysis.bounds import retiming
+from jaxinv._analysis.bounds import relaxations
 from jaxinv._analysis.comparison.result import Kind, Row, parameters_of
 from jaxinv._exact.evaluation.evaluate import evaluate
 from jaxinv._exact.grid.memory import evaluation_bytes
@@ -30,13 +30,13 @@ from jaxinv._runtime.errors import (
     UnstablePolicyError,
 )
 from jaxinv._simulation.simulate import simulate
-from jaxinv._tuning.calls import complete
 from jaxinv._tuning.family import Finalist, families, shared_spaces, tune_together
 from jaxinv._tuning.measure import Measured, measure_paired
+from jaxinv._tuning.search import complete
 from jaxinv._tuning.space import Space
 from jaxinv._tuning.tune import checked_settings, tuning
 from jaxinv.policies import CappedDualIndex, VectorBaseStock
-from jaxinv.policies._names import suitable
+from jaxinv.policies._named_rules import suitable
 
 # Past this, an optimal policy's service is simulated, which is far quicker.
 _MOST_EVALUATION_BYTES = 5e8
@@ -157,7 +157,7 @@ class Evaluator:
     def alone(self, problem: Problem, supplier: int) -> Entry:
         """Return the entry of one supplier by itself: its optimum, or else its best rule."""
         name = f"{problem.suppliers[supplier].name} alone"
-        single = retiming.alone(problem, supplier)
+        single = relaxations.alone(problem, supplier)
         kept = targets_of(single)
         if owed := [
             path for path, least in targets_of(problem).items() if least and path not in kept

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxinv._analysis.structure.explanation import Region
-from jaxinv._analysis.structure.stage_functions import UNLIMITED
+from jaxinv._exact.grid.tables import UNLIMITED
 from jaxinv._model.problem import Problem, terms_of
 from jaxinv._runtime.display import number
 

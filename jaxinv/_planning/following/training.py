@@ -32,8 +32,8 @@ from jaxinv._runtime.batches import padded
 from jaxinv._runtime.compiling import program, work
 from jaxinv._runtime.devices import side_by_side, to_devices
 from jaxinv._simulation.replay import replay
-from jaxinv._tuning.calls import Seed, key_of
 from jaxinv._tuning.descent import Training, central_differences, check_gradients, train
+from jaxinv._tuning.search import Seed, key_of
 from jaxinv._tuning.starts.textbook import (
     OUTPUTS,
     Forecast,

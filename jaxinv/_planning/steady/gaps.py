@@ -16,8 +16,7 @@ from jaxtyping import Bool
 
 from jaxinv import demand
 from jaxinv._analysis.bounds.conditioning import MEDIUM, QUICK, conditional_bounds
-from jaxinv._analysis.bounds.relaxations import with_plain_terms
-from jaxinv._analysis.bounds.retiming import shortened
+from jaxinv._analysis.bounds.relaxations import shortened, with_plain_terms
 from jaxinv._exact.batch.solve_batch import solve_batch
 from jaxinv._exact.grid import step as steps
 from jaxinv._exact.grid.sizing import automatic_extent

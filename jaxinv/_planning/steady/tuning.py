@@ -22,8 +22,8 @@ from jaxinv._planning.replay import (
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.batches import over_devices
 from jaxinv._runtime.compiling import program
-from jaxinv._tuning.calls import Seed
 from jaxinv._tuning.descent import Descent, check_gradients, descend, differences, probes
+from jaxinv._tuning.search import Seed
 from jaxinv._tuning.starts.textbook import (
     OUTPUTS,
     LineLevels,

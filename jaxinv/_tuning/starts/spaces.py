@@ -29,9 +29,8 @@ from jaxinv.policies import (
     TailoredBaseSurge,
 )
 from jaxinv.policies._inflated import rule_of, usual_factors
-from jaxinv.policies._parameters import CEILINGS, LISTS, check_phases
-from jaxinv.policies._projected import FACTS, ProjectedInventoryLevel
-from jaxinv.policies._rule import ROUNDING, OneSupplierRule, Rule
+from jaxinv.policies._named_rules import FACTS, ProjectedInventoryLevel
+from jaxinv.policies._rule import CEILINGS, LISTS, ROUNDING, OneSupplierRule, Rule, check_phases
 
 _AMOUNTS = ("cap", "caps", "quantity", "Q", *ROUNDING)
 _BATCHING = SS | SingleIndexSS | RnQ
