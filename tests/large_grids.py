@@ -10,4 +10,4 @@ def treat_as_large(patch, single=False):
     patch.setattr(states, "block_of", lambda grid, mesh=None: 2 * (len(grid.shape) > 2))
     patch.setattr(iteration, "DEFERRED_STATES", 0)
     if single:
-        patch.setattr(run, "_WORTH_SINGLE", 0)
+        patch.setattr(run, "_LARGE_SWEEP", 0)

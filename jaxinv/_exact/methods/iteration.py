@@ -22,7 +22,7 @@ from jaxinv._exact.methods.optimum import ROUNDING, Accuracy, Optimum
 from jaxinv._exact.operators import chain, phases, reachable, staged, sweep
 from jaxinv._exact.operators.bellman import rounding_scale, tie_floor
 from jaxinv._runtime.arrays import Numeric, is_traced
-from jaxinv._runtime.compiling import compiling_only, program
+from jaxinv._runtime.compiling import program
 from jaxinv._runtime.loops import cond, put, while_loop
 from jaxinv_kernels import Array, along, array_library
 
@@ -30,6 +30,8 @@ from jaxinv_kernels import Array, along, array_library
 _LONGEST_WAIT = 8
 # The first sweeps only carry the costs along the pipeline, which damping would slow down.
 _UNDAMPED = 8
+# Sweeps in single precision stop at this gap.
+_SINGLE_GAP = 1e-4
 
 
 class Iterate(NamedTuple):
@@ -119,12 +121,33 @@ def _advance(
     return while_loop(unfinished, one_more, (first, first.sweeps + _wait(first, accuracy)))[0]
 
 
-def compile_ahead(layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate) -> None:
-    """Compile the programs that come later, while the device is busy with the first sweeps."""
-    figures = iterate._replace(continuation=None)  # type: ignore[arg-type]
-    with compiling_only():
-        _advance(layout, tables, accuracy, figures, iterate.continuation, np.int32(0))
-        conclude(layout, tables, accuracy, iterate)
+def advance_roughly(
+    layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate, until: ArrayLike
+) -> Iterate:
+    """Like `advance`, in single precision and only while the gap is wide enough for that."""
+    if not 2 * accuracy.tolerance < _SINGLE_GAP < float(iterate.gap):
+        return iterate
+    figures = iterate._replace(continuation=None, mass=None)  # type: ignore[arg-type]
+    return _advance_roughly(layout, tables, accuracy, figures, iterate.continuation, until)
+
+
+@functools.partial(program, static_argnums=0, donate_argnums=4)
+def _advance_roughly(
+    layout: Layout,
+    tables: Tables,
+    accuracy: Accuracy,
+    figures: Iterate,
+    continuation: Array,
+    until: ArrayLike,
+) -> Iterate:
+    def in_precision(tree: PyTree, real: str) -> PyTree:
+        return jax.tree.map(lambda a: a.astype(real) if a.dtype.kind == "f" else a, tree)
+
+    rough = accuracy._replace(tolerance=jnp.array(_SINGLE_GAP))
+    single = in_precision((tables, rough, figures, continuation), "float32")
+    double = in_precision(_advance(layout, *single, until), "float64")
+    # The gap stays open, so these bounds are never the last word.
+    return double._replace(gap=jnp.maximum(double.gap, 2 * accuracy.tolerance))
 
 
 def _wait(iterate: Iterate, accuracy: Accuracy) -> Int[Array, ""]:

@@ -6,9 +6,7 @@ from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
 
 from jaxinv._exact.grid.states import Layout
 from jaxinv._exact.grid.tables import Tables
@@ -18,7 +16,7 @@ from jaxinv._exact.methods.method import Iterate, method_for
 from jaxinv._exact.methods.optimum import Accuracy, Optimum
 from jaxinv._exact.operators import idle
 from jaxinv._runtime.arrays import in_numpy
-from jaxinv._runtime.compiling import is_x64, uncompiled, work
+from jaxinv._runtime.compiling import compiling_only, is_x64, uncompiled, work
 from jaxinv._runtime.devices import to_devices
 from jaxinv._runtime.display import Progress, silent
 
@@ -28,8 +26,8 @@ _OVERHEAD = 500
 _HEAVY = 3e8
 # The host looks in every second or two, for which an accelerator does so many times the work.
 _BETWEEN_REPORTS, _ACCELERATION, _FEWEST_SWEEPS = 1e9, 100, 8
-# From so many states, sweeps in single precision repay their compilation. They stop at this gap.
-_WORTH_SINGLE, _SINGLE_GAP = 1e7, 1e-4
+# From so many states, sweeps in single precision repay their compilation.
+_LARGE_SWEEP = 1e7
 # A chain that has not converged by now mixes slowly.
 PATIENCE = 150
 
@@ -55,52 +53,40 @@ def run(
     layout: Layout, tables: Tables, accuracy: Accuracy, watch: Watch, iterate: Iterate | None = None
 ) -> Optimum:
     """Return the optimum of concrete tables, starting from `iterate` if there is one."""
-    method, report = method_for(tables), watch.progress or silent
-    if layout.drops and tables.terminal is None:
-        layout = layout._replace(drops=int(np.nonzero(tables.stage.demand)[-1].max()) + 1)
-        layout = layout._replace(busy=idle.busy_rows(layout, tables))
+    method, report, layout = method_for(tables), watch.progress or silent, _fitted(layout, tables)
     updates, sweeps = _updates(layout, tables), 0 if iterate is None else int(iterate.sweeps)
     choice = EngineChoice(layout, tables, method.usual_sweeps)
-    allowance = choice.numpy_sweeps
-    compiled = sweeps >= allowance
+    compiled = sweeps >= choice.numpy_sweeps
+    between = _BETWEEN_REPORTS * (1 if jax.default_backend() == "cpu" else _ACCELERATION)
+    stride = int(np.clip(between / updates, _FEWEST_SWEEPS, 2**29))
 
     def effort() -> AbstractContextManager[None]:
         heavy = updates * method.usual_sweeps > _HEAVY and not layout.block
         return work("heavy" if heavy else "usual") if compiled else uncompiled()
 
     tables = in_numpy(tables) if layout.mesh is None else to_devices(tables, layout.mesh)
-    if iterate is None:
-        with effort():
-            iterate = method.begin(layout, tables)
-    if not compiled:
-        iterate = in_numpy(iterate)
-    between = _BETWEEN_REPORTS * (1 if jax.default_backend() == "cpu" else _ACCELERATION)
-    unprepared = compiled and layout.staged and updates > _WORTH_SINGLE
+    with effort():
+        iterate = method.begin(layout, tables) if iterate is None else iterate
+    iterate = iterate if compiled else in_numpy(iterate)
+    compile_ahead = (
+        compiled and layout.staged and tables.terminal is None and updates > _LARGE_SWEEP
+    )
     while True:
         due = sweeps - sweeps % watch.interval + watch.interval
-        stride = int(np.clip(between / updates, _FEWEST_SWEEPS, 2**29))
-        until = min(sweeps + stride if compiled else allowance, due)
-        slow = sweeps < PATIENCE <= until
-        improve = (
-            method.improve if slow and method.improve and howard.applies(layout, tables) else None
-        )
+        until = min(sweeps + stride if compiled else choice.numpy_sweeps, due)
         with effort():
-            until = PATIENCE if improve else until
-            rough = _is_rough(layout, accuracy, iterate, until)
-            advance = _advance_roughly if rough else method.advance
-            iterate = advance(layout, tables, accuracy, iterate, np.int32(until))
-            if unprepared and isinstance(iterate, iteration.Iterate):
-                iteration.compile_ahead(layout, tables, accuracy, iterate)
-                unprepared = False
-            if improve and not rough and method.standing(iterate, accuracy)[1] < 1:
-                iterate = improve(layout, tables, accuracy, iterate) or iterate
+            iterate = _advance(layout, tables, accuracy, iterate, sweeps, until)
+            if compile_ahead:  # The device is busy with the sweeps meanwhile.
+                with compiling_only():
+                    method.conclude(layout, tables, accuracy, iterate)
+                compile_ahead = False
         sweeps, fraction = method.standing(iterate, accuracy)
         if watch.save is not None and (sweeps >= due or fraction >= 1):
             watch.save(iterate)
         report("Solving", fraction)
         if fraction >= 1:
             break
-        compiled |= sweeps >= allowance
+        compiled |= sweeps >= choice.numpy_sweeps
     report("Checking the grid", 0.0)
     with effort():
         optimum = method.conclude(layout, tables, accuracy, iterate)
@@ -108,26 +94,25 @@ def run(
     return optimum if compiled else jax.device_put(optimum)
 
 
-def _is_rough(layout: Layout, accuracy: Accuracy, iterate: Iterate, until: int) -> bool:
-    """Whether the next sweeps are so far from the last that single precision will do."""
-    large = math.prod(layout.shape) >= _WORTH_SINGLE and isinstance(iterate, iteration.Iterate)
-    if not large or not is_x64() or until >= accuracy.max_sweeps:
-        return False
-    return bool(2 * accuracy.tolerance < _SINGLE_GAP < float(iterate.gap))  # type: ignore[union-attr]
+def _fitted(layout: Layout, tables: Tables) -> Layout:
+    """Return the layout with the work that these numbers let a large grid's sweep skip."""
+    if not layout.drops or tables.terminal is not None:
+        return layout
+    layout = layout._replace(drops=int(np.nonzero(tables.stage.demand)[-1].max()) + 1)
+    return layout._replace(busy=idle.busy_rows(layout, tables))
 
 
-def _advance_roughly(
-    layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate, until: ArrayLike
+def _advance(
+    layout: Layout, tables: Tables, accuracy: Accuracy, iterate: Iterate, sweeps: int, until: int
 ) -> Iterate:
-    """Sweep in single precision. The gap stays open, so its bounds are never the last word."""
-    rough = accuracy._replace(tolerance=np.array(_SINGLE_GAP))
-    tables, rough = _in_precision((tables, rough), "float32")
-    single = _in_precision(iterate, "float32")
-    if isinstance(used := iterate.continuation, jax.Array):  # type: ignore[union-attr]
-        used.delete()
-    double = _in_precision(iteration.advance(layout, tables, rough, single, until), "float64")
-    return double._replace(gap=jnp.maximum(double.gap, 2 * accuracy.tolerance))
-
-
-def _in_precision(tree: PyTree, real: str) -> PyTree:
-    return jax.tree.map(lambda a: a.astype(real) if a.dtype.kind == "f" else a, tree)
+    """Go on from so many `sweeps` up to `until` at most, by any short cut that applies."""
+    method = method_for(tables)
+    if method.improve and sweeps < PATIENCE <= until and howard.applies(layout, tables):
+        iterate = method.advance(layout, tables, accuracy, iterate, np.int32(PATIENCE))
+        if method.standing(iterate, accuracy)[1] >= 1:
+            return iterate
+        return method.improve(layout, tables, accuracy, iterate) or iterate
+    large = math.prod(layout.shape) >= _LARGE_SWEEP and until < accuracy.max_sweeps
+    if large and isinstance(iterate, iteration.Iterate) and is_x64():
+        iterate = iteration.advance_roughly(layout, tables, accuracy, iterate, np.int32(until))
+    return method.advance(layout, tables, accuracy, iterate, np.int32(until))
