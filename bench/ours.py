@@ -195,9 +195,9 @@ def one_by_one(count: int, limit: float, **_: Any) -> Result:
 
 
 @functools.partial(jax.jit, static_argnames=("grid", "sweeps"))
-def _cut_short(problem: ji.Problem, grid: ji.Grid, sweeps: int) -> tuple[jax.Array, jax.Array]:
-    solution = ji.solve(problem, grid=grid, tolerance=1e-15, max_sweeps=sweeps)
-    return solution.cost, solution.sweeps
+def _cut_short(problem: ji.Problem, grid: ji.Grid, sweeps: int) -> jax.Array:
+    """Return only the count, so that the compiler drops the work that follows the sweeps."""
+    return ji.solve(problem, grid=grid, tolerance=1e-15, max_sweeps=sweeps).sweeps
 
 
 def _sweep_seconds(problem: Document, grid: ji.Grid, counts: list[int]) -> float:
@@ -205,7 +205,7 @@ def _sweep_seconds(problem: Document, grid: ji.Grid, counts: list[int]) -> float
     model = ji.Problem.from_dict(problem)
 
     def seconds(count: int) -> float:
-        if (made := int(_cut_short(model, grid, count)[1])) != count:
+        if (made := int(_cut_short(model, grid, count))) != count:
             raise RuntimeError(f"The iteration stopped after {made} of {count} sweeps.")
         return median_seconds(lambda: jax.block_until_ready(_cut_short(model, grid, count)))
 

@@ -79,15 +79,16 @@ class Prepared(Generic[Built]):
         if self._listed is None:
             self._stacked = lax.map(traced_part, arrays)
 
-    def map(self, function: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
+    def map(self, function: Callable[..., PyTree], *arrays: PyTree, unroll: bool = False) -> PyTree:
         """Return `function(built, *row)` for each row of `arrays`, one after another."""
         if self._listed is not None:
             rows = zip(self._listed, _rows(arrays), strict=True)
             return _stacked([function(built, *row) for built, row in rows])
-        return lax.map(
-            lambda row: function(eqx.combine(row[0], self._static), *row[1]),
-            (self._stacked, arrays),
-        )
+
+        def one(_: None, row: PyTree) -> tuple[None, PyTree]:
+            return None, function(eqx.combine(row[0], self._static), *row[1])
+
+        return lax.scan(one, None, (self._stacked, arrays), unroll=unroll)[1]
 
 
 def for_each(function: Callable[..., PyTree], *arrays: Array) -> PyTree:

@@ -47,6 +47,12 @@ class EachRegime(Generic[Operator]):
             return function(self._only, *arrays)
         return self._each.map(function, *arrays)
 
+    def map_block(self, function: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
+        """Like `map`, for arrays so small that a loop over a few regimes would slow it down."""
+        if self.tables.transitions is None:
+            return function(self._only, *arrays)
+        return self._each.map(function, *arrays, unroll=len(self.tables.transitions) <= 2)
+
 
 class EachPeriod(Generic[Operator]):
     """The `EachRegime` of each period. If there are several, each is built when it is used."""

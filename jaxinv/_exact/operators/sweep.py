@@ -76,11 +76,11 @@ def _earlier(
         return jax.tree.map(functools.partial(phases.mixed, now.tables), tree)
 
     def slowest_placed(part: Array) -> Array:
-        mean = mixed(then.map(BellmanStep.dealt_values, part))
-        return now.map(lambda step, own: step.slowest_placed(own).value, mean)
+        mean = mixed(then.map_block(BellmanStep.dealt_values, part))
+        return now.map_block(lambda step, own: step.slowest_placed(own).value, mean)
 
     def placed_in_parts(part: Array) -> idle.Parts:
-        return now.map(idle.slowest_placed, mixed(then.map(idle.dealt_values, part)))
+        return now.map_block(idle.slowest_placed, mixed(then.map_block(idle.dealt_values, part)))
 
     if layout.busy and array_library(later) is not np:
         # Only the busy rows of a block are listed, so it can be wider.
