@@ -16,6 +16,7 @@ from jaxtyping import jaxtyped
 # A check costs more than a small NumPy sweep, and a function's later calls repeat its first ones.
 CHECKED_CALLS = 12
 calls_in_this_test = collections.Counter()
+_checkers = {}
 
 
 def check_annotations_of(modules):
@@ -24,17 +25,37 @@ def check_annotations_of(modules):
 
 
 def _checked_at_first(function):
-    checked = jaxtyped(function, typechecker=beartype)
     if not inspect.isfunction(function):
-        return checked
+        return jaxtyped(function, typechecker=beartype)
 
     @functools.wraps(function)
     def call(*args, **kwargs):
-        calls_in_this_test[function.__code__] += 1
-        early = calls_in_this_test[function.__code__] <= CHECKED_CALLS
-        return (checked if early else function)(*args, **kwargs)
+        code = function.__code__
+        calls_in_this_test[code] += 1
+        if calls_in_this_test[code] > CHECKED_CALLS:
+            return function(*args, **kwargs)
+        if code not in _checkers:
+            _checkers[code] = _checker_like(function)
+        return _checkers[code](function, *args, **kwargs)
 
     return call
+
+
+def _checker_like(function):
+    """Return what calls its first argument with the others, checked as `function` is annotated.
+
+    Making a checker takes milliseconds, and an inner function is defined anew in every sweep.
+    """
+
+    def relay(called, /, *args, **kwargs):
+        return called(*args, **kwargs)
+
+    signature = inspect.signature(function, eval_str=True)
+    first = inspect.Parameter("called", inspect.Parameter.POSITIONAL_ONLY)
+    relay.__signature__ = signature.replace(parameters=[first, *signature.parameters.values()])
+    for name in ("__name__", "__qualname__", "__module__"):
+        setattr(relay, name, getattr(function, name))
+    return jaxtyped(relay, typechecker=beartype)
 
 
 class _Finder:
