@@ -1,8 +1,8 @@
-"""`solve`, for concrete and for traced numbers, with or without targets."""
+"""`solve`: traced numbers on a given grid, and concrete ones on one that grows as needed."""
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,33 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxinv._exact.grid import memory, sizing
+from jaxinv._exact.grid import memory, sizing, states
 from jaxinv._exact.grid import step as steps
-from jaxinv._exact.grid.edges import Retry, binding_edges, until_wide_enough
+from jaxinv._exact.grid.edges import MOST_ATTEMPTS, binding_edges
 from jaxinv._exact.grid.initial import starts_on_grid
-from jaxinv._exact.grid.lead_time_demand import LeadTimeDemand
-from jaxinv._exact.grid.states import (
-    Grid,
-    Layout,
-    dimensions,
-    divisible,
-    layout_of,
-    missing_grid,
-    unreliable_supplier,
-)
-from jaxinv._exact.grid.tables import Tables, tabulate
+from jaxinv._exact.grid.states import Grid, Layout
+from jaxinv._exact.grid.tables import LeadTimeDemand, Tables, tabulate
 from jaxinv._exact.methods.method import differentiable_optimum
 from jaxinv._exact.methods.optimum import Accuracy, Optimum
 from jaxinv._exact.methods.run import Watch, run
 from jaxinv._exact.operators.deferred import assembled
 from jaxinv._exact.solvers import net, opening
 from jaxinv._exact.solvers.opening import Opened
-from jaxinv._exact.solvers.priced import refunded
 from jaxinv._exact.solvers.resume import Checkpoint, check_start, iterate_from
 from jaxinv._exact.solvers.solution import Solution
-from jaxinv._exact.solvers.table_policy import TablePolicy
-from jaxinv._exact.solvers.transient import transient_edges
-from jaxinv._exact.targets import meeting_targets
+from jaxinv._exact.solvers.table_policy import TablePolicy, transient_edges
+from jaxinv._exact.targets import CuttingPlanes, refunded
 from jaxinv._model import checks
 from jaxinv._model.delivery import refuse_unreliable
 from jaxinv._model.distributions.counts import Uniform
@@ -53,11 +42,9 @@ from jaxinv._runtime.memo import remembering
 _MAX_SWEEPS = 1_000_000
 # Where rounding demand costs a part in a thousand, or the caller fixed the grid, the edges may
 # move the cost by this much. The bounds still allow for it.
-LOOSE_TRUNCATION = 1e-5
+_LOOSE_TRUNCATION = 1e-5
 # On a larger grid the transient could hardly be given more room, so only the notes look at it.
 _MOST_FOLLOWED = 1_500_000
-
-_Trial = tuple[sizing.Extent, Grid]
 
 
 @on_own_mesh
@@ -114,31 +101,29 @@ def solve(
     """
     check_problem(problem)
     problem = at_full_precision(problem)
-    unreliable_supplier(problem)  # It refuses deliveries that the exact method cannot follow.
+    states.unreliable_supplier(problem)  # Refuses deliveries that no grid can follow.
     check_start(start)
     mesh = mesh_of(devices)
     limit = resolve_limit(memory_limit, mesh)
     if grid is not None:
-        layout_of(problem, grid)
-        grid = divisible(grid, mesh)
+        states.layout_of(problem, grid)
+        grid = states.divisible(grid, mesh)
     if targets := targets_of(problem):
         _check_can_price(problem, next(iter(targets)), checkpoint)
     if traces(problem):
         if grid is None:
-            raise missing_grid()
+            raise states.missing_grid()
         if checkpoint is not None or start is not None:
             raise InputError("checkpoint and start need concrete numbers. Use them outside jit.")
-        memory.refuse_if_too_large(problem, grid, limit, memory.estimate_for(mesh))
-        memory.refuse_if_too_large(problem, grid, limit, opening.peak_bytes)
+        estimate = functools.partial(opening.peak_bytes, split=mesh is not None)
+        memory.refuse_if_too_large(problem, grid, limit, estimate)
         return _traced(problem, grid, mesh, accuracy_of(tolerance, max_sweeps, loose=True))
     # A concrete problem is solved at once, even inside a function that is being traced.
     with jax.core.eval_context(), remembering():
         check_finite_optimum(problem)
         saved = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every)
-        job = SolveCall(problem, limit, mesh, progress, saved, start)
-        if targets:
-            return _with_targets(job, grid, tolerance, max_sweeps)
-        return job.plain(grid, tolerance, max_sweeps)
+        call = _SolveCall(problem, grid, tolerance, max_sweeps, limit, mesh, progress, saved, start)
+        return call.with_targets() if targets else call.without_targets()
 
 
 def _check_can_price(problem: Problem, target: str, checkpoint: PathLike | None) -> None:
@@ -160,9 +145,8 @@ def _traced(problem: Problem, grid: Grid, mesh: Mesh | None, accuracy: Accuracy)
     # A function may close over a tracer, and so cannot be a static argument.
     functions = any(map(callable, jax.tree.leaves(problem)))
     optimum = _traced_optimum if functions else _compiled_optimum
-    return solution_of(
-        problem, grid, *optimum(problem, grid, layout_of(problem, grid, mesh), accuracy)
-    )
+    layout = states.layout_of(problem, grid, mesh)
+    return _solution(problem, grid, *optimum(problem, grid, layout, accuracy))
 
 
 def _traced_optimum(problem: Problem, grid: Grid, layout: Layout, accuracy: Accuracy) -> Opened:
@@ -187,10 +171,13 @@ def _traced_optimum(problem: Problem, grid: Grid, layout: Layout, accuracy: Accu
 _compiled_optimum = program(_traced_optimum, static_argnums=(1, 2))
 
 
-class SolveCall(NamedTuple):
+class _SolveCall(NamedTuple):
     """The arguments of one call of `solve`."""
 
     problem: Problem
+    grid: Grid | None
+    tolerance: float | None
+    max_sweeps: int | None
     limit: float
     mesh: Mesh | None
     progress: Progress | None
@@ -199,11 +186,29 @@ class SolveCall(NamedTuple):
     at_least: Grid | None = None
     """A grid that the automatic one should hold, so that a series of solves shares its programs."""
 
-    def plain(self, grid: Grid | None, tolerance: float | None, max_sweeps: int | None) -> Solution:
-        if grid is None:
-            return self.on_automatic_grid(tolerance, max_sweeps)
-        accuracy = accuracy_of(tolerance, max_sweeps, loose=True)
-        return solution_of(self.problem, grid, *self.on(grid, accuracy)[0])
+    def with_targets(self) -> Solution:
+        """Return the solution, from a series of solves in which the targets have prices."""
+
+        def solver(problem: Problem, earlier: Solution | None) -> Solution:
+            check_finite_optimum(problem)
+            again = self._replace(problem=problem, progress=None)
+            if earlier is not None:
+                again = again._replace(start=earlier, at_least=earlier.grid)
+            return again.without_targets()
+
+        problem, report = self.problem, self.progress or silent
+        step = (self.grid or sizing.automatic_extent(problem, self.limit)).step
+        close = float(accuracy_of(self.tolerance, self.max_sweeps, loose=True).tolerance)
+        if not steps.is_exact(problem, step):
+            close = max(close, _LOOSE_TRUNCATION)
+        return CuttingPlanes(problem, solver, step, close, self.limit, report).solve()
+
+    def without_targets(self) -> Solution:
+        """Return the solution on the caller's grid, or on one that is widened until it suffices."""
+        if self.grid is None:
+            return self.on_automatic_grid()
+        accuracy = accuracy_of(self.tolerance, self.max_sweeps, loose=True)
+        return _solution(self.problem, self.grid, *self.on(self.grid, accuracy)[0])
 
     def on(self, grid: Grid, accuracy: Accuracy) -> tuple[Opened, Tables]:
         """Return the optimum on `grid`, and the tables that it was found on."""
@@ -227,38 +232,32 @@ class SolveCall(NamedTuple):
         found = Opened(run(layout, tables, accuracy, watch, iterate))
         if arrival is not None and found.optimum.iterated:
             found = opening.solved(layout, tables, accuracy, arrival, found.optimum)
-        return found._replace(
-            optimum=net.restored(layout, accuracy, purchases, found.optimum)
-        ), tables
+        optimum = net.restored(layout, accuracy, purchases, found.optimum)
+        return found._replace(optimum=optimum), tables
 
-    def on_automatic_grid(self, tolerance: float | None, max_sweeps: int | None) -> Solution:
+    def on_automatic_grid(self) -> Solution:
         problem = self.problem
         extent = sizing.with_transient(sizing.automatic_extent(problem, self.limit), self.limit)
-        grid = divisible(extent.holding(extent.grid(), self.at_least), self.mesh)
+        grid = states.divisible(extent.holding(extent.grid(), self.at_least), self.mesh)
         if self.checkpoint is not None and (reached := self.checkpoint.grid) is not None:
-            axes = len(grid.shape), dimensions(problem, grid.within, whole_pipeline=True)
+            axes = len(grid.shape), states.dimensions(problem, grid.within, whole_pipeline=True)
             alike = (reached.step, reached.within) == (grid.step, grid.within)
             if not alike or len(reached.shape) not in axes:
                 raise self.checkpoint.foreign()
-            grid = divisible(reached, self.mesh)
-        accuracy = accuracy_of(tolerance, max_sweeps, loose=not steps.is_exact(problem, grid.step))
-
-        def attempt(trial: _Trial) -> Solution | Retry[_Trial]:
-            extent, grid = trial
+            grid = states.divisible(reached, self.mesh)
+        exact = steps.is_exact(problem, grid.step)
+        accuracy = accuracy_of(self.tolerance, self.max_sweeps, loose=not exact)
+        for _ in range(MOST_ATTEMPTS):
             opened, tables = self.on(grid, accuracy)
             check = functools.partial(transient_edges, problem, tables=tables)
             found = settled(extent, grid, opened, self.limit, check)
             if isinstance(found, Solution):
                 return found
-            return Retry((found, divisible(found.grid(), self.mesh)))
-
-        def give_up(trial: _Trial) -> NoReturn:
-            raise ConvergenceError(
-                f"The optimal policy still reaches the edge of {trial[1]}. Check that holding and "
-                "shortage costs keep the inventory within bounds."
-            )
-
-        return until_wide_enough((extent, grid), attempt, give_up)
+            extent, grid = found, states.divisible(found.grid(), self.mesh)
+        raise ConvergenceError(
+            f"The optimal policy still reaches the edge of {grid}. Check that holding and "
+            "shortage costs keep the inventory within bounds."
+        )
 
 
 def settled(
@@ -277,7 +276,7 @@ def settled(
     binding = binding_edges(optimum.edge_errors, optimum.allowed_error)
     if binding and optimum.iterated:
         return exactly().widened(binding)
-    solution = solution_of(problem, grid, *opened)
+    solution = _solution(problem, grid, *opened)
     binding = edges_of_transient(solution.policy) if grid.states <= _MOST_FOLLOWED else []
     wider = sizing.widened_for_transient(exactly(), binding, limit) if binding else None
     return wider or solution
@@ -287,8 +286,9 @@ def prepare(
     problem: Problem, grid: Grid, limit: float, mesh: Mesh | None = None
 ) -> tuple[Layout, Tables]:
     """Return what the compiled solver needs, once it is sure to fit."""
-    layout = layout_of(problem, grid, mesh)
-    memory.refuse_if_too_large(problem, grid, limit, memory.estimate_for(mesh))
+    layout = states.layout_of(problem, grid, mesh)
+    estimate = functools.partial(memory.peak_bytes, split=mesh is not None)
+    memory.refuse_if_too_large(problem, grid, limit, estimate)
     lead_demand = LeadTimeDemand(problem, grid)
     return layout, refunded(lead_demand, tabulate(lead_demand, layout))
 
@@ -302,12 +302,12 @@ def accuracy_of(tolerance: float | None, max_sweeps: int | None, loose: bool) ->
     checks.require("tolerance", tolerance, 0 < tolerance < 1, "between 0 and 1")
     if max_sweeps is not None:
         max_sweeps = checks.whole_number("max_sweeps", max_sweeps, low=1, high=2**30)
-    truncation = max(tolerance, LOOSE_TRUNCATION if loose else 1e-11)
+    truncation = max(tolerance, _LOOSE_TRUNCATION if loose else 1e-11)
     sweeps = np.asarray(max_sweeps or _MAX_SWEEPS, "int32")
     return Accuracy(np.asarray(tolerance, dtype), np.asarray(truncation, dtype), sweeps)
 
 
-def solution_of(
+def _solution(
     problem: Problem, grid: Grid, optimum: Optimum, first_orders: jax.Array | None = None
 ) -> Solution:
     """Wrap an optimum. Outside a transformation, one that did not converge raises."""
@@ -334,20 +334,3 @@ def solution_of(
         prices=None,
         performance=None,
     )
-
-
-def _with_targets(
-    call: SolveCall, grid: Grid | None, tolerance: float | None, max_sweeps: int | None
-) -> Solution:
-    def solver(problem: Problem, earlier: Solution | None) -> Solution:
-        check_finite_optimum(problem)
-        again = call._replace(problem=problem, progress=None)
-        if earlier is not None:
-            again = again._replace(start=earlier, at_least=earlier.grid)
-        return again.plain(grid, tolerance, max_sweeps)
-
-    step = (grid or sizing.automatic_extent(call.problem, call.limit)).step
-    close = float(accuracy_of(tolerance, max_sweeps, loose=True).tolerance)
-    if not steps.is_exact(call.problem, step):
-        close = max(close, LOOSE_TRUNCATION)
-    return meeting_targets(call.problem, solver, step, close, call.limit, call.progress or silent)

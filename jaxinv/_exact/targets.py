@@ -13,28 +13,44 @@ So choosing the states well leaves a small gap, and the policy is deterministic.
 import collections
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
+import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Integer
+from jaxtyping import ArrayLike, Integer
 
 from jaxinv._exact.evaluation.evaluate import evaluate
 from jaxinv._exact.evaluation.tabulation import tabulate_orders
-from jaxinv._exact.grid.states import Grid
-from jaxinv._exact.solvers.priced import priced
+from jaxinv._exact.grid import step as steps
+from jaxinv._exact.grid.tables import LeadTimeDemand, Tables
 from jaxinv._exact.solvers.solution import Solution
 from jaxinv._exact.solvers.table_policy import TablePolicy
+from jaxinv._model.parts import Supplier
 from jaxinv._model.performance import Performance, forgiven, unavoidable_cost
 from jaxinv._model.problem import Problem, targets_of, terms_of
-from jaxinv._model.targets import Bracket, ByTarget, Targets, best_prices, service_odds
+from jaxinv._model.schema import fields_of
+from jaxinv._model.targets import (
+    Bracket,
+    ByTarget,
+    Targets,
+    best_prices,
+    repriced,
+    service_odds,
+    without_targets,
+)
+from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.display import Progress
 from jaxinv._runtime.errors import ConvergenceError, InputError, JaxinvError
 
+# Free backlog would never be bought. This share of a price, per period, has it bought in the end.
+_IN_THE_END = 2e-9
 # A pair of policies gets evaluations of about this many states in all.
 _WORK, _FEWEST_EVALUATIONS, _MOST_EVALUATIONS = 1e7, 12, 64
 # While a target may be missed, that costs so many times its price.
 _PENALTY = 2.0
+Merit: TypeAlias = Callable[[Performance], tuple[float, float]]
+"""How far a policy is from acceptable, then its cost. Less is better."""
 Solver: TypeAlias = Callable[[Problem, Solution | None], Solution]
 """Solves a plain problem, from an earlier solution and on a grid that holds that one's."""
 
@@ -47,15 +63,104 @@ _CLOSE = 1e-4
 _STARVING_MARGIN = 0.02
 
 
+class Charges(NamedTuple):
+    """The prices of service that no shortage cost can express."""
+
+    unmet: float
+    """For a unit that is backlogged, once."""
+    stockout: float
+    """For a period that ends short."""
+    borderline: float
+    """The chance that a period that ends on zero stands for one that ends short."""
+
+
+class Priced(Problem):
+    """A problem with `Charges`. It keeps its `service`, which tells the grid's sizing the scale."""
+
+    charges: Charges
+
+    def __init__(self, problem: Problem, charges: Charges) -> None:
+        vars(self).update(fields_of(problem), charges=charges)
+
+    def replace(self, **changes: object) -> Self:
+        plain = object.__new__(Problem)
+        vars(plain).update({f.name: getattr(self, f.name) for f in dataclasses.fields(Problem)})
+        return type(self)(plain.replace(**changes), self.charges)
+
+    def period_costs(self, left: Any, short: Any, period: ArrayLike = 0) -> tuple[Any, Any]:
+        """All of the backlog is charged as unmet here; `refunded` takes off the older part."""
+        holding, shortage = Problem.period_costs(self, left, short, period)
+        unmet, stockout, borderline = self.charges
+        ends_short = (short > 0) + borderline * ((short == 0) & (left == 0))
+        return holding, shortage + unmet * short + stockout * ends_short
+
+
+def refunded(lead_demand: LeadTimeDemand, tables: Tables) -> Tables:
+    """Return `tables` without the charge on backlog that was already unmet in an earlier period."""
+    problem = lead_demand.problem
+    if not isinstance(problem, Priced) or not problem.charges.unmet:
+        return tables
+
+    def backlog(inventory: Numeric, _: ArrayLike) -> tuple[Numeric, ...]:
+        return (np.maximum(-inventory, 0.0),)
+
+    (older,) = lead_demand.after_lead(backlog, False, earlier=1)
+    cost = tables.stage.inventory_cost - problem.charges.unmet * older
+    return tables._replace(stage=tables.stage._replace(inventory_cost=cost))
+
+
+def priced(
+    targets: Targets, prices: ByTarget, step: float, shortage: float = 0.0
+) -> tuple[Priced, float]:
+    """Return the problem at these `prices`, and by how much its cost exceeds the Lagrangian.
+
+    The Lagrangian is the cost less prices times slack. Any `shortage` is added to the shortage
+    cost, after which the optimum is no longer a bound.
+    """
+    problem, kind = targets.problem, targets.of_kind
+    unmet, stockout = (float(kind(name, prices).sum()) for name in ("fill_rate", "in_stock"))
+    shares, rewards = kind("minimum_share", prices), kind("minimum_frequency", prices)
+    # A unit of demand is bought or lost, so a levy on both is a constant. It keeps prices above 0.
+    discounts = shares @ targets.owned
+    levy = float(discounts.max() - shares @ targets.least)
+    allowed = np.where(targets.service, prices, 0) @ (targets.scale * (1 - targets.least))
+    offset = levy * targets.mean + allowed - rewards @ targets.least
+
+    if problem.lost_sales:
+        shortage, unmet = shortage + unmet + levy, 0.0
+    elif problem.service is not None:
+        dearest = max(float(np.max(supplier.unit_cost)) for supplier in problem.suppliers)
+        shortage += _IN_THE_END * (dearest + discounts.max() + targets.holding())
+    plain = repriced(without_targets(problem), shortage, discounts.max() - discounts)
+    if plain.salvage is not None:
+        plain = eqx.tree_at(lambda p: p.salvage.unit_revenue, plain, replace_fn=lambda r: r + levy)
+    suppliers = [
+        _rewarded(supplier, reward, step) if own.minimum_frequency is not None else supplier
+        for supplier, own, reward in zip(
+            plain.suppliers, problem.suppliers, rewards @ targets.owned, strict=True
+        )
+    ]
+    plain = plain.replace(suppliers=suppliers, service=problem.service, step=step)
+    borderline = steps.stockout_at_zero(problem, step)
+    return Priced(plain, Charges(unmet, stockout, borderline)), float(offset)
+
+
+def _rewarded(supplier: Supplier, reward: float, step: float) -> Supplier:
+    """The fixed cost may turn negative, so an order of nothing must not count as one."""
+    least = np.maximum(0.0 if supplier.minimum_order is None else supplier.minimum_order, step)
+    return eqx.tree_at(
+        lambda s: (s.fixed_cost, s.minimum_order),
+        supplier,
+        (np.asarray(supplier.fixed_cost - reward), np.asarray(least)),
+        is_leaf=lambda node: node is None,
+    )
+
+
 class Blend(NamedTuple):
     """Orders in steps, and how they perform."""
 
     table: Integer[np.ndarray, "phases orders *shape"]
     performance: Performance
-
-
-Merit: TypeAlias = Callable[[Performance], tuple[float, float]]
-"""How far a policy is from acceptable, then its cost. Less is better."""
 
 
 def blended(
@@ -136,59 +241,57 @@ class _PricedOptimum(NamedTuple):
         return float(self.performance.cost)
 
 
-def meeting_targets(
-    problem: Problem, solver: Solver, step: float, tolerance: float, limit: float, report: Progress
-) -> Solution:
-    """Return the solution of a concrete problem with targets, on multiples of `step`."""
-    search = _CuttingPlanes(Targets(problem), solver, step, tolerance, limit, report)
-    prices = search.ascend(np.zeros_like(search.usual))
-    bound = max(trial.bound for trial in search.trials)
-    search.price_backlog_too(prices)
-    best = search.blend(prices, bound)
-    margins = np.zeros_like(prices)
-    # With several targets each policy so far may miss one. Aim higher until one meets them all.
-    for _ in range(_MOST_TIGHTENINGS):
-        slack = search.targets.slack_of(best.performance)
-        if not search.targets.shortfall(slack):
-            break
-        margins = np.where(slack < 0, 2 * (margins - slack), margins)
-        best = search.blend(search.ascend(margins), bound)
-    if search.targets.shortfall(search.targets.slack_of(best.performance)):
-        remedy = " Only a policy that draws lots may meet targets that leave so little room."
-        raise search.targets.refusal([best.performance], "a policy found", remedy)
+class CuttingPlanes:
+    """The search for the prices at which a concrete problem meets its targets, on one `step`."""
 
-    last, cost = search.last, best.performance.cost
-    lower = np.minimum(bound, np.asarray(cost)).astype(cost.dtype)
-    report("Meeting the targets", 1.0)
-    return dataclasses.replace(
-        last,
-        problem=problem,
-        cost=cost,
-        bounds=(jax.device_put(lower), cost),
-        policy=search.policy(best.table),
-        prices=search.targets.named(prices),
-        performance=dataclasses.replace(best.performance, targets=targets_of(problem)),
-    )
-
-
-class _CuttingPlanes:
     last: Solution
 
     def __init__(
         self,
-        targets: Targets,
+        problem: Problem,
         solver: Solver,
         step: float,
         tolerance: float,
         limit: float,
         report: Progress,
     ) -> None:
-        self.targets, self.problem = targets, targets.problem
+        self.problem, self.targets = problem, Targets(problem)
         self.solver, self.step = solver, step
         self.tolerance, self.limit, self.report = tolerance, limit, report
-        self.usual, self.trials = targets.usual_prices(), list[_PricedOptimum]()
-        self.starving = _starving(targets)
+        self.usual, self.trials = self.targets.usual_prices(), list[_PricedOptimum]()
+        self.starving = _starving(self.targets)
+
+    def solve(self) -> Solution:
+        """Return the cheapest policy found that meets the targets, or raise if there is none."""
+        targets, margins = self.targets, np.zeros_like(self.usual)
         self._try(self.usual * np.where(targets.service, 1, 0.5))
+        prices = self.ascend(margins)
+        bound = max(trial.bound for trial in self.trials)
+        self.price_backlog_too(prices)
+        best = self.blend(prices, bound)
+        # With several targets each policy so far may miss one. Aim higher until one meets them all.
+        for _ in range(_MOST_TIGHTENINGS):
+            slack = targets.slack_of(best.performance)
+            if not targets.shortfall(slack):
+                break
+            margins = np.where(slack < 0, 2 * (margins - slack), margins)
+            best = self.blend(self.ascend(margins), bound)
+        if targets.shortfall(targets.slack_of(best.performance)):
+            remedy = " Only a policy that draws lots may meet targets that leave so little room."
+            raise targets.refusal([best.performance], "a policy found", remedy)
+
+        cost = best.performance.cost
+        lower = np.minimum(bound, np.asarray(cost)).astype(cost.dtype)
+        self.report("Meeting the targets", 1.0)
+        return dataclasses.replace(
+            self.last,
+            problem=self.problem,
+            cost=cost,
+            bounds=(jax.device_put(lower), cost),
+            policy=self.policy(best.table),
+            prices=targets.named(prices),
+            performance=dataclasses.replace(best.performance, targets=targets_of(self.problem)),
+        )
 
     def ascend(self, margins: ByTarget) -> ByTarget:
         """Try prices until none can give a better bound, for targets raised by `margins`."""
@@ -234,9 +337,10 @@ class _CuttingPlanes:
         raise self.targets.refusal(runs, "any policy")
 
     def price_backlog_too(self, prices: ByTarget) -> None:
-        """Where the bound rests on spells of serving nobody, add policies that let backlog grow.
+        """Also try shortage costs, if the bound rests on the limit of serving nobody in time.
 
-        That is so with large batches. No price on unmet demand tells one backlog from a deeper one.
+        That is so with large batches. A price on unmet demand is paid once, so it cannot tell a
+        short backlog from a long one.
         """
         costs, slacks = self._planes()
         values, real = costs - slacks @ prices, len(self.trials)
@@ -261,7 +365,14 @@ class _CuttingPlanes:
         rivals = sorted(distinct[useful[distinct]], key=lambda k: costs[k] - slacks[k] @ prices)
         others = [self._tabulated(self.trials[k]) for k in rivals[: len(prices) + 1]]
         enough = bound + _CLOSE * abs(bound - float(unavoidable_cost(self.problem)))
-        return blended(self.targets, prices, best, others, self._evaluated, enough)
+        return blended(
+            self.targets,
+            prices,
+            best,
+            others,
+            lambda table: self._evaluated(self.policy(table)),
+            enough,
+        )
 
     def policy(self, table: np.ndarray) -> TablePolicy:
         """Return the policy with these orders on the last grid."""
@@ -275,21 +386,16 @@ class _CuttingPlanes:
         solution = self.solver(plain, self.last if self.trials else None)
         grid, found = solution.grid, solution.policy
         policy = TablePolicy.of(self.problem, grid, found.table, found.opening)
-        try:
-            run = self._evaluate(policy, grid)
-        except ConvergenceError:
-            run = self._evaluate(policy, None)
+        run = self._evaluated(policy) or evaluate(self.problem, policy, memory_limit=self.limit)
         bound = -np.inf if shortage else float(solution.bounds[0]) - offset
         self.last = solution
         self.trials.append(_PricedOptimum(prices, bound, policy, run, self.targets.slack_of(run)))
         return self.trials[-1]
 
-    def _evaluate(self, policy: TablePolicy, grid: Grid | None) -> Performance:
-        return evaluate(self.problem, policy, grid=grid, memory_limit=self.limit)
-
-    def _evaluated(self, table: np.ndarray) -> Performance | None:
+    def _evaluated(self, policy: TablePolicy) -> Performance | None:
+        """Return how `policy` performs, or None if it leaves its own grid."""
         try:
-            return self._evaluate(self.policy(table), self.last.grid)
+            return evaluate(self.problem, policy, grid=policy.grid, memory_limit=self.limit)
         except ConvergenceError:
             return None
 
@@ -319,10 +425,5 @@ def _starving(targets: Targets) -> list[tuple[float, ByTarget]]:
         return []
     prices = [float(np.min(terms.lowest_price)) for terms in terms_of(problem)[:count]]
     fill_rate, stockouts = np.array(_STARVING_MARGIN), np.array(1 - _STARVING_MARGIN)
-    return [
-        (
-            price * targets.mean,
-            targets.slack(fill_rate, stockouts, orders * targets.mean, 0 * orders),
-        )
-        for price, orders in zip(prices, np.eye(count), strict=True)
-    ]
+    slacks = targets.slack(fill_rate, stockouts, targets.mean * np.eye(count), np.zeros(count))
+    return [(price * targets.mean, slack) for price, slack in zip(prices, slacks, strict=True)]

@@ -1,7 +1,6 @@
 """What an order delivers: `yield * min(order, random capacity)`."""
 
 import dataclasses
-from typing import TypeVar
 
 import numpy as np
 import scipy.optimize
@@ -15,8 +14,6 @@ from jaxinv._model.problem import Problem
 from jaxinv._runtime.arrays import Numeric, common_divisor, namespace, running_sums, tail_sums
 from jaxinv._runtime.errors import InputError
 from jaxinv._runtime.memo import remembered
-
-Units = TypeVar("Units")
 
 
 def unreliable(problem: Problem) -> tuple[int, ...]:
@@ -32,11 +29,6 @@ def dependable(problem: Problem) -> Bool[np.ndarray, " suppliers"]:
 def delayed(problem: Problem) -> tuple[int, ...]:
     """Return the unreliable suppliers with a positive lead time."""
     return tuple(k for k in unreliable(problem) if problem.lead_times[k])
-
-
-def billed(supplier: Supplier, order: Units, delivered: Units) -> Units:
-    """Return the units that are paid for."""
-    return order if supplier.pay_on == "ordered" else delivered
 
 
 def random_leads(problem: Problem) -> tuple[int, ...]:

@@ -16,7 +16,7 @@ from jaxinv._model.checks import Numbers, Varying
 from jaxinv._model.distributions.base import Demand
 from jaxinv._model.distributions.convert import as_capacity
 from jaxinv._model.distributions.yields import Yield, as_yield
-from jaxinv._model.schema import fields_of, short_repr
+from jaxinv._model.schema import Part, short_repr
 from jaxinv._runtime.arrays import Numeric, is_traced
 from jaxinv._runtime.errors import InputError
 
@@ -24,7 +24,7 @@ _Clause = TypeVar("_Clause")
 _MOST_BREAKS = 32
 
 
-class PriceBreak(eqx.Module):
+class PriceBreak(Part):
     """The price that holds from a quantity on."""
 
     _varying: ClassVar[tuple[str, ...]] = ("unit_cost",)
@@ -35,11 +35,8 @@ class PriceBreak(eqx.Module):
         self.quantity = checks.positive("quantity", quantity)
         self.unit_cost = checks.by_phase("unit_cost", unit_cost)
 
-    def __repr__(self) -> str:
-        return short_repr(self)
 
-
-class Container(eqx.Module):
+class Container(Part):
     """What is paid in full for each `size` units that an order starts."""
 
     _varying: ClassVar[tuple[str, ...]] = ("cost",)
@@ -48,9 +45,6 @@ class Container(eqx.Module):
 
     def __init__(self, size: ArrayLike, cost: Numbers) -> None:
         self.size, self.cost = checks.positive("size", size), checks.by_phase("cost", cost)
-
-    def __repr__(self) -> str:
-        return short_repr(self)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,12 +141,6 @@ def as_price_breaks(value: object) -> tuple[PriceBreak, ...]:
     return tuple(breaks)
 
 
-class Part(eqx.Module):
-    """A module whose methods are plain ones. Equinox's wrapping of them slows every attribute."""
-
-    __getattribute__ = object.__getattribute__
-
-
 class Supplier(Part):
     """A source of stock. Costs, the capacity and the minimum may vary by period or by regime.
 
@@ -191,6 +179,8 @@ class Supplier(Part):
         "price_breaks_apply": "all_units",
         "pay_on": "delivered",
     }
+    _usual: ClassVar = {"unit_cost": "0", "fixed_cost": "0", "capacity": "inf", "count": "1"}
+    _usual |= {name: repr(value) for name, value in _unwritten.items()}
     name: str = eqx.field(static=True)
     lead_time: int | LeadTime = eqx.field(static=True)
     unit_cost: Numeric
@@ -258,11 +248,6 @@ class Supplier(Part):
         """Whether every order arrives in full."""
         return self.random_yield is None and self.random_capacity is None
 
-    def __repr__(self) -> str:
-        absent = {name: "None" for name, value in fields_of(self).items() if value is None}
-        usual = absent | {name: repr(value) for name, value in self._unwritten.items()}
-        return short_repr(self, unit_cost="0", fixed_cost="0", capacity="inf", count="1", **usual)
-
 
 def _optional(check: Callable[[str, object], Numeric], field: str, value: object) -> Numeric | None:
     return None if value is None else check(field, value)
@@ -296,6 +281,7 @@ class Salvage(Part):
     """
 
     _varying: ClassVar[tuple[str, ...]] = "unit_revenue", "fixed_cost", "capacity"
+    _usual: ClassVar = {"fixed_cost": "0", "capacity": "inf"}
     unit_revenue: Numeric
     fixed_cost: Numeric
     capacity: Numeric
@@ -306,9 +292,6 @@ class Salvage(Part):
         self.unit_revenue = checks.by_phase("unit_revenue", unit_revenue, signed=True)
         self.fixed_cost = checks.by_phase("fixed_cost", fixed_cost)
         self.capacity = checks.by_phase("capacity", capacity, unlimited=True)
-
-    def __repr__(self) -> str:
-        return short_repr(self, fixed_cost="0", capacity="inf")
 
 
 class Service(Part):
@@ -330,9 +313,6 @@ class Service(Part):
             raise InputError("fill_rate is missing. Give it, or in_stock, or both.")
         self.fill_rate = _optional(checks.share, "fill_rate", fill_rate)
         self.in_stock = _optional(checks.share, "in_stock", in_stock)
-
-    def __repr__(self) -> str:
-        return short_repr(self, fill_rate="None", in_stock="None")
 
 
 class Terminal(Part):
@@ -375,6 +355,7 @@ class Initial(Part):
         regime: The name of the first period's regime; by default the first of them.
     """
 
+    _usual: ClassVar = {"inventory": "0", "pipeline": "[]"}
     inventory: Numeric
     pipeline: Numeric
     regime: str | None = eqx.field(static=True)
@@ -392,6 +373,3 @@ class Initial(Part):
                 "pipeline must be a list of the units due in periods 0, 1, ..., "
                 f"but is {checks.show(pipeline)}."
             )
-
-    def __repr__(self) -> str:
-        return short_repr(self, inventory="0", pipeline="[]", regime="None")

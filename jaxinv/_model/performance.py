@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 from jaxinv._model.delivery import mean_yield
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.problem import Problem, timeline_of
+from jaxinv._model.timeline import totals_to_go
 from jaxinv._runtime.arrays import Numeric, namespace
 from jaxinv._runtime.display import Displayed, Report, Table, figure
-from jaxinv._runtime.loops import scan
 
 _PARTS = "purchase", "fixed", "holding", "shortage", "salvage", "terminal"
 
@@ -38,27 +38,15 @@ def lowest_price(problem: Problem) -> Float[Numeric, ""]:
 def counted_total(problem: Problem, amounts: Float[Numeric, "..."]) -> Float[Numeric, ""]:
     """Return the long-run mean or discounted total of `amounts`, by the problem's criterion."""
     timeline, xp = timeline_of(problem), namespace((problem, amounts))
-    discount, average, count = timeline.discount, timeline.is_average, len(timeline.transitions)
-    rows = (amounts * xp.ones(timeline.phases)).reshape(-1, count)
-    if problem.regimes is None:
-        cycle = (discount ** xp.arange(len(rows), dtype=float) * rows[:, 0]).sum()
-        again = 0.0 if timeline.ends else discount ** len(rows)
-        return xp.asarray(cycle / xp.where(average, len(rows), 1 - again))
-    step = discount * xp.asarray(timeline.transitions)
-
-    def earlier(later: tuple, row: Numeric) -> tuple[tuple, None]:
-        total, onward = later
-        return (row + (step * total[None]).sum(1), (step[..., None] * onward[None]).sum(1)), None
-
-    (cycle, onward), _ = scan(earlier, (xp.zeros(count), xp.eye(count)), rows, reverse=True)
-    if timeline.ends:
-        return xp.asarray(cycle[timeline.first_regime])
-    # Without a discount, adding the first regime's column makes its entry the long-run mean.
-    first = xp.where(average, xp.eye(count)[None, timeline.first_regime], 0)
-    # The leak keeps regimes that are never reached from making the system singular.
-    leak = xp.where(average, 4 * np.finfo(cycle.dtype).eps, 0)
-    totals = xp.linalg.solve((1 + leak) * xp.eye(count) - onward + first, cycle)
-    return xp.asarray(totals[timeline.first_regime] / xp.where(average, len(rows), 1))
+    discount, average = timeline.discount, timeline.is_average
+    amounts = amounts * xp.ones(timeline.phases)
+    if problem.regimes is not None:
+        rate, totals = totals_to_go(timeline, amounts)
+        return xp.where(average, rate, timeline.at(totals, 0))
+    # Without regimes the weights are known, which spares a loop over the periods.
+    cycle = (discount ** xp.arange(len(amounts), dtype=float) * amounts).sum()
+    again = 0.0 if timeline.ends else discount ** len(amounts)
+    return xp.asarray(cycle / xp.where(average, len(amounts), 1 - again))
 
 
 def unavoidable_cost(problem: Problem, mean: Numeric | None = None) -> Float[Numeric, ""]:

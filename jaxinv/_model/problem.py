@@ -16,11 +16,11 @@ from jaxinv._model.checks import Varying
 from jaxinv._model.distributions.base import Demand
 from jaxinv._model.distributions.convert import KINDS, as_demand, demand_of
 from jaxinv._model.order_terms import OrderTerms
-from jaxinv._model.parts import Initial, LeadTime, Part, Salvage, Service, Supplier, Terminal
+from jaxinv._model.parts import Initial, LeadTime, Salvage, Service, Supplier, Terminal
 from jaxinv._model.phases import Phases, Regimes, map_varying, refuse_separate_regimes
-from jaxinv._model.schema import fields_of, short_repr
-from jaxinv._model.timeline import Endless, FiniteHorizon, Timeline
-from jaxinv._runtime.arrays import Numeric, aligned, at_period, is_traced, namespace
+from jaxinv._model.schema import Part, fields_of
+from jaxinv._model.timeline import Timeline
+from jaxinv._runtime.arrays import Numeric, at_period, is_traced, namespace, product
 from jaxinv._runtime.batches import calling
 from jaxinv._runtime.errors import InputError
 from jaxinv._runtime.files import Document
@@ -28,7 +28,6 @@ from jaxinv._runtime.memo import remembered
 
 CostFunction: TypeAlias = Callable[[Numeric], ArrayLike]
 
-_NO_TERMINAL, _EMPTY_START = Terminal(), Initial()
 _OPTIONAL_PARTS = {
     "salvage": Salvage,
     "terminal": Terminal,
@@ -69,6 +68,8 @@ class Problem(Part):
         *("demand", "suppliers", "salvage"),
         *("holding_cost", "shortage_cost"),
     )
+    _usual: ClassVar = {"unmet_demand": "'backlog'", "discount": "1"}
+    _usual |= {"terminal": "Terminal()", "initial": "Initial()"}
     demand: Demand
     suppliers: tuple[Supplier, ...]
     holding_cost: Numeric | CostFunction
@@ -111,9 +112,8 @@ class Problem(Part):
         self.demand = as_demand(demand)
         self.suppliers = _named_suppliers(suppliers)
         self.holding_cost = _rate_or_function("holding_cost", holding_cost)
-        self.shortage_cost = _rate_or_function(
-            "shortage_cost", 0 if shortage_cost is None else shortage_cost
-        )
+        shortage_cost = 0 if shortage_cost is None else shortage_cost
+        self.shortage_cost = _rate_or_function("shortage_cost", shortage_cost)
         self.unmet_demand = checks.choice("unmet_demand", unmet_demand, ("backlog", "lost"))
         self.discount = checks.scalar("discount", discount)
         if horizon is not None:
@@ -121,9 +121,8 @@ class Problem(Part):
         self.horizon = horizon
         self.step = None if step is None else checks.static_number("step", step)
         self.salvage = salvage
-        # No two problems share an array, which JAX 0.12 would tie to one precision.
-        self.terminal = jax.tree.map(np.copy, _NO_TERMINAL) if terminal is None else terminal
-        self.initial = jax.tree.map(np.copy, _EMPTY_START) if initial is None else initial
+        self.terminal = Terminal() if terminal is None else terminal
+        self.initial = Initial() if initial is None else initial
         if cycle is not None:
             cycle = checks.whole_number("cycle", cycle, low=1, high=checks.MAX_HORIZON)
         self.cycle, self.regimes, self.service = cycle, regimes, service
@@ -144,23 +143,17 @@ class Problem(Part):
 
     def to_dict(self) -> Document:
         """The structure of a problem file, which `from_dict` reads back."""
-        data: Document = {}
-        fields = fields_of(self._tabled())
-        fields["demand"] = self.demand
+        fields = fields_of(self._tabled()) | {"demand": self.demand}
         for name, value in fields.items():
             if callable(value):
                 raise InputError(
                     f"{name} is a function, which a problem file cannot hold. "
                     "Replace it with a cost per unit before writing the problem out."
                 )
-            if name == "demand":
-                data[name] = value.to_dict()
-                if self.regimes is not None:
-                    data[name] |= schema.to_plain(self._phases.parameters_of(value))
-            elif name == "suppliers":
-                data[name] = [schema.to_plain(supplier) for supplier in value]
-            elif value is not None and not (name in ("terminal", "initial") and _is_zero(value)):
-                data[name] = schema.to_plain(value)
+        fields |= {name: None for name in ("terminal", "initial") if _is_zero(fields[name])}
+        data = schema.to_plain({name: value for name, value in fields.items() if value is not None})
+        if self.regimes is not None:
+            data["demand"] |= schema.to_plain(self._phases.parameters_of(self.demand))
         return data
 
     def replace(self, **changes: object) -> "Problem":
@@ -211,19 +204,6 @@ class Problem(Part):
         """
         return _charge(self.holding_cost, left, period), _charge(self.shortage_cost, short, period)
 
-    def __repr__(self) -> str:
-        return short_repr(
-            self,
-            unmet_demand="'backlog'",
-            discount="1",
-            horizon="None",
-            step="None",
-            salvage="None",
-            terminal="Terminal()",
-            initial="Initial()",
-            **dict.fromkeys(("cycle", "regimes", "service"), "None"),
-        )
-
 
 def check_problem(problem: object) -> None:
     """Raise unless `problem` is a `Problem`."""
@@ -238,9 +218,7 @@ def timeline_of(problem: Problem) -> Timeline:
     """Return the timeline of `problem`."""
     regimes, name = problem.regimes, problem.initial.regime
     first = 0 if regimes is None or name is None else regimes.names.index(name)
-    if problem.horizon is None:
-        return Endless(problem.discount, regimes, first, problem.cycle)
-    return FiniteHorizon(problem.discount, regimes, first, problem.horizon)
+    return Timeline(problem.discount, regimes, first, problem.horizon, problem.cycle)
 
 
 @remembered
@@ -286,15 +264,14 @@ def quantities(problem: Problem) -> np.ndarray:
 
 
 def _is_zero(part: Terminal | Initial) -> bool:
-    if getattr(part, "regime", None) is not None:
-        return False
-    return not is_traced(part) and not any(np.any(leaf) for leaf in jax.tree.leaves(part))
+    named = getattr(part, "regime", None) is not None
+    return not (named or is_traced(part) or any(map(np.count_nonzero, jax.tree.leaves(part))))
 
 
 def _charge(cost: Numeric | CostFunction, units: ArrayLike, period: ArrayLike) -> Numeric:
     if not callable(cost):
         xp = namespace((cost, units, period))
-        return xp.multiply(*aligned(xp.asarray(at_period(cost, period)), xp.asarray(units)))
+        return product(xp.asarray(at_period(cost, period)), xp.asarray(units))
     units = namespace((cost, units)).asarray(units, dtype=float)
     with calling(cost):
         charge = cost(units)
@@ -342,10 +319,9 @@ def _check_consistency(problem: Problem) -> None:
             _check_type(name, getattr(problem, name), part)
     discount, horizon = problem.discount, problem.horizon
     checks.require("discount", discount, (discount > 0) & (discount <= 1), "above 0 and at most 1")
-    checks.require("step", problem.step, problem.step != 0, "above zero")
-    checks.require(
-        "step", problem.step, problem.step is None or problem.step > 1e-100, "above 1e-100"
-    )
+    if (step := problem.step) is not None:
+        checks.require("step", step, step != 0, "above zero")
+        checks.require("step", step, step > 1e-100, "above 1e-100")
     if horizon is not None and problem.cycle is not None:
         raise InputError(
             "cycle repeats for ever, so it cannot go with a horizon. Remove one of them; with a "

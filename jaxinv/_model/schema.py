@@ -9,8 +9,9 @@ import functools
 import inspect
 import operator
 from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ClassVar, ParamSpec, TypeVar
 
+import equinox as eqx
 import numpy as np
 
 from jaxinv._model.checks import choice, our_spelling, show, suggestion
@@ -162,3 +163,15 @@ def short_repr(module: object, **defaults: str) -> str:
     texts = {name: brief(value) for name, value in fields_of(module).items()}
     shown = (f"{name}={text}" for name, text in texts.items() if text != defaults.get(name))
     return f"{type(module).__name__}({', '.join(shown)})"
+
+
+class Part(eqx.Module):
+    """A problem or a part of one. Its repr leaves out what is None or has its usual value."""
+
+    _usual: ClassVar[dict[str, str]] = {}
+    """How the usual value of a field prints."""
+    # Equinox builds a module around each method that is looked up: half the time of a small solve.
+    __getattribute__ = object.__getattribute__
+
+    def __repr__(self) -> str:
+        return short_repr(self, **dict.fromkeys(fields_of(self), "None") | self._usual)

@@ -6,10 +6,9 @@ or the cycle, if there is one, in a regime, if there are any. An array by phase 
 `Timeline.phase` is the index into them.
 """
 
-import abc
 import dataclasses
 import math
-from typing import ClassVar, Literal, TypeVar
+from typing import Literal, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,19 +26,24 @@ _LEAK = 1e-13
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Timeline(abc.ABC):
-    """The phases of a problem. Get one from `timeline_of`."""
+class Timeline:
+    """The phases of a problem, which has a horizon, a cycle or neither. See `timeline_of`."""
 
     discount: Numeric
     regimes: Regimes | None
     first_regime: int
-    ends: ClassVar[bool]
-    """Whether there is a last period, followed by the terminal cost."""
+    horizon: int | None
+    cycle: int | None
 
     @property
-    @abc.abstractmethod
+    def ends(self) -> bool:
+        """Whether there is a last period, followed by the terminal cost."""
+        return self.horizon is not None
+
+    @property
     def period_shape(self) -> tuple[int, ...]:
         """The axis of the periods that differ, if any do."""
+        return (count,) if (count := self.horizon or self.cycle) else ()
 
     @property
     def regime_shape(self) -> tuple[int, ...]:
@@ -58,9 +62,9 @@ class Timeline(abc.ABC):
         return given / given.sum(axis=1, keepdims=True)
 
     @property
-    @abc.abstractmethod
     def length(self) -> float:
         """How many periods there are; infinite if there is no end."""
+        return self.horizon or math.inf
 
     @property
     def phases(self) -> int:
@@ -70,12 +74,12 @@ class Timeline(abc.ABC):
     @property
     def cycle_length(self) -> int:
         """The number of periods in the cycle; 1 if there is none."""
-        return 1 if self.ends else math.prod(self.period_shape)
+        return self.cycle or 1
 
     @property
     def switches(self) -> bool:
         """Whether a phase can be left and reached again, by regimes or by a cycle."""
-        return self.regimes is not None or bool(self.period_shape and not self.ends)
+        return self.regimes is not None or self.cycle is not None
 
     @property
     def value_shape(self) -> tuple[int, ...]:
@@ -103,11 +107,13 @@ class Timeline(abc.ABC):
 
     def span(self, endless: int) -> int:
         """Return how many periods a run lasts: all of them, or `endless` if there is no end."""
-        return int(self.length) if self.ends else endless
+        return self.horizon or endless
 
-    @abc.abstractmethod
     def place(self, period: Index) -> Index:
         """Return where `period` is on the axis of the periods; 0 if there is none."""
+        if self.ends:
+            return period
+        return period * 0 if self.cycle is None else period % self.cycle  # type: ignore[return-value]
 
     def phase(self, period: Index, regime: ArrayLike | None = None) -> Index:
         """Return the index of a period in a regime, by default the first, into a flat array."""
@@ -181,44 +187,6 @@ class Timeline(abc.ABC):
             covered = dict.fromkeys(names[(regime + k) % count] for k in range(last - first + 1))
             words.append(f"regime{'s' * (len(covered) > 1)} {', '.join(covered)}")
         return ", ".join(words)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Endless(Timeline):
-    """Periods without an end: all alike, or repeating in a cycle."""
-
-    cycle: int | None
-    ends: ClassVar[bool] = False
-
-    @property
-    def period_shape(self) -> tuple[int, ...]:
-        return () if self.cycle is None else (self.cycle,)
-
-    @property
-    def length(self) -> float:
-        return math.inf
-
-    def place(self, period: Index) -> Index:
-        return period * 0 if self.cycle is None else period % self.cycle  # type: ignore[return-value]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class FiniteHorizon(Timeline):
-    """A fixed number of periods, followed by the terminal cost."""
-
-    horizon: int
-    ends: ClassVar[bool] = True
-
-    @property
-    def period_shape(self) -> tuple[int, ...]:
-        return (self.horizon,)
-
-    @property
-    def length(self) -> float:
-        return self.horizon
-
-    def place(self, period: Index) -> Index:
-        return period
 
 
 def _mixed(weights: Numeric, rows: Numeric) -> Numeric:

@@ -104,13 +104,6 @@ def uncompiled() -> Iterator[None]:
             np.setbufsize(usual)
 
 
-@contextlib.contextmanager
-def standard_promotion() -> Iterator[None]:
-    """Let types mix, however strict the caller has made JAX. Optax's optimisers need that."""
-    with jax.numpy_dtype_promotion("standard"):
-        yield
-
-
 def known_options(options: dict[str, object]) -> dict[str, object]:
     """Return those of the compiler's `options` that the installed XLA has."""
     return {name: value for name, value in options.items() if _is_known(name, value)}

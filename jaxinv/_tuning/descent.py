@@ -14,7 +14,6 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxinv._runtime.compiling import standard_promotion
 from jaxinv._runtime.errors import ConvergenceError
 
 # These are in units in which the parameters are of the order of 1.
@@ -48,7 +47,7 @@ class Training(NamedTuple):
         leaves = jax.tree.leaves(gradient)
         missing = sum((~jnp.isfinite(leaf)).sum(dtype="float32") for leaf in leaves)
         gradient = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), gradient)
-        with standard_promotion():
+        with jax.numpy_dtype_promotion("standard"):  # Optax mixes types, however strict JAX is.
             updates, state = optimizer.update(gradient, self.optimizer_state, self.parameters)
         failures = self.failures + missing / sum(leaf.size for leaf in leaves)
         parameters = optax.apply_updates(self.parameters, updates)

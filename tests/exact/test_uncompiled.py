@@ -6,9 +6,8 @@ import pytest
 
 import jaxinv as ji
 from compilations import compilations
-from jaxinv._exact.grid.lead_time_demand import LeadTimeDemand
 from jaxinv._exact.grid.states import layout_of
-from jaxinv._exact.grid.tables import tabulate
+from jaxinv._exact.grid.tables import LeadTimeDemand, tabulate
 from jaxinv._exact.methods import engine, run
 from jaxinv._exact.operators.transition import Transition
 from jaxinv._runtime import compiling

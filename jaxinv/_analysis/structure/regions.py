@@ -26,7 +26,6 @@ from jaxtyping import Array, ArrayLike, Float, Int
 import jaxinv_kernels as kernels
 from jaxinv._analysis.structure.explanation import PeriodStructure
 from jaxinv._analysis.structure.wording import OrdersByPosition, OrdersInLots, RowRange, trade_names
-from jaxinv._exact.grid.edges import Retry, until_wide_enough
 from jaxinv._exact.grid.sizing import Extent
 from jaxinv._exact.grid.states import Layout
 from jaxinv._exact.grid.tables import UNLIMITED, Stage, Tables
@@ -66,50 +65,43 @@ class StageFunctions(NamedTuple):
     """Costs that differ by less than this count as equal."""
 
 
-_Widened = tuple[list[StageFunctions], bool]
-_Trial = tuple[int, int, list[StageFunctions]]  # The positions to examine; the last functions.
-
-
 def is_classical(problem: Problem) -> bool:
     """Whether every order arrives in full on a known date, and costs a price and a fixed cost."""
     certain = not unreliable(problem) and not random_leads(problem)
     return certain and all(terms.plain for terms in terms_of(problem))
 
 
-def widened(solution: Solution, limit: float, progress: Progress | None) -> _Widened:
+def widened(
+    solution: Solution, limit: float, progress: Progress | None
+) -> tuple[list[StageFunctions], bool]:
     """Return each period's functions, and whether their rules also hold beyond the grid.
 
     The automatic grid only covers where the policy goes, and decisions near its edges are forced.
     So this solves again with margins, on a grid that grows until it holds every threshold.
     """
     problem, grid = solution.problem, solution.grid
-
-    def give_up(trial: _Trial) -> _Widened:
-        return trial[2] or stage_functions(solution, *trial[:2], limit), False
-
-    def attempt(trial: _Trial) -> _Widened | Retry[_Trial]:
-        low, high, periods = trial
+    low, high = grid.first, grid.first + grid.shape[0] - 1
+    periods: list[StageFunctions] = []
+    for _ in range(_MOST_WIDENINGS + 1):
         span, unbounded = high - low + 1, (0,) * len(problem.suppliers)
         bottom = low if problem.lost_sales else low - span // 2
         wide = Extent(problem, grid.step, grid.within, bottom, high + span // 2, unbounded).grid()
         if periods and wide.states * timeline_of(problem).phases > _MOST_STATES:
-            return give_up(trial)
+            break
         try:
             # A dear item's values are too large for single precision to show the thresholds in.
             with precision(is_x64() or has_float64()):
                 again = solve(problem, grid=wide, memory_limit=limit, progress=progress)
                 periods = stage_functions(again, low, high, limit)
         except (TooLargeError, ConvergenceError):
-            return give_up(trial)
+            break
         if not is_classical(problem):
             return periods, False  # g is that of the classical model, so it tells nothing.
         below, above = (any(_unsettled(stage, again, end) for stage in periods) for end in (0, -1))
-        if below or above:
-            return Retry((low - 3 * span * below, high + 3 * span * above, periods))
-        return periods, True
-
-    first: _Trial = grid.first, grid.first + grid.shape[0] - 1, []
-    return until_wide_enough(first, attempt, give_up, _MOST_WIDENINGS + 1)
+        if not (below or above):
+            return periods, True
+        low, high = low - 3 * span * below, high + 3 * span * above
+    return periods or stage_functions(solution, low, high, limit), False
 
 
 def stage_functions(solution: Solution, low: int, high: int, limit: float) -> list[StageFunctions]:

@@ -15,14 +15,13 @@ from jaxtyping import Array, Bool, PyTree
 from jaxinv._exact.batch.groups import Cohort, CohortGroup, Member
 from jaxinv._exact.grid import memory
 from jaxinv._exact.grid.edges import Box, order_ceiling
-from jaxinv._exact.grid.lead_time_demand import LeadTimeDemand
 from jaxinv._exact.grid.states import Grid, Layout
-from jaxinv._exact.grid.tables import Tables, tabulate
+from jaxinv._exact.grid.tables import LeadTimeDemand, Tables, tabulate
 from jaxinv._exact.methods.method import run_through
 from jaxinv._exact.methods.optimum import Accuracy, Optimum
 from jaxinv._exact.operators.deferred import listed
 from jaxinv._exact.solvers import net
-from jaxinv._exact.solvers.transient import Transient, shared_length, touched_edges
+from jaxinv._exact.solvers.table_policy import Transient, shared_length, touched_edges
 from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._runtime.compiling import program
 from jaxinv._runtime.devices import AXIS, mapped, to_devices, to_host, workers

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from jaxinv._exact.batch.chunks import GroupProgram, PlacedMember
 from jaxinv._exact.batch.groups import Cohort, Member, groups_of, likeness, shared_cohort
 from jaxinv._exact.grid import step as steps
-from jaxinv._exact.grid.edges import Retry, until_wide_enough
+from jaxinv._exact.grid.edges import MOST_ATTEMPTS
 from jaxinv._exact.grid.sizing import Extent
 from jaxinv._exact.methods.optimum import Optimum
 from jaxinv._exact.methods.run import PATIENCE
@@ -101,7 +101,9 @@ class _BatchCall:
         self._guarded = functools.partial(guarded, self.results)
 
     def solve(self) -> list[Solution | JaxinvError]:
-        until_wide_enough(self._first_guesses(), self._solve_all, give_up=lambda _: None)
+        cohorts = self._first_guesses()
+        for _ in range(MOST_ATTEMPTS):
+            cohorts = self._solve_all(cohorts)
         for place in range(len(self.problems)):
             if place not in self.results:
                 self._guarded(place, self._solve_alone, place)
@@ -154,7 +156,7 @@ class _BatchCall:
         )
         self.results[place] = jax.device_get(solution)
 
-    def _solve_all(self, cohorts: list[Cohort]) -> Retry[list[Cohort]] | None:
+    def _solve_all(self, cohorts: list[Cohort]) -> list[Cohort]:
         """Solve every member, and return those that need a wider grid."""
         pending: list[Cohort] = []
         for group in groups_of(cohorts, self.limit):
@@ -165,7 +167,7 @@ class _BatchCall:
                 work = functools.partial(self._solve_chunk, program)
                 for wider in side_by_side(work, chunks, lambda _: self._report()):
                     pending += wider
-        return Retry(pending) if pending else None
+        return pending
 
     def _solve_chunk(self, program: GroupProgram, chunk: list[PlacedMember]) -> list[Cohort]:
         prepared = [

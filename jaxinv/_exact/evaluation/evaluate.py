@@ -1,6 +1,6 @@
 """`evaluate`: the cost of any policy, from the distribution of its states rather than samples."""
 
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,12 +17,10 @@ from jaxinv._exact.evaluation.tabulation import (
 )
 from jaxinv._exact.grid import memory, sizing
 from jaxinv._exact.grid import step as steps
-from jaxinv._exact.grid.edges import HIGH, LOW, Retry, binding_edges, until_wide_enough
+from jaxinv._exact.grid.edges import HIGH, LOW, MOST_ATTEMPTS, binding_edges
 from jaxinv._exact.grid.initial import arrivals
-from jaxinv._exact.grid.lead_time_demand import LeadTimeDemand, Measure
-from jaxinv._exact.grid.sizing import automatic_extent
 from jaxinv._exact.grid.states import Grid, collapsed_lead, layout_of, missing_grid
-from jaxinv._exact.grid.tables import Tables, tabulate
+from jaxinv._exact.grid.tables import LeadTimeDemand, Measure, Tables, tabulate
 from jaxinv._exact.methods.optimum import Accuracy
 from jaxinv._exact.operators.chain import starts_inside
 from jaxinv._exact.solvers.table_policy import TablePolicy
@@ -30,7 +28,14 @@ from jaxinv._model.delivery import refuse_unreliable
 from jaxinv._model.performance import Performance, unavoidable_cost
 from jaxinv._model.problem import Problem, check_problem, targets_of, timeline_of
 from jaxinv._model.state import Policy
-from jaxinv._runtime.arrays import Numeric, aligned, at_full_precision, is_traced, namespace
+from jaxinv._runtime.arrays import (
+    Numeric,
+    aligned,
+    at_full_precision,
+    is_traced,
+    namespace,
+    product,
+)
 from jaxinv._runtime.compiling import brief_work
 from jaxinv._runtime.devices import resolve_limit
 from jaxinv._runtime.errors import ConvergenceError, InputError, UnstablePolicyError
@@ -112,37 +117,28 @@ def _on_automatic_grid(problem: Problem, policy: Policy, limit: float) -> Evalua
     own = policy.grid if isinstance(policy, TablePolicy) else None
     if own is not None and problem.step is None and not steps.is_exact(problem, own.step):
         problem = problem.replace(step=own.step)
-    extent = automatic_extent(problem, limit, optimal=False)
-    if own is not None and (own.step, own.within, len(own.shape)) == (
-        extent.step,
-        extent.within,
-        len(extent.grid().shape),
-    ):
+    extent = sizing.automatic_extent(problem, limit, optimal=False)
+    axes = extent.step, extent.within, len(extent.grid().shape)
+    if own is not None and (own.step, own.within, len(own.shape)) == axes:
         extent = extent.matching(own)
     refinable = problem.step is None and steps.is_exact(problem, extent.step)
-
-    def on(extent: sizing.Extent) -> Evaluation | Retry[sizing.Extent]:
-        nonlocal refinable
+    for _ in range(MOST_ATTEMPTS):
         grid = extent.grid()
         found = _order_table(problem, policy, grid, limit)
         if is_traced(found):
             raise missing_grid()
         if found.sees_detail:
-            return Retry(_in_full_detail(problem, extent.step))
-        if refinable and (parts := _refinement(found, grid)) > 1:
+            extent = _in_full_detail(problem, extent.step)
+        elif refinable and (parts := _refinement(found, grid)) > 1:
             refinable, step = False, extent.step / parts
-            return Retry(sizing.first_guess(problem, step, extent.within, optimal=False))
-        exact = steps.is_exact(problem, grid.step) and found.orders.dtype == np.float64
-        attempt = _attempt(problem, policy, grid, found, _TIGHT if exact else _LOOSE)
-        if attempt.evaluation.converged:
-            return attempt.evaluation
-        _raise_unless_grid_is_at_fault(problem, policy, attempt)
-        return Retry(extent.widened(binding_edges(attempt.leaks, 1)))
-
-    return until_wide_enough(extent, on, _give_up)
-
-
-def _give_up(extent: sizing.Extent) -> NoReturn:
+            extent = sizing.first_guess(problem, step, extent.within, optimal=False)
+        else:
+            exact = steps.is_exact(problem, grid.step) and found.orders.dtype == np.float64
+            attempt = _attempt(problem, policy, grid, found, _TIGHT if exact else _LOOSE)
+            if attempt.evaluation.converged:
+                return attempt.evaluation
+            _raise_unless_grid_is_at_fault(problem, policy, attempt)
+            extent = extent.widened(binding_edges(attempt.leaks, 1))
     raise ConvergenceError(
         f"The policy still leaves {extent.grid()}. Use `simulate` to estimate its cost."
     )
@@ -210,11 +206,11 @@ def _attempt(
     if not traced:
         flows = jax.device_get(flows)
     xp = namespace((flows, tables))
-    leaks = leakage(lead_demand, tables, found, flows) / ignored
+    leaks = _leakage(lead_demand, tables, found, flows) / ignored
     converged = flows.converged & (leaks.sum() <= 1) & ~found.sees_detail
     figures = {
         name: xp.where(converged, value, np.nan).astype(dtype)
-        for name, value in figures_of(lead_demand, tables, found, flows).items()
+        for name, value in _figures(lead_demand, tables, found, flows).items()
     }
     figures["unavoidable_cost"] = unavoidable_cost(problem).astype(dtype)
     rounded = () if is_traced(problem) else steps.notes(problem, grid.step, bounded=False)
@@ -260,7 +256,7 @@ def _raise_unless_grid_is_at_fault(problem: Problem, policy: Policy, attempt: _A
         )
 
 
-def figures_of(
+def _figures(
     lead_demand: LeadTimeDemand, tables: Tables, found: OrderTable, flows: Flows
 ) -> dict[str, ArrayLike]:
     """Return the numeric fields of a `Performance`."""
@@ -270,18 +266,19 @@ def figures_of(
     opening = xp.logical_not(timeline.is_average)
     scale = 1 if timeline.ends else 1 / xp.where(opening, 1 - discount, 1)
     weights, phases = scale * flows.position.sum(-1), tuple(range(flows.orders.ndim - 1))
-    length, demand = weights.sum(), _weighted(weights, timeline.by_phase(problem.demand.expected()))
+    length, demand = (
+        weights.sum(),
+        product(weights, timeline.by_phase(problem.demand.expected())).sum(),
+    )
 
     def totals(measure: Measure, varies: bool = False, earlier: int = 0) -> list[Numeric]:
-        mass = scale * xp.multiply(*aligned(lead_demand.weight[..., None], flows.position))
+        mass = scale * product(lead_demand.weight[..., None], flows.position)
         first = lead_demand.before_lead(measure, earlier)
         means = lead_demand.after_lead(measure, varies, earlier)
         first = xp.where(opening, first, 0)
-        return [_weighted(mass, mean) + early for mean, early in zip(means, first, strict=True)]
+        return [product(mass, mean).sum() + early for mean, early in zip(means, first, strict=True)]
 
-    # A rounded demand that just empties the shelf stands for real ones on both sides of it.
-    lattice = problem.demand.lattice()
-    borderline = 0.0 if lattice is not None and steps.divides(step, lattice) else 0.5
+    borderline = steps.stockout_at_zero(problem, step)
 
     def service(inventory: Numeric, period: ArrayLike) -> tuple[Numeric, ...]:
         where = namespace(inventory).where
@@ -292,8 +289,7 @@ def figures_of(
     stock, short, stockouts = totals(service)
     unmet = short - totals(service, earlier=1)[1]
 
-    refilled = found.refill * xp.expand_dims(flows.fallen, len(phases))
-    refilled = refilled.sum(-1)
+    refilled = (found.refill * xp.expand_dims(flows.fallen, len(phases))).sum(-1)
     orders = scale * (flows.orders + refilled)
     variable, fixed = (scale * flows.trading).sum(phases)
     variable += tables.stage.terms().purchase_cost(scale * refilled).sum(phases)
@@ -319,12 +315,7 @@ def figures_of(
     }
 
 
-def _weighted(weights: Numeric, amounts: Numeric) -> Numeric:
-    weights, amounts = aligned(weights, amounts)
-    return (weights * amounts).sum()
-
-
-def leakage(
+def _leakage(
     lead_demand: LeadTimeDemand, tables: Tables, found: OrderTable, flows: Flows
 ) -> Numeric:
     """Return, by edge code, how much probability per period the grid fails to account for."""

@@ -3,8 +3,8 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Real
@@ -15,31 +15,10 @@ from jaxinv._model.problem import Problem, targets_of, terms_of, timeline_of, tr
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.memo import remembered
 
-Trial = TypeVar("Trial")
-Result = TypeVar("Result")
-
 # Which edge constrains a state's decision, or 0 for none. The end of axis a is HIGH + a.
 LOW, HIGH = 1, 2
-
-
-class Retry(NamedTuple, Generic[Trial]):
-    """What to try next, because the grid was too small."""
-
-    trial: Trial
-
-
-def until_wide_enough(
-    trial: Trial,
-    attempt: Callable[[Trial], Result | Retry[Trial]],
-    give_up: Callable[[Trial], Result],
-    most: int = 24,
-) -> Result:
-    """Return the first result of `attempt`, or after the `most` retries that of `give_up`."""
-    for _ in range(most):
-        if not isinstance(result := attempt(trial), Retry):
-            return result
-        trial = result.trial
-    return give_up(trial)
+# A grid that is still too small after so many attempts is given up.
+MOST_ATTEMPTS = 24
 
 
 def binding_edges(errors: ArrayLike, allowed: ArrayLike) -> list[int]:

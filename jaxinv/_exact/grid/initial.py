@@ -37,7 +37,7 @@ def initial_steps(problem: Problem, step: float, within: int | None, ndim: int) 
     pipeline = problem.initial.pipeline / step
     first = int(ndim == 1) if within is None else within + 1
     end = first + ndim - 1
-    padded = xp.pad(pipeline, (0, max(end - len(pipeline), 0)))
+    padded = xp.concatenate([pipeline, xp.zeros(max(end - len(pipeline), 0))])
     due = xp.floor(padded[first:end] + 1e-4)
     late = xp.diff(xp.floor(xp.cumsum(xp.append(xp.zeros(end), padded[end:])) + 1e-4), prepend=0)
     if not is_traced(late):
@@ -124,6 +124,5 @@ def excursion(
         best = (nearest + 1) * demand + (capacities * np.maximum(gaps - 1, 0)).sum()
     low, high = (min(start, best), start) if demand else (start, max(start, best))
     position = grid.first + np.indices(shape).sum(0)
-    return (
-        np.abs(position - np.clip(position, round(low / grid.step), round(high / grid.step))) * 1.0
-    )
+    counted = np.clip(position, round(low / grid.step), round(high / grid.step))
+    return np.abs(position - counted).astype(float)

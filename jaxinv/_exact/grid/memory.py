@@ -1,12 +1,10 @@
 """How much memory a solve takes."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
 
 import jax
-from jax.sharding import Mesh
 
 from jaxinv._exact.grid.states import DEFERRED_STATES, LARGE_STATES, Grid, block_of, supplier_axes
 from jaxinv._model.problem import Problem, timeline_of, traces
@@ -28,10 +26,13 @@ _ACCELERATOR_ARRAYS = 8
 _SLOW_WORK, _USUAL_SWEEPS = 1e10, 100
 
 
-def peak_bytes(problem: Problem, grid: Grid) -> float:
-    """Estimate the most memory that solving `problem` on `grid` holds at once, on one device."""
-    if not _is_staged(problem, grid) or grid.states <= DEFERRED_STATES:
-        return listing_bytes(problem, grid)
+def peak_bytes(problem: Problem, grid: Grid, split: bool = False) -> float:
+    """Estimate the most memory that solving `problem` on `grid` holds at once.
+
+    `split` says that the values are split over several devices.
+    """
+    if split or not _is_staged(problem, grid) or grid.states <= DEFERRED_STATES:
+        return listing_bytes(problem, grid, split)
     return _staged_bytes(problem, grid) + _COMPILER_BYTES
 
 
@@ -101,14 +102,9 @@ def _padding(grid: Grid, rows: int) -> float:
     return min((a + -a % rows) * (b + -b % 128) / (a * b) for a, b in pairs)
 
 
-def estimate_for(mesh: Mesh | None) -> Estimate:
-    """Return the estimate for a concrete solve on these devices."""
-    return peak_bytes if mesh is None else functools.partial(listing_bytes, split=True)
-
-
 def evaluation_bytes(problem: Problem, grid: Grid, opening: int = 0) -> float:
     """Estimate the most memory that evaluating a policy on `grid` holds at once."""
-    number, orders = jax.dtypes.canonicalize_dtype(float).itemsize, len(problem.trades)
+    number, orders = _number_bytes(), len(problem.trades)
     # The orders of every period, then each way of rounding them with the places it leads to.
     timeline = timeline_of(problem)
     phases = timeline.phases * (1 + -(-opening // timeline.cycle_length))

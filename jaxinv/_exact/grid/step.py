@@ -56,6 +56,15 @@ def is_exact(problem: Problem, step: float) -> bool:
     return exact is not None and divides(step, exact)
 
 
+def stockout_at_zero(problem: Problem, step: float) -> float:
+    """Return the chance that a period which ends on zero stands for one that ends short.
+
+    A rounded demand that just empties the shelf stands for real ones on both sides of it.
+    """
+    lattice = problem.demand.lattice()
+    return 0.0 if lattice is not None and divides(step, lattice) else 0.5
+
+
 def choose(problem: Problem, grid_for: Callable[[float], Grid], limit: float) -> float:
     """Return the problem's own step, else the exact one if it is practical, else a round one."""
     unit = _kept_unit(problem)

@@ -4,7 +4,7 @@ Demand kinds and cost functions end here, so they never cause a compilation.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,19 +18,155 @@ from jaxinv._exact.grid.initial import (
     start_on,
     still_due,
 )
-from jaxinv._exact.grid.lead_time_demand import LeadTimeDemand
 from jaxinv._exact.grid.states import Grid, Layout, unreliable_supplier
 from jaxinv._model.delivery import delivery_on_grid, dependable
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.parts import LeadTime
-from jaxinv._model.problem import Problem, namespace_of, terms_of
+from jaxinv._model.problem import Problem, namespace_of, terms_of, timeline_of
 from jaxinv._model.timeline import stopping_costs
-from jaxinv._runtime.arrays import Numeric, aligned, as_floats, at_period, namespace, tail_sums
+from jaxinv._runtime.arrays import (
+    Numeric,
+    aligned,
+    as_floats,
+    at_period,
+    namespace,
+    product,
+    tail_sums,
+)
 
+# Maps (end-of-period inventory, period) to a tuple of quantities of the same shape.
+Measure = Callable[[Numeric, ArrayLike], tuple[Numeric, ...]]
+
+# Past this many multiplications a convolution on the host goes through the FFT.
+_DIRECT_WORK = 3e7
 # Demand tables are padded to a multiple of this, so that similar problems share a program.
 _WIDTH_UNIT = 64
 UNLIMITED = 2**30
 """The capacity, in steps, of a trade that has none."""
+
+
+class Lumped(NamedTuple):
+    """A distribution on 0, 1, … steps whose far tail is lumped onto its last point."""
+
+    probabilities: Float[Numeric, "*phases points"]
+    excess: Float[Numeric, "*phases"]
+    """The part of the mean, in steps, that lumping removed."""
+
+
+class LeadTimeDemand:
+    """Demand on a grid, and what it does to the inventory over the shortest lead time.
+
+    Arrays are NumPy for a concrete problem and JAX for a traced one. They have the leading axes
+    of the phases only where they vary by phase.
+    """
+
+    def __init__(self, problem: Problem, grid: Grid) -> None:
+        self.problem, self.grid, self.timeline = problem, grid, timeline_of(problem)
+        self.lead, xp = grid.within or 0, namespace_of(problem)
+        probabilities = xp.asarray(problem.demand.on_grid(grid.step, grid.demand_points))
+        mean = problem.demand.expected() / grid.step
+        excess = mean - product(probabilities, np.arange(grid.demand_points, dtype=float)).sum(-1)
+        noise = 64 * np.finfo(probabilities.dtype).eps * mean
+        excess, by_phase = xp.where(excess > noise, excess, 0.0), self.timeline.by_phase
+        self.demand = own = Lumped(by_phase(probabilities, 1), by_phase(excess))
+        # Costs by regime are charged in the last one of the lead time, so then the totals are
+        # split by that regime, along one more axis.
+        self._split = problem.regimes is not None and self.costs_vary
+        # Entry j is the demand of j + 1 periods in a row.
+        self.totals = [own]
+        if self._split:
+            shape = self.timeline.shape
+            rows = xp.broadcast_to(own.probabilities, (*shape, grid.demand_points))
+            own = Lumped(rows[..., None, :], xp.broadcast_to(own.excess, shape)[..., None])
+            same = np.broadcast_to(np.eye(shape[-1]), shape + shape[-1:])
+            self.totals = [Lumped(own.probabilities * same[..., None], own.excess * same)]
+        for _ in range(self.lead):
+            rest = self.totals[-1]
+            if rest.probabilities.ndim > 1:
+                rest = Lumped(*map(self.timeline.following, rest))
+            odds = rest.probabilities.sum(-1) if self._split else 1
+            summed = _convolve(rest.probabilities, own.probabilities)
+            self.totals.append(Lumped(summed, rest.excess + odds * own.excess))
+
+    @property
+    def weight(self) -> Float[Numeric, "*phases"]:
+        """What one unit of cost at the end of the lead time counts for in each phase."""
+        return self.problem.discount**self.lead * self.timeline.reaches(self.lead).astype(float)
+
+    def after_lead(self, measure: Measure, varies: bool, earlier: int = 0) -> list[Numeric]:
+        """Return each quantity's mean at the end of the lead time, for each point of axis 0.
+
+        `varies` says whether `measure` depends on the period. With `earlier=1`, the last period's
+        demand is left out.
+        """
+        total, xp = self._total(self.lead - earlier), namespace_of(self.problem)
+        width = total.probabilities.shape[-1]
+        inventory = (
+            self.grid.first + np.arange(-width, self.grid.shape[0], dtype=float)
+        ) * self.grid.step
+        period = self.timeline.periods(self.lead)[..., None] if varies else 0
+        split = self._split and earlier <= self.lead
+        if split and varies:
+            period = np.expand_dims(period, -3)
+        means = []
+        for value in measure(xp.asarray(inventory), period):
+            value, excess = aligned(xp.asarray(value, float), total.excess[..., None])
+            lumped = excess * (value[..., :1] - value[..., 1:2])
+            mean = _convolve(value[..., 1:], total.probabilities, valid=True) + lumped
+            means.append(mean.sum(-2) if split else mean)
+        return means
+
+    def before_lead(self, measure: Measure, earlier: int = 0) -> Numeric:
+        """Return each quantity's discounted total over the periods that no order reaches."""
+        initial, discount = self.problem.initial, self.problem.discount
+        xp = namespace_of(self.problem)
+        result = xp.zeros(len(measure(xp.zeros(1), 0)))
+        for period in range(int(min(self.lead, self.timeline.length))):
+            probabilities, excess = self._total(period - earlier)
+            if probabilities.ndim > 1:
+                probabilities, excess = (self.timeline.at(a, 0) for a in (probabilities, excess))
+            supply = initial.inventory + initial.pipeline[: period + 1].sum()
+            # One row, or one for each regime that the period may be in.
+            probabilities, excess = xp.atleast_2d(probabilities), xp.reshape(excess, (1, -1))
+            rows, points = probabilities.shape
+            inventory = xp.tile(supply - np.arange(points + 1) * self.grid.step, (rows, 1))
+            phase = self.timeline.phase(period, np.arange(rows)[:, None])
+            values = xp.stack([xp.asarray(v, float) for v in measure(inventory, phase)])
+            lumped = excess * (values[..., -1] - values[..., -2])
+            means = (values[..., :-1] * probabilities[None]).sum(-1) + lumped
+            result = result + discount**period * means.sum(1)
+        return result
+
+    def costs(self, inventory: Numeric, period: ArrayLike) -> tuple[Numeric, ...]:
+        """The `Measure` of holding and shortage cost."""
+        xp = namespace_of(self.problem)
+        left, short = xp.maximum(inventory, 0.0), xp.maximum(-inventory, 0.0)
+        return tuple(self.problem.period_costs(left, short, period))
+
+    @property
+    def costs_vary(self) -> bool:
+        """Whether holding or shortage cost depends on the period."""
+        costs = self.problem.holding_cost, self.problem.shortage_cost
+        return any(not callable(cost) and np.ndim(cost) > 0 for cost in costs)
+
+    def _total(self, ahead: int) -> Lumped:
+        return self.totals[ahead] if ahead >= 0 else Lumped(np.ones(1), np.zeros(()))
+
+
+def _convolve(a: Numeric, b: Numeric, valid: bool = False) -> Numeric:
+    """Convolve along the last axis; `valid` keeps only the entries where all of `b` meets `a`."""
+    xp = namespace((a, b))
+    mode, signature = "valid" if valid else "full", "(n),(m)->(k)"
+    if xp is not np:
+        return xp.vectorize(
+            lambda a, b: xp.convolve(a, b, mode, precision="highest"), signature=signature
+        )(*aligned(a, b))
+    if a.ndim == b.ndim == 1 and a.size * b.size <= _DIRECT_WORK:
+        return np.convolve(a, b, mode)  # type: ignore[call-overload]
+    n, m = a.shape[-1], b.shape[-1]
+    length = 1 << (n + m - 2).bit_length()
+    full = np.fft.irfft(np.fft.rfft(a, length) * np.fft.rfft(b, length), length)
+    return full[..., m - 1 : n] if valid else np.maximum(full[..., : n + m - 1], 0.0)
 
 
 class Stage(NamedTuple):
@@ -138,21 +274,19 @@ def tabulate(lead_demand: LeadTimeDemand, layout: Layout) -> Tables:
     weight = xp.asarray(lead_demand.weight)
     demand, shortfall = _demand_on_axis(lead_demand, n)
     shortfall_cost, linear_slope = _low_edge(lead_demand, layout, lowest_price, capacity)
-    late = late_orders(problem, grid) if timeline.ends else None
+    arrival = None
+    if timeline.ends and (late := late_orders(problem, grid)) is not None:
+        arrival = _in_each_regime(arrivals(late, grid, timeline.span(0)), timeline.regime_shape)
     stage = Stage(
         unit_cost=unit_cost,
         fixed_cost=fixed_cost,
         capacity=xp.minimum(capacity, UNLIMITED).astype("int32"),
         demand=by_phase(demand, demand.shape[-1]),
-        inventory_cost=by_phase(
-            xp.multiply(*aligned(weight[..., None], xp.add(*aligned(holding, shortage)))), n
-        ),
+        inventory_cost=by_phase(product(weight[..., None], xp.add(*aligned(holding, shortage))), n),
         shortfall=by_phase(shortfall, n),
         shortfall_cost=shortfall_cost,
         linear_slope=linear_slope,
-        arrival=None
-        if late is None
-        else _in_each_regime(arrivals(late, grid, timeline.span(0)), timeline.regime_shape),
+        arrival=arrival,
         clauses=clauses or None,
     )
     start, start_fraction = _start(problem, grid)
@@ -160,7 +294,10 @@ def tabulate(lead_demand: LeadTimeDemand, layout: Layout) -> Tables:
     deliveries, outside = _deliveries(problem, grid), None
     if is_multichain(problem):
         outside = excursion(problem, grid, layout.continuation_shape).reshape(n, -1)
-    regimes = np.arange(math.prod(timeline.regime_shape))
+    transitions = first_regime = None
+    if timeline.regime_shape:
+        transitions = xp.asarray(timeline.transitions)
+        first_regime = xp.asarray(np.arange(len(transitions)) == timeline.first_regime, float)
     return Tables(
         stage=stage,
         discount=xp.asarray(problem.discount),
@@ -171,10 +308,8 @@ def tabulate(lead_demand: LeadTimeDemand, layout: Layout) -> Tables:
         terminal=xp.asarray(_terminal(problem, grid)) if timeline.ends else None,
         excursion=None if outside is None else xp.asarray(outside),
         delivery=None if deliveries is None else xp.asarray(deliveries),
-        transitions=xp.asarray(timeline.transitions) if timeline.regime_shape else None,
-        first_regime=xp.asarray(regimes == timeline.first_regime, float)
-        if timeline.regime_shape
-        else None,
+        transitions=transitions,
+        first_regime=first_regime,
     )
 
 
@@ -230,9 +365,10 @@ def _demand_on_axis(lead_demand: LeadTimeDemand, n: int) -> tuple[Array, Array]:
 def demand_tails(probabilities: Numeric, n: int) -> tuple[Array, Array, Array]:
     """Return P(D = k) and P(D >= k) up to at least k = n, and E(D - k)+ for k below n."""
     xp, points = namespace(probabilities), probabilities.shape[-1]
-    padding = [(0, 0)] * (probabilities.ndim - 1) + [(0, max(n + 1 - points, 0))]
+    zeros = xp.zeros((*probabilities.shape[:-1], max(n + 1 - points, 0)), probabilities.dtype)
     at_least = tail_sums(probabilities)
-    padded = [xp.pad(a, padding) for a in (probabilities, at_least, tail_sums(at_least))]
+    parts = probabilities, at_least, tail_sums(at_least)
+    padded = [xp.concatenate([part, zeros], axis=-1) for part in parts]
     return padded[0], padded[1], padded[2][..., 1 : n + 1]
 
 
@@ -273,20 +409,10 @@ def _low_edge(
 
     def slopes(now: Array, waiting: Array) -> tuple[Array, Array]:
         """Solve slope[t] = min(now[t], waiting[t] + discount * slope[t + 1]), and return both."""
-        if timeline.switches:
-            last = problem.terminal.backlog_cost * grid.step
-            return stopping_costs(timeline, now, waiting, last, never)  # type: ignore[return-value]
-        if not timeline.ends:
-            forever = waiting / xp.maximum(1 - discount, 1e-9)
-            return (xp.minimum(now, forever),) * 2
-        now = xp.append(now, problem.terminal.backlog_cost * grid.step)
-        waiting, factor = xp.append(waiting, never), discount
-        # Such maps compose into one of the same form, so doubling covers the horizon.
-        for power in range(timeline.phases.bit_length()):
-            later = np.minimum(np.arange(len(now)) + 2**power, timeline.phases)
-            now = xp.minimum(now, waiting + factor * now[later])
-            waiting, factor = xp.minimum(waiting + factor * waiting[later], never), factor**2
-        return now[:-1], now[1:]
+        if not timeline.shape:
+            return (xp.minimum(now, waiting / xp.maximum(1 - discount, 1e-9)),) * 2
+        last = problem.terminal.backlog_cost * grid.step
+        return stopping_costs(timeline, now, waiting, last, never)  # type: ignore[return-value]
 
     sure = xp.logical_and(*aligned(unlimited, in_full))
     prompt, late = cheapest([None], sure), [a for a in layout.axes if a is not None]

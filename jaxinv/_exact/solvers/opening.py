@@ -38,12 +38,11 @@ def opening_arrivals(problem: Problem, grid: Grid) -> Int[Numeric, " periods"] |
     return None if late is None else arrivals(late, grid, opening_length(late, grid))
 
 
-def peak_bytes(problem: Problem, grid: Grid) -> float:
+def peak_bytes(problem: Problem, grid: Grid, split: bool = False) -> float:
     """Estimate the memory of a solve, with the values and the decisions of its opening."""
-    arrival, stationary = opening_arrivals(problem, grid), memory.peak_bytes(problem, grid)
-    if arrival is None:
-        return stationary
-    return stationary + memory.listing_bytes(problem, grid, opening=len(arrival))
+    arrival = opening_arrivals(problem, grid)
+    early = 0 if arrival is None else memory.listing_bytes(problem, grid, opening=len(arrival))
+    return memory.peak_bytes(problem, grid, split) + early
 
 
 def solved(

@@ -7,8 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxinv._exact.grid import step as steps
 from jaxinv._exact.grid.states import Grid
 from jaxinv._exact.operators.deferred import expanding
-from jaxinv._exact.solvers.table_policy import TablePolicy
-from jaxinv._exact.solvers.transient import transient_edges
+from jaxinv._exact.solvers.table_policy import TablePolicy, transient_edges
 from jaxinv._model.performance import Performance
 from jaxinv._model.problem import Problem
 from jaxinv._model.targets import price_report

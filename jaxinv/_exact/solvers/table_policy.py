@@ -1,29 +1,53 @@
-"""The optimal policy: a table of orders that accepts any state, and knows how far it reaches."""
+"""The optimal policy: a table of orders that accepts any state, and knows how far it reaches.
 
+The average cost does not depend on the initial transient, so the solver's own check of the grid's
+edges leaves it out. But today's orders do. So `transient_edges` simulates the policy from the
+initial state, on a fixed set of demand paths, for as long as the transient lasts.
+"""
+
+import math
 import warnings
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Integer
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Integer, PyTree
 
 from jaxinv._exact.grid import speculation
-from jaxinv._exact.grid.edges import Box, order_ceiling
-from jaxinv._exact.grid.initial import due_in, late_orders
-from jaxinv._exact.grid.states import Grid
+from jaxinv._exact.grid.edges import HIGH, Box, order_ceiling
+from jaxinv._exact.grid.initial import (
+    arrivals,
+    due_in,
+    is_multichain,
+    late_orders,
+    opening_length,
+    start_on,
+)
+from jaxinv._exact.grid.states import Grid, Layout, layout_of
+from jaxinv._exact.grid.tables import UNLIMITED, LeadTimeDemand, Tables, tabulate
+from jaxinv._exact.methods import engine
 from jaxinv._exact.operators.deferred import assembled, expanding, held
 from jaxinv._exact.operators.staged import StagedOrders
-from jaxinv._model.problem import Problem, traces
+from jaxinv._model.problem import Problem, timeline_of, traces
 from jaxinv._model.state import State
-from jaxinv._runtime.arrays import Numeric, is_traced, namespace
+from jaxinv._runtime.arrays import Numeric, in_numpy, is_traced, namespace, running_sums
 from jaxinv._runtime.compiling import program
+from jaxinv._runtime.devices import to_host
 from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.loops import scan
+from jaxinv_kernels import array_library
 
 NOT_COVERED = (
     "The solved table does not reach this state, or the orders that it calls for, so better orders "
     "may exist. To be sure of them, solve again with this state as the problem's initial one."
 )
+_PATHS, _MOST_PERIODS = 128, 2000
+# Each period's demands are these quantiles, shuffled, but the first and the last path keep theirs.
+_QUANTILES = (np.arange(_PATHS) + 0.5) / _PATHS
+_SHUFFLES = np.tile(np.arange(_PATHS, dtype="int32"), (61, 1))
+_SHUFFLES[:, 1:-1] = np.random.default_rng(0).permuted(_SHUFFLES[:, 1:-1], axis=1)
 
 
 @expanding("table")
@@ -161,7 +185,7 @@ class TablePolicy(eqx.Module):
         if self._dated:
             return in_period(self.table)
         place = () if self.cycle is None else (period % self.cycle,)
-        steps = steps_at(held(self, "table"), index, place + regime)
+        steps = _steps_at(held(self, "table"), index, place + regime)
         if self.opening is None:
             return steps
         return jnp.where(shows_late & (period < len(self.opening)), in_period(self.opening), steps)
@@ -175,7 +199,7 @@ class TablePolicy(eqx.Module):
         return f"TablePolicy({self.grid!r})"
 
 
-def steps_at(
+def _steps_at(
     table: Numeric | StagedOrders, index: tuple[Numeric, ...], phase: tuple[ArrayLike, ...] = ()
 ) -> Array:
     """Return the orders, in steps, in states of a table, each in its `phase`. It lists none."""
@@ -203,3 +227,135 @@ def _made_up(state: State, orders: Array, missing: Array, step: float) -> Float[
         adjusted[k] = state._allowed(k, orders[k] + jnp.where(free, sign * owed, 0))
         owed -= sign * (adjusted[k] - orders[k])
     return jnp.stack([adjusted[k] for k in range(len(orders))])
+
+
+class Transient(NamedTuple):
+    """Where the transient starts and how long it lasts, in steps and periods."""
+
+    start: Int[Numeric, " axes"]
+    periods: Int[Numeric, ""]
+    """Zero if the solver's own check covers the transient."""
+    ceiling: Float[Numeric, ""]
+    """See `edges.order_ceiling`."""
+
+    @classmethod
+    def of(cls, problem: Problem, grid: Grid, opening: int = 0) -> "Transient":
+        """Return the transient of `problem`, whose late orders take so many `opening` periods."""
+        timeline, (position, due, late) = timeline_of(problem), start_on(problem, grid)
+        # All of the way down from above the grid looks the same.
+        row, periods = min(round(float(position)) - grid.first, grid.shape[0]), 0
+        if timeline.is_average and not is_multichain(problem):
+            mean = max(timeline.mean(problem.demand.expected()) / grid.step, 0.01)
+            settling = (abs(row + grid.first + due.sum()) + late.sum()) / mean
+            periods = opening + min(math.ceil(settling) + 2 * len(grid.shape), _MOST_PERIODS)
+        index = np.clip([row, *due], -(2**30), 2**30).astype("int32")
+        return cls(index, np.array(periods, "int32"), np.array(order_ceiling(problem, grid.step)))
+
+
+def transient_edges(
+    problem: Problem, policy: TablePolicy, tables: Tables | None = None
+) -> list[int]:
+    """Return the codes of the edges that constrain `policy` and that the cost does not feel."""
+    grid, late = policy.grid, start_on(problem, policy.grid).late
+    transient = Transient.of(problem, grid, opening_length(policy.late, grid))
+    if not (periods := int(transient.periods)):
+        return []
+    if len(late) and policy.late is None:
+        return [HIGH]
+    layout, box = layout_of(problem, grid), Box.of(grid, problem.lead_times)
+    tables = tables or tabulate(LeadTimeDemand(problem, grid), layout)
+    orders, check = (held(policy, "table"), policy.opening), _compiled_check
+    if _on_host(orders) and not engine.is_repeating():
+        orders, check = jax.tree.map(np.asarray, orders), touched_edges
+        tables, transient = in_numpy((tables, transient))
+    else:
+        periods = shared_length(periods)
+    found = check(layout, box, tables, transient, arrivals(late, grid, periods), *orders)
+    return np.flatnonzero(to_host(found)).tolist()
+
+
+def shared_length(periods: int) -> int:
+    """Round the periods of a compiled check up, so that similar problems share its program."""
+    return max(1 << (periods - 1).bit_length(), 8)
+
+
+def _on_host(tree: PyTree) -> bool:
+    """Whether NumPy can read every array where it lies."""
+    placed = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    on_cpu = jax.default_backend() == "cpu"
+    return all(on_cpu and len(array.sharding.device_set) == 1 for array in placed)
+
+
+def touched_edges(
+    layout: Layout,
+    box: Box,
+    tables: Tables,
+    transient: Transient,
+    arrival: Int[Numeric, " periods"],
+    table: PyTree,
+    opening: Integer[Array, "opening *regimes_orders_and_shape"] | None = None,
+) -> Bool[Array, " edges"]:
+    """Return, by edge code, whether a wider grid might change an order on any path.
+
+    `arrival` has the late orders of each period, for at least as many as the transient lasts.
+    """
+    xp, regimes = array_library(tables.discount), math.prod(tables.regime_shape)
+    last, shuffles = np.array(layout.shape, "int32")[:, None] - 1, xp.asarray(_SHUFFLES)
+    quantiles = xp.asarray(_QUANTILES, tables.discount.dtype)
+
+    def drawn(odds: Float[Array, "rows outcomes"], levels: Float[Array, "*rows paths"]) -> Array:
+        passed = xp.asarray(running_sums(odds[:, :-1]))
+        return (passed[:, None] < levels[..., None]).sum(-1, dtype="int32")
+
+    odds = tables.stage.demand
+    demand = drawn(odds.reshape(-1, odds.shape[-1]), quantiles[None])
+
+    def one_period(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> PyTree:
+        (index, regime), (period, arriving) = carry, inputs
+        place, cell = period % tables.cycle_length, tuple(xp.minimum(xp.maximum(index, 0), last))
+        by_regime, phase = (regime,) * len(tables.regime_shape), place * regimes + regime
+        orders = _steps_at(
+            table, cell, (place + 0 * regime,) * len(tables.period_shape) + by_regime
+        )
+        if opening is not None:
+            early = xp.minimum(period, len(opening) - 1) + 0 * regime
+            orders = xp.where(
+                period < len(opening), _steps_at(opening, cell, (early, *by_regime)), orders
+            )
+        orders = delivered = orders.astype("int32")
+        if tables.delivery is not None and not layout.landings:
+            luck = quantiles[shuffles[(period + 1) % len(shuffles)], None]
+            amounts = drawn(tables.delivery[orders[layout.unreliable]], luck)[:, 0]
+            delivered = xp.where(
+                xp.arange(len(orders))[:, None] == layout.unreliable, amounts[None], orders
+            )
+        row, *later = box.successor(index, delivered)
+        # What an order causes beyond the top goes uncharged.
+        overflows = (row + arriving > last[0, 0]) & (index[0] <= last[0, 0])
+        row = row - demand[phase, shuffles[period % len(shuffles)]]
+        row = (xp.maximum(row, 0) if layout.lost_sales else row) + arriving
+        if tables.transitions is not None:
+            # No path keeps its luck here, or it would stay in one regime.
+            turned = (xp.arange(_PATHS, dtype="int32") - period - 1) % _PATHS
+            luck = quantiles[shuffles[(period + 2) % len(shuffles), turned], None]
+            regime = drawn(tables.transitions[regime], luck)[:, 0]
+        return (xp.array([row, *later]), regime), (index, orders, phase, overflows)
+
+    first = 0 if tables.first_regime is None else tables.first_regime.argmax()
+    start = xp.tile(transient.start[:, None], (1, _PATHS)), xp.full(_PATHS, first, "int32")
+    periods = xp.arange(len(arrival), dtype="int32")
+    index, orders, phase, overflows = scan(one_period, start, (periods, arrival))[1]
+
+    capacity = tables.stage.capacity.reshape(-1, orders.shape[1]).T.astype(quantiles.dtype)
+    capacity = xp.minimum(xp.where(capacity < UNLIMITED, capacity, np.inf), transient.ceiling)
+    index, orders = (a.swapaxes(0, 1).astype(capacity.dtype) for a in (index, orders))
+    doubts, counts = (
+        box.doubts(capacity[:, phase], index, orders),
+        periods[:, None] < transient.periods,
+    )
+    buys = ((orders[: len(box.axes)] > 0).any(0) & counts).any()
+    doubts[HIGH] |= overflows & buys
+    return xp.array([False, *((where & counts).any() for where in doubts.values())])
+
+
+_compiled_check = program(touched_edges, static_argnums=(0, 1))

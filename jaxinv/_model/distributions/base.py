@@ -5,21 +5,20 @@ import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxinv._model import checks, schema
-from jaxinv._model.schema import fields_of, short_repr
+from jaxinv._model.schema import fields_of
 from jaxinv._runtime.arrays import Numeric, aligned, as_floats, is_traced, namespace
 from jaxinv._runtime.errors import InputError
 from jaxinv._runtime.files import Document
 from jaxinv._runtime.memo import remembered
 
 
-class Demand(eqx.Module):
+class Demand(schema.Part):
     """The distribution of one period's demand.
 
     Its parameters are fields under their constructor's names, so the gradient of a cost in the
@@ -31,8 +30,6 @@ class Demand(eqx.Module):
     discrete: ClassVar[bool]
     # The number of axes that a parameter has within one period.
     _rank: ClassVar[int] = 0
-    # Equinox builds a module around each method that is looked up: half the time of a small solve.
-    __getattribute__ = object.__getattribute__
 
     @remembered
     def expected(self) -> Numeric:
@@ -105,9 +102,6 @@ class Demand(eqx.Module):
     def period_shape(self) -> tuple[int, ...]:
         """The shape P."""
         return max(self.parameter_periods().values())
-
-    def __repr__(self) -> str:
-        return short_repr(self)
 
     def _per_period(self, value: Numeric) -> Numeric:
         return namespace(self).asarray(value + np.zeros(self.period_shape))

@@ -98,6 +98,9 @@ class Count(Demand):
     discrete: ClassVar[bool] = True
     mean: Numeric
 
+    def __init__(self, mean: Numbers) -> None:
+        self.mean = checks.per_period("mean", mean)
+
     def lattice(self) -> float | None:
         """1, unless demand is always zero."""
         return 1.0 if is_traced(self) or np.any(self.mean) else 0.0
@@ -179,9 +182,6 @@ class Poisson(Count):
 
     kind: ClassVar[str] = "poisson"
 
-    def __init__(self, mean: Numbers) -> None:
-        self.mean = checks.per_period("mean", mean)
-
     def _overdispersion(self) -> Numeric:
         return np.array(0.0)
 
@@ -199,9 +199,6 @@ class Geometric(Count):
     """Geometric demand on 0, 1, 2, ..."""
 
     kind: ClassVar[str] = "geometric"
-
-    def __init__(self, mean: Numbers) -> None:
-        self.mean = checks.per_period("mean", mean)
 
     def _overdispersion(self) -> Numeric:
         return self.mean

@@ -13,7 +13,6 @@ from jaxinv._model import checks, schema
 from jaxinv._model.distributions.draws import draw_gamma
 from jaxinv._model.distributions.special import beta_below
 from jaxinv._model.distributions.tables import DemandTable
-from jaxinv._model.schema import short_repr
 from jaxinv._runtime.arrays import Numeric, namespace, running_sums
 from jaxinv._runtime.errors import InputError
 from jaxinv._runtime.files import Document
@@ -21,7 +20,7 @@ from jaxinv._runtime.files import Document
 _MOST_VALUES = 10_000
 
 
-class Yield(eqx.Module):
+class Yield(schema.Part):
     """A distribution on [0, 1], the same in every period. Make one with `jaxinv.yields`."""
 
     kind: ClassVar[str]
@@ -49,9 +48,6 @@ class Yield(eqx.Module):
     def to_dict(self) -> Document:
         """The `random_yield` table of a problem file."""
         return schema.to_plain(self)
-
-    def __repr__(self) -> str:
-        return short_repr(self)
 
 
 def _fraction(field: str, value: object) -> Numeric:
