@@ -12,7 +12,7 @@ from jaxinv._model.problem import CostFunction, Problem
 from jaxinv._model.state import summed
 from jaxinv._model.stocks import ByLine, Lines, Stocks, StockState
 from jaxinv._runtime.arrays import Numeric
-from jaxinv._runtime.batches import calling
+from jaxinv._runtime.errors import calling
 
 
 class Record(NamedTuple):

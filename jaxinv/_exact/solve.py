@@ -23,8 +23,7 @@ from jaxinv._exact.operators.deferred import assembled
 from jaxinv._exact.solvers import net, opening
 from jaxinv._exact.solvers.opening import Opened
 from jaxinv._exact.solvers.resume import Checkpoint, check_start, iterate_from
-from jaxinv._exact.solvers.solution import Solution
-from jaxinv._exact.solvers.table_policy import TablePolicy, transient_edges
+from jaxinv._exact.solvers.solution import Solution, TablePolicy, transient_edges
 from jaxinv._exact.targets import CuttingPlanes, refunded
 from jaxinv._model import checks
 from jaxinv._model.delivery import refuse_unreliable

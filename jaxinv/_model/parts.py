@@ -363,7 +363,7 @@ class Initial(Part):
     def __init__(
         self, inventory: ArrayLike = 0, pipeline: Numbers = (), regime: str | None = None
     ) -> None:
-        if regime is not None and not isinstance(regime, str):
+        if not isinstance(regime, str | None):
             raise InputError(f"regime must be the name of one, but is {checks.show(regime)}.")
         self.regime = regime
         self.inventory = checks.scalar("inventory", inventory, signed=True)

@@ -3,7 +3,6 @@
 import functools
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -13,6 +12,7 @@ from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._model.timeline import totals_to_go
 from jaxinv._runtime.arrays import Numeric, namespace
+from jaxinv._runtime.compiling import is_x64
 from jaxinv._runtime.display import Displayed, Report, Table, figure
 
 _PARTS = "purchase", "fixed", "holding", "shortage", "salvage", "terminal"
@@ -20,7 +20,7 @@ _PARTS = "purchase", "fixed", "holding", "shortage", "salvage", "terminal"
 
 def forgiven() -> float:
     """Return the tolerance within which a target counts as met, given the precision in use."""
-    return 1e-9 if jax.dtypes.canonicalize_dtype(float) == "float64" else 4e-6
+    return 1e-9 if is_x64() else 4e-6
 
 
 def lowest_price(problem: Problem) -> Float[Numeric, ""]:
@@ -167,17 +167,14 @@ class Performance(Displayed, eqx.Module):
         ]
         return [Table(rows, ("Target", "At least", "Reached", "Met"), "<>><")] if rows else []
 
-    def _controllable_row(self) -> list[tuple[str, str]]:
-        known = isinstance(self.unavoidable_cost, Numeric) and figure(self.unavoidable_cost) != "0"
-        return [("Controllable cost", figure(self.controllable_cost))] if known else []
-
     def _report(self) -> Report:
         error = figure(self.standard_error, 2)
         parts = {name: figure(getattr(self, f"{name}_cost")) for name in _PARTS}
+        known = isinstance(self.unavoidable_cost, Numeric) and figure(self.unavoidable_cost) != "0"
         summary = [
             ("Cost", figure(self.cost) + ("" if error == "0" else f" (standard error {error})")),
             *((f"  {name}", cost) for name, cost in parts.items() if cost != "0"),
-            *self._controllable_row(),
+            *([("Controllable cost", figure(self.controllable_cost))] if known else []),
             ("Fill rate", figure(self.fill_rate, 2, percent=True)),
             ("Periods short", figure(self.stockout_probability, 2, percent=True)),
             ("Mean stock", figure(self.mean_stock, 4)),

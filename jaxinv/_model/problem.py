@@ -20,9 +20,8 @@ from jaxinv._model.parts import Initial, LeadTime, Salvage, Service, Supplier, T
 from jaxinv._model.phases import Phases, Regimes, map_varying, refuse_separate_regimes
 from jaxinv._model.schema import Part, fields_of
 from jaxinv._model.timeline import Timeline
-from jaxinv._runtime.arrays import Numeric, at_period, is_traced, namespace, product
-from jaxinv._runtime.batches import calling
-from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.arrays import Numeric, aligned, at_period, is_traced, namespace
+from jaxinv._runtime.errors import InputError, calling
 from jaxinv._runtime.files import Document
 from jaxinv._runtime.memo import remembered
 
@@ -271,7 +270,7 @@ def _is_zero(part: Terminal | Initial) -> bool:
 def _charge(cost: Numeric | CostFunction, units: ArrayLike, period: ArrayLike) -> Numeric:
     if not callable(cost):
         xp = namespace((cost, units, period))
-        return product(xp.asarray(at_period(cost, period)), xp.asarray(units))
+        return xp.multiply(*aligned(xp.asarray(at_period(cost, period)), xp.asarray(units)))
     units = namespace((cost, units)).asarray(units, dtype=float)
     with calling(cost):
         charge = cost(units)

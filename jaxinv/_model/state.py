@@ -12,8 +12,7 @@ from jaxinv._model import checks
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.problem import Problem, terms_of, timeline_of
 from jaxinv._runtime.arrays import Numeric, is_traced, namespace
-from jaxinv._runtime.batches import calling
-from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.errors import InputError, calling
 
 
 class State(eqx.Module):
@@ -163,8 +162,8 @@ def _numbers(field: str, value: object, ndim: int) -> Array:
     try:
         array = namespace(value).asarray(value, dtype=float)
     except (TypeError, ValueError):
-        raise InputError(f"{field} is {value!r}. {remedy}") from None
-    if array.ndim != ndim or not (is_traced(array) or np.isfinite(array).all()):
+        array = None
+    if array is None or array.ndim != ndim or not (is_traced(array) or np.isfinite(array).all()):
         raise InputError(f"{field} is {value!r}. {remedy}")
     return array
 

@@ -11,8 +11,7 @@ from jaxinv._model.parts import LeadTime, Salvage, Supplier
 from jaxinv._model.phases import map_varying
 from jaxinv._model.problem import CostFunction, Problem, timeline_of
 from jaxinv._runtime.arrays import Numeric, is_traced
-from jaxinv._runtime.batches import calling
-from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.errors import InputError, calling
 
 # A cost function's slope is read at these many periods' worth of demand.
 _FAR = np.array([1e6, 2e6, 1e9, 2e9])

@@ -20,8 +20,8 @@ from jaxinv._dynamics.period import Record
 from jaxinv._model.stocks import StockState
 from jaxinv._planning.steady.distributions import ATOMS
 from jaxinv._runtime.arrays import Numeric
-from jaxinv._runtime.batches import in_chunks, over_devices, rows_at_once
 from jaxinv._runtime.compiling import brief_work, precision, program, work
+from jaxinv._runtime.devices import in_chunks, over_devices, rows_at_once
 from jaxinv._simulation.replay import replay, totals
 from jaxinv._tuning.search import Seed
 from jaxinv._tuning.starts.textbook import Forecast, LineLevels, Strategy, order_quantity

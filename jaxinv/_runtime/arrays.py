@@ -5,7 +5,6 @@ one never recompiles, and work on the host neither compiles nor depends on JAX's
 """
 
 import math
-import operator
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
@@ -76,11 +75,6 @@ def aligned(*arrays: Any) -> tuple[Any, ...]:
     """Give arrays leading axes of 1 up to the same rank, which JAX may be told not to do itself."""
     rank = max(map(np.ndim, arrays))
     return tuple(a[(None,) * (rank - a.ndim)] if 0 < np.ndim(a) < rank else a for a in arrays)
-
-
-def product(a: Any, b: Any) -> Any:
-    """Multiply two arrays whose ranks may differ."""
-    return operator.mul(*aligned(a, b))
 
 
 def at_period(value: Any, period: Any) -> Any:

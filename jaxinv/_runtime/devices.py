@@ -1,8 +1,12 @@
-"""The devices: how much memory they have, and work on several, in one process or many."""
+"""The devices: how much memory they have, and work on several, in one process or many.
+
+Many rows of work go in chunks, which bounds the memory and the number of compiled programs.
+"""
 
 import contextlib
 import contextvars
 import functools
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -177,3 +181,32 @@ def _group_limits() -> Iterator[int]:
                 file = _GROUPS / kind / each / _LIMIT_FILES[kind]
                 if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
                     yield int(text)
+
+
+def rows_at_once(rows: int, most: int, mesh: Mesh | None) -> int:
+    """Return the size of a chunk. There are few sizes, so like catalogues share their programs."""
+    wanted = max(math.ceil(rows / math.ceil(rows / max(most, 1))), 16)
+    unit = max(16, 1 << max(wanted.bit_length() - 3, 0)) * (1 if mesh is None else mesh.size)
+    return wanted + -wanted % unit
+
+
+def padded(rows: np.ndarray, size: int) -> np.ndarray:
+    """Return `rows`, with the last repeated until there are `size`."""
+    return np.pad(rows, (0, size - len(rows)), mode="edge")
+
+
+def over_devices(tree: Tree, mesh: Mesh | None, axis: int = 0) -> Tree:
+    """Put arrays on the devices, split by their rows."""
+    return to_devices(tree, mesh, *[None] * axis, AXIS)
+
+
+def in_chunks(work: Callable[[np.ndarray], Result], count: int, size: int, axis: int = 0) -> Result:
+    """Do `work` on all of `count` rows, and join its arrays, on the host, along `axis`."""
+
+    def chunk(first: int) -> Result:
+        rows = np.arange(first, min(first + size, count))
+        result = jax.device_get(work(padded(rows, size)))
+        return jax.tree.map(lambda a: a.take(np.arange(len(rows)), axis), result)
+
+    results = side_by_side(chunk, range(0, count, size))
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis), *results)

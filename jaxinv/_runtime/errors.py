@@ -1,10 +1,15 @@
-"""The exceptions that jaxinv raises."""
+"""The exceptions that jaxinv raises, and telling a user's error from a fault of its own."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
 
 COMPARE_COMMAND = "`jaxinv compare FILE`"
 USE_COMPARE = (
     f"For tuned rules and their distance from the optimum, at any size, run {COMPARE_COMMAND}, "
     "or in Python `jaxinv.compare(problem, key=jax.random.key(0))`."
 )
+_USERS_ERROR = "It was raised by a cost function or a policy that was passed to jaxinv."
 
 
 class JaxinvError(ValueError):
@@ -25,3 +30,37 @@ class ConvergenceError(JaxinvError):
 
 class UnstablePolicyError(ConvergenceError):
     """Under this policy stock or backlog grows without bound, so it has no long-run cost."""
+
+
+@contextlib.contextmanager
+def calling(function: object) -> Iterator[None]:
+    """Mark any error inside as the user's, unless `function` is one of jaxinv's own policies."""
+    try:
+        yield
+    except Exception as error:
+        ours = type(function).__module__.startswith("jaxinv.")
+        if not (ours or isinstance(error, JaxinvError) or _is_users(error)):
+            error.add_note(_USERS_ERROR)
+        raise
+
+
+def guarded(results: dict[int, Any], index: int, work: Callable[..., Any], *arguments: Any) -> Any:
+    """Do one problem's work. If the problem is at fault, put its error in `results` instead.
+
+    That is so for a `JaxinvError`, and for an error from a function of the user's. Any other error
+    is a fault of jaxinv or of the machine, and is raised.
+    """
+    try:
+        return work(*arguments)
+    except JaxinvError as error:
+        results[index] = error.with_traceback(None)
+    except Exception as error:
+        if not _is_users(error):
+            raise
+        results[index] = JaxinvError(f"problems[{index}] raised {type(error).__name__}: {error}")
+        results[index].__cause__ = error
+    return None
+
+
+def _is_users(error: Exception) -> bool:
+    return _USERS_ERROR in getattr(error, "__notes__", ())

@@ -1,10 +1,14 @@
-"""What a user passed, as it prints: in an error message, and in double precision."""
+"""What a user passed: as a list, as it prints in an error message, and in double precision."""
 
 import reprlib
-from collections.abc import Collection
-from typing import TypeGuard
+from collections.abc import Collection, Iterable
+from typing import TypeGuard, TypeVar
 
 import numpy as np
+
+from jaxinv._runtime.errors import InputError
+
+Item = TypeVar("Item")
 
 _LONGEST = 100_000
 
@@ -33,3 +37,10 @@ def widened(array: np.ndarray) -> np.ndarray:
         distinct, places = np.unique(array[fractional], return_inverse=True)
         wide[fractional] = distinct.astype(str).astype(float)[places]
     return wide
+
+
+def listed(problems: Iterable[Item]) -> list[Item]:
+    """Return the caller's `problems` as a list."""
+    if isinstance(problems, str | dict) or not isinstance(problems, Iterable):
+        raise InputError(f"problems is {show(problems)}. Give a list of problems.")
+    return list(problems)

@@ -12,7 +12,6 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxinv._model.problem import Problem
 from jaxinv._model.state import Policy
-from jaxinv._runtime.batches import guarded, listed
 from jaxinv._runtime.compiling import program
 from jaxinv._runtime.devices import (
     AXIS,
@@ -27,7 +26,8 @@ from jaxinv._runtime.devices import (
     workers,
 )
 from jaxinv._runtime.display import Progress, silent
-from jaxinv._runtime.errors import InputError, JaxinvError, TooLargeError
+from jaxinv._runtime.errors import InputError, JaxinvError, TooLargeError, guarded
+from jaxinv._runtime.values import listed
 from jaxinv._tuning.search import Call, Search
 from jaxinv._tuning.tune import Tuned, checked_settings, tuning
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxinv._model.distributions.continuous import Gamma, Normal
 from jaxinv._model.distributions.counts import Poisson
-from jaxinv._model.distributions.special import gamma_tail, log_poisson
+from jaxinv._model.distributions.numerics import gamma_tail, log_poisson
 from jaxinv._runtime.arrays import Numeric, as_floats, is_traced, namespace
 from jaxinv._runtime.compiling import program
 from jaxinv.order_level._system import Performance, System

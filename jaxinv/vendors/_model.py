@@ -17,7 +17,7 @@ from jaxinv._model.delivery import random_leads
 from jaxinv._model.distributions.base import Demand
 from jaxinv._model.distributions.continuous import Continuous
 from jaxinv._model.distributions.counts import Count, Uniform
-from jaxinv._model.distributions.special import beta_below
+from jaxinv._model.distributions.numerics import beta_below
 from jaxinv._model.distributions.tables import DemandTable, Histogram
 from jaxinv._model.distributions.yields import BetaYield, TableYield, UniformYield, Yield
 from jaxinv._model.problem import Problem, check_problem, targets_of, terms_of, timeline_of

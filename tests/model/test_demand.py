@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 from jaxinv import InputError, TooLargeError, demand
 from jaxinv._model.distributions.convert import KINDS, as_demand
-from jaxinv._model.distributions.special import beta_below
+from jaxinv._model.distributions.numerics import beta_below
 from jaxinv._model.schema import build_kind
 from jaxinv._runtime.arrays import common_divisor
 from jaxinv._runtime.compiling import known_options

@@ -21,7 +21,7 @@ from jaxinv._exact.methods.method import run_through
 from jaxinv._exact.methods.optimum import Accuracy, Optimum
 from jaxinv._exact.operators.deferred import listed
 from jaxinv._exact.solvers import net
-from jaxinv._exact.solvers.table_policy import Transient, shared_length, touched_edges
+from jaxinv._exact.solvers.solution import Transient, shared_length, touched_edges
 from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._runtime.compiling import program
 from jaxinv._runtime.devices import AXIS, mapped, to_devices, to_host, workers

@@ -22,17 +22,11 @@ from jaxinv._exact.solvers.opening import Opened, opening_arrivals
 from jaxinv._exact.solvers.solution import Solution
 from jaxinv._model.problem import Problem, check_problem, targets_of, traces
 from jaxinv._model.wellposed import check_finite_optimum
-from jaxinv._runtime.batches import guarded, listed
-from jaxinv._runtime.devices import (
-    Devices,
-    mesh_of,
-    on_own_mesh,
-    resolve_limit,
-    side_by_side,
-)
+from jaxinv._runtime.devices import Devices, mesh_of, on_own_mesh, resolve_limit, side_by_side
 from jaxinv._runtime.display import Progress, silent
-from jaxinv._runtime.errors import InputError, JaxinvError
+from jaxinv._runtime.errors import InputError, JaxinvError, guarded
 from jaxinv._runtime.memo import remembering
+from jaxinv._runtime.values import listed
 
 # A chunk waits for its slowest member, so one that mixes slowly leaves to be solved alone.
 _MOST_SWEEPS = 4 * PATIENCE

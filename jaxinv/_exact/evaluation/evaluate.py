@@ -1,5 +1,6 @@
 """`evaluate`: the cost of any policy, from the distribution of its states rather than samples."""
 
+import operator
 from typing import NamedTuple
 
 import equinox as eqx
@@ -7,14 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
+from jaxinv._exact.evaluation import tabulation
 from jaxinv._exact.evaluation.flows import Flows, flows_of
-from jaxinv._exact.evaluation.tabulation import (
-    SAME,
-    OrderTable,
-    counted_late,
-    drift_far_away,
-    tabulate_orders,
-)
+from jaxinv._exact.evaluation.tabulation import SAME, OrderTable
 from jaxinv._exact.grid import memory, sizing
 from jaxinv._exact.grid import step as steps
 from jaxinv._exact.grid.edges import HIGH, LOW, MOST_ATTEMPTS, binding_edges
@@ -23,19 +19,12 @@ from jaxinv._exact.grid.states import Grid, collapsed_lead, layout_of, missing_g
 from jaxinv._exact.grid.tables import LeadTimeDemand, Measure, Tables, tabulate
 from jaxinv._exact.methods.optimum import Accuracy
 from jaxinv._exact.operators.chain import starts_inside
-from jaxinv._exact.solvers.table_policy import TablePolicy
+from jaxinv._exact.solvers.solution import TablePolicy
 from jaxinv._model.delivery import refuse_unreliable
 from jaxinv._model.performance import Performance, unavoidable_cost
 from jaxinv._model.problem import Problem, check_problem, targets_of, timeline_of
 from jaxinv._model.state import Policy
-from jaxinv._runtime.arrays import (
-    Numeric,
-    aligned,
-    at_full_precision,
-    is_traced,
-    namespace,
-    product,
-)
+from jaxinv._runtime.arrays import Numeric, aligned, at_full_precision, is_traced, namespace
 from jaxinv._runtime.compiling import brief_work
 from jaxinv._runtime.devices import resolve_limit
 from jaxinv._runtime.errors import ConvergenceError, InputError, UnstablePolicyError
@@ -147,7 +136,7 @@ def _on_automatic_grid(problem: Problem, policy: Policy, limit: float) -> Evalua
 def _order_table(problem: Problem, policy: Policy, grid: Grid, limit: float) -> OrderTable:
     memory.refuse_if_too_large(problem, grid, limit, _peak_bytes)
     with brief_work(grid.states * timeline_of(problem).phases <= 100 * _BRIEF_STATES):
-        found = tabulate_orders(problem, policy, grid)
+        found = tabulation.tabulate_orders(problem, policy, grid)
     if not is_traced(found) and not np.isfinite(np.asarray(found.orders)).all():
         raise InputError("policy returned an order that is NaN or infinite. Check its parameters.")
     return found
@@ -155,7 +144,7 @@ def _order_table(problem: Problem, policy: Policy, grid: Grid, limit: float) -> 
 
 def _opening_arrivals(problem: Problem, grid: Grid) -> Numeric | None:
     """`Stage.arrival` for each period in which a policy without a horizon sees late orders."""
-    late = None if timeline_of(problem).ends else counted_late(problem, grid)
+    late = None if timeline_of(problem).ends else tabulation.counted_late(problem, grid)
     return None if late is None else arrivals(late, grid, len(late))
 
 
@@ -229,7 +218,9 @@ def _drift(problem: Problem, policy: Policy, inventory: np.ndarray) -> float:
     timeline = timeline_of(problem)
     regimes = np.arange(*timeline.regime_shape, dtype="int32") if timeline.regime_shape else [None]
     with brief_work():
-        drifts = [drift_far_away(problem, policy, inventory, regime) for regime in regimes]
+        drifts = [
+            tabulation.drift_far_away(problem, policy, inventory, regime) for regime in regimes
+        ]
     return timeline.mean(np.tile(drifts, timeline.cycle_length))
 
 
@@ -268,15 +259,15 @@ def _figures(
     weights, phases = scale * flows.position.sum(-1), tuple(range(flows.orders.ndim - 1))
     length, demand = (
         weights.sum(),
-        product(weights, timeline.by_phase(problem.demand.expected())).sum(),
+        _weighted(weights, timeline.by_phase(problem.demand.expected())),
     )
 
     def totals(measure: Measure, varies: bool = False, earlier: int = 0) -> list[Numeric]:
-        mass = scale * product(lead_demand.weight[..., None], flows.position)
+        mass = scale * xp.multiply(*aligned(lead_demand.weight[..., None], flows.position))
         first = lead_demand.before_lead(measure, earlier)
         means = lead_demand.after_lead(measure, varies, earlier)
         first = xp.where(opening, first, 0)
-        return [product(mass, mean).sum() + early for mean, early in zip(means, first, strict=True)]
+        return [_weighted(mass, mean) + early for mean, early in zip(means, first, strict=True)]
 
     borderline = steps.stockout_at_zero(problem, step)
 
@@ -313,6 +304,10 @@ def _figures(
         "order_frequency": scale * flows.frequency.sum(phases)[:suppliers] / length,
         "mean_salvage": mean_orders[suppliers:].sum(),
     }
+
+
+def _weighted(weights: Numeric, amounts: Numeric) -> Numeric:
+    return operator.mul(*aligned(weights, amounts)).sum()
 
 
 def _leakage(

@@ -6,31 +6,19 @@ A guess only has to be good, since `solve` checks it. The exception is room for 
 
 import dataclasses
 import enum
+import functools
 import math
 from typing import Self
 
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxinv._exact.grid import memory, speculation
+from jaxinv._exact.grid import memory, speculation, states
 from jaxinv._exact.grid import step as steps
 from jaxinv._exact.grid.edges import HIGH, LOW, order_ceiling
 from jaxinv._exact.grid.initial import Start, initial_steps, is_multichain, starts_on_grid
-from jaxinv._exact.grid.states import (
-    Grid,
-    collapsed_lead,
-    dimensions,
-    landings_of,
-    order_points,
-    supplier_axes,
-)
-from jaxinv._model.delivery import (
-    dependable,
-    highest_yield,
-    mean_capacity,
-    mean_yield,
-    random_leads,
-)
+from jaxinv._exact.grid.states import Grid
+from jaxinv._model import delivery
 from jaxinv._model.order_terms import OrderTerms, economic_order_quantity
 from jaxinv._model.problem import Problem, rewards_batching, terms_of, timeline_of
 from jaxinv._model.targets import service_odds
@@ -85,30 +73,29 @@ class Extent:
     @property
     def axes(self) -> tuple[int | None, ...]:
         """The axis that each supplier's order adds to."""
-        return supplier_axes(self.problem.lead_times, self.within)
+        return states.supplier_axes(self.problem.lead_times, self.within)
 
     @remembered
     def grid(self) -> Grid:
         """Return the grid that holds this extent."""
-        problem, ndim = self.problem, dimensions(self.problem, self.within, self.whole_pipeline)
+        problem, ndim = (
+            self.problem,
+            states.dimensions(self.problem, self.within, self.whole_pipeline),
+        )
         initial = initial_steps(problem, self.step, self.within, ndim).due
-        capacities = [np.max(terms.in_steps(self.step).capacity) for terms in terms_of(problem)]
-        largest = [int(min(q, capacities[k])) for k, q in enumerate(self.orders)]
+        terms = _terms_in_steps(problem, self.step)
+        largest = [int(min(q, np.max(terms[k].capacity))) for k, q in enumerate(self.orders)]
         sizes, due = [], 0
         # An order with a random lead time may join any of several axes.
-        earlier = landings_of(problem, self.within)[:-1]
+        earlier = states.landings_of(problem, self.within)[:-1]
         for axis in range(ndim - 1, 0, -1):
             due += sum(q for q, a in zip(largest, self.axes, strict=True) if a == axis)
-            due += sum(largest[k] for k in random_leads(problem) if axis in earlier)
+            due += sum(largest[k] for k in delivery.random_leads(problem) if axis in earlier)
             due = max(due, int(initial[axis - 1]) if self.holds_start else 0)
             sizes.append(due + 1)
         n = max(self.high - self.low + 1, 4)
         # Round the length up, so that similar problems share a compiled program.
-        unit = (
-            max(64, 1 << max(n.bit_length() - 3, 0))
-            if ndim == 1
-            else 1 << max(n.bit_length() - 4, 1)
-        )
+        unit = 1 << max(n.bit_length() - 3, 6) if ndim == 1 else 1 << max(n.bit_length() - 4, 1)
         spare = -n % unit
         first = self.low if problem.lost_sales or ndim > 1 else self.low - spare // 2
         return self.grid_at(first, (n + spare, *reversed(sizes)))
@@ -122,7 +109,7 @@ class Extent:
         if callable(problem.shortage_cost):
             enough = max(enough, _MOST_DEMAND_POINTS)
         points = min(math.ceil(support) + 2, enough)
-        sizes = order_points(problem, self.step, shape, self.within)
+        sizes = states.order_points(problem, self.step, shape, self.within)
         return Grid(self.step, first, shape, self.within, points, sizes)
 
     def holding(self, grid: Grid, other: Grid | None) -> Grid:
@@ -145,7 +132,7 @@ class Extent:
             low=grid.first,
             high=grid.first + sizes[0] - 1,
             orders=tuple(orders),
-            whole_pipeline=len(grid.shape) > dimensions(self.problem, self.within),
+            whole_pipeline=len(grid.shape) > states.dimensions(self.problem, self.within),
         )
 
     def widened(self, binding: list[int]) -> Self:
@@ -165,14 +152,19 @@ class Extent:
         return dataclasses.replace(self, low=low, high=high, orders=tuple(orders))
 
 
+@remembered
+def _terms_in_steps(problem: Problem, step: float) -> list[OrderTerms]:
+    return [terms.in_steps(step) for terms in terms_of(problem)[: len(problem.suppliers)]]
+
+
 def is_checked_in_full(problem: Problem) -> bool:
     """Whether `solve` notices any grid that is too small, so that a guess cannot do harm."""
     lumpy = rewards_batching(problem) or problem.terminal.leftover_fixed_cost
-    return not lumpy and problem.salvage is None and bool(dependable(problem).all())
+    return not lumpy and problem.salvage is None and bool(delivery.dependable(problem).all())
 
 
 class _GridScales:
-    """The sizes, in steps, on which a problem's good policies operate."""
+    """A problem's typical demand, cost rates and batches, in steps, to guess a grid from."""
 
     def __init__(self, problem: Problem, step: float) -> None:
         self.problem, self.step, self.timeline = problem, step, timeline_of(problem)
@@ -192,19 +184,21 @@ class _GridScales:
         self.risk = self.holding / (self.holding + self.shortage)
         self.surge = min(self.quantile(_SURGE_TAIL), self.mean + _SURGE_DEVIATIONS * self.deviation)
         self.nearest, self.furthest = problem.shortest_lead_time, max(problem.lead_times)
-        self.batches = [self._batch(each) for each in terms]
+        self.batches = [self._batch(each) for each in _terms_in_steps(problem, step)]
         # A supplier who can cover any surge at once lets all the others order steadily.
         covers = [
             lead == self.nearest and np.isinf(each.capacity).all() and not batch
             for lead, each, batch in zip(problem.lead_times, terms, self.batches, strict=True)
         ]
-        self.surge_price = np.where(dependable(problem) & covers, self.prices, np.inf).min()
+        self.surge_price = np.where(
+            delivery.dependable(problem) & covers, self.prices, np.inf
+        ).min()
 
     def quantile(self, tail: float) -> float:
         return float(np.max(self.problem.demand.upper_quantile(min(tail, 0.999)))) / self.step
 
     def cover(self, periods: int, tail: float) -> float:
-        """Roughly, the demand of several periods that is exceeded with probability `tail`."""
+        """Return roughly the demand of `periods` that is exceeded with probability `tail`."""
         one = self.quantile(tail) - self.mean
         normal = math.sqrt(2 * math.log(max(0.4 / tail, 1))) * self.deviation
         margin = math.sqrt(one**2 + (periods - 1) * normal**2) if tail < 0.5 else 0.0
@@ -217,7 +211,7 @@ class _GridScales:
 
     def _batch(self, terms: OrderTerms) -> float:
         """The best order for steady demand, with planned shortages."""
-        holding, terms = self.holding * (1 - self.risk), terms.in_steps(self.step)
+        holding = self.holding * (1 - self.risk)
         most = min(self.cover(self.timeline.span(_ENDLESS), _RARE_TAIL), _ENDLESS)
 
         def economic(fee: ArrayLike) -> float:
@@ -242,23 +236,17 @@ class _GridScales:
         return bool(gap and self.surge_price - self.prices[k] >= self.shortage * gap)
 
     def start(self, within: int | None) -> Start:
-        ndim = dimensions(self.problem, within, is_multichain(self.problem))
+        ndim = states.dimensions(self.problem, within, is_multichain(self.problem))
         return initial_steps(self.problem, self.step, within, ndim)
 
 
 def automatic_extent(problem: Problem, limit: float, optimal: bool = True) -> Extent:
     """Return the first guess at a grid, at the step that suits the problem and the memory."""
-    within = collapsed_lead(problem)
-    guesses: dict[float, Extent] = {}
-
-    def grid_for(step: float) -> Grid:
-        if step not in guesses:
-            guesses[step] = first_guess(problem, step, within, optimal)
-        return guesses[step].grid()
-
-    step = steps.choose(problem, grid_for, limit)
+    within = states.collapsed_lead(problem)
+    guess = functools.cache(lambda step: first_guess(problem, step, within, optimal))
+    step = steps.choose(problem, lambda step: guess(step).grid(), limit)
     steps.check_capacity(problem, step)
-    return guesses.get(step) or first_guess(problem, step, within, optimal)
+    return guess(step)
 
 
 def first_guess(problem: Problem, step: float, within: int | None, optimal: bool = True) -> Extent:
@@ -297,7 +285,7 @@ def widened_for_transient(extent: Extent, binding: list[int], limit: float) -> E
 
 
 def _affordable(problem: Problem, grid: Grid, limit: float, anyway: int = 0) -> bool:
-    """Whether `grid` is worth solving on for the first orders' sake; `anyway` many states are."""
+    """Whether `grid` is cheap enough to use for the transient. Up to `anyway` states always is."""
     # With one axis the expectation takes most of a sweep.
     work = grid.states * (min(grid.demand_points, grid.states) if len(grid.shape) == 1 else 1)
     cheap = grid.states <= anyway or work * max(grid.order_points, 1) <= _TRANSIENT_STATES
@@ -328,10 +316,9 @@ def _guess(
     start = float(position + due.sum()) if from_start else None
     orders = [_largest_order(scales, k, start, room, optimal) for k in range(len(scales.prices))]
     low, high = _usual_range(scales, within, orders, room, optimal)
-    if starts_on_grid(problem):
-        spare = 0.0
-    else:
-        capacity = sum(scales.timeline.mean(mean_capacity(s)) for s in problem.suppliers)
+    spare = 0.0
+    if not starts_on_grid(problem):
+        capacity = sum(scales.timeline.mean(delivery.mean_capacity(s)) for s in problem.suppliers)
         spare = (capacity - scales.timeline.mean(problem.demand.expected())) / step
     if spare > 0:
         # With little spare capacity, the shortfall has an exponential tail of this mean.
@@ -340,7 +327,8 @@ def _guess(
         low -= queue * _QUEUE_MEANS * backlog
     # An order that allows for the mean yield may bring this much more than is needed.
     surplus = sum(
-        highest_yield(s) / max(mean_yield(s), _LEAST_YIELD) - 1 for s in problem.suppliers
+        delivery.highest_yield(s) / max(delivery.mean_yield(s), _LEAST_YIELD) - 1
+        for s in problem.suppliers
     )
     high += float(surplus) * (scales.surge + max(scales.batches))
     if rewards_batching(problem) or problem.terminal.leftover_fixed_cost:
@@ -382,7 +370,7 @@ def _reaching(
     bottom = min(low, position - _CLEAR * backlog)
     if starts_on_grid(problem):
         return bottom, top
-    # Under the average cost, the table's lowest row can speak for all below it.
+    # Under the average cost, the orders of the table's lowest row also serve all states below it.
     refilled = scales.surge_price < math.inf and problem.lead_times.count(scales.nearest) == 1
     if refilled and not ample and not any(map(scales.worth_waiting, range(len(scales.prices)))):
         bottom = low

@@ -11,28 +11,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxinv._exact.grid.initial import (
-    arrivals,
-    is_multichain,
-    late_orders,
-    start_on,
-    still_due,
-)
+from jaxinv._exact.grid.initial import arrivals, is_multichain, late_orders, start_on, still_due
 from jaxinv._exact.grid.states import Grid, Layout, unreliable_supplier
 from jaxinv._model.delivery import delivery_on_grid, dependable
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.parts import LeadTime
 from jaxinv._model.problem import Problem, namespace_of, terms_of, timeline_of
 from jaxinv._model.timeline import stopping_costs
-from jaxinv._runtime.arrays import (
-    Numeric,
-    aligned,
-    as_floats,
-    at_period,
-    namespace,
-    product,
-    tail_sums,
-)
+from jaxinv._runtime.arrays import Numeric, aligned, as_floats, at_period, namespace, tail_sums
 
 # Maps (end-of-period inventory, period) to a tuple of quantities of the same shape.
 Measure = Callable[[Numeric, ArrayLike], tuple[Numeric, ...]]
@@ -65,7 +51,8 @@ class LeadTimeDemand:
         self.lead, xp = grid.within or 0, namespace_of(problem)
         probabilities = xp.asarray(problem.demand.on_grid(grid.step, grid.demand_points))
         mean = problem.demand.expected() / grid.step
-        excess = mean - product(probabilities, np.arange(grid.demand_points, dtype=float)).sum(-1)
+        points = np.arange(grid.demand_points, dtype=float)
+        excess = mean - xp.multiply(*aligned(probabilities, points)).sum(-1)
         noise = 64 * np.finfo(probabilities.dtype).eps * mean
         excess, by_phase = xp.where(excess > noise, excess, 0.0), self.timeline.by_phase
         self.demand = own = Lumped(by_phase(probabilities, 1), by_phase(excess))
@@ -270,8 +257,8 @@ def tabulate(lead_demand: LeadTimeDemand, layout: Layout) -> Tables:
         known and jax.tree.map(by_phase, as_floats(known.checked(each, max(grid.shape))))
         for known, each in zip(layout.clauses, terms, strict=False)
     )
-    holding, shortage = lead_demand.after_lead(lead_demand.costs, lead_demand.costs_vary)
-    weight = xp.asarray(lead_demand.weight)
+    costs = lead_demand.after_lead(lead_demand.costs, lead_demand.costs_vary)
+    weight, holding, shortage = aligned(xp.asarray(lead_demand.weight)[..., None], *costs)
     demand, shortfall = _demand_on_axis(lead_demand, n)
     shortfall_cost, linear_slope = _low_edge(lead_demand, layout, lowest_price, capacity)
     arrival = None
@@ -282,7 +269,7 @@ def tabulate(lead_demand: LeadTimeDemand, layout: Layout) -> Tables:
         fixed_cost=fixed_cost,
         capacity=xp.minimum(capacity, UNLIMITED).astype("int32"),
         demand=by_phase(demand, demand.shape[-1]),
-        inventory_cost=by_phase(product(weight[..., None], xp.add(*aligned(holding, shortage))), n),
+        inventory_cost=by_phase(weight * (holding + shortage), n),
         shortfall=by_phase(shortfall, n),
         shortfall_cost=shortfall_cost,
         linear_slope=linear_slope,

@@ -41,12 +41,12 @@ class Demand(schema.Part):
         """The standard deviation of the demand that occurs, with shape P."""
         return self._per_period(as_floats(self)._deviation())
 
-    @abc.abstractmethod
     def lattice(self) -> float | None:
         """The greatest common divisor of the possible values.
 
         It is 0 if demand is always zero, and None if demand is continuous or its values are traced.
         """
+        return None
 
     def quantile(self, q: ArrayLike) -> np.ndarray:
         """The smallest d with P(D <= d) >= q, with shape P + q.shape. Not traceable."""
@@ -103,6 +103,11 @@ class Demand(schema.Part):
         """The shape P."""
         return max(self.parameter_periods().values())
 
+    def _check_same_periods(self) -> None:
+        """Refuse two parameters that are given for different numbers of periods."""
+        first, second = self.parameter_periods().items()
+        checks.same_periods(*second, *first)
+
     def _per_period(self, value: Numeric) -> Numeric:
         return namespace(self).asarray(value + np.zeros(self.period_shape))
 
@@ -150,12 +155,6 @@ class Demand(schema.Part):
 
     def _log_probability(self, values: Array) -> Array:
         raise InputError(f"demand of kind {self.kind!r} is continuous: no value has a probability.")
-
-
-def check_same_periods(demand: Demand) -> None:
-    """Refuse two parameters that are given for different numbers of periods."""
-    first, second = demand.parameter_periods().items()
-    checks.same_periods(*second, *first)
 
 
 def check_zero_is_constant(mean: Numeric, std: Numeric) -> None:

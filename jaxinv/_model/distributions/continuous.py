@@ -12,14 +12,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxinv._model import checks
 from jaxinv._model.checks import Numbers
-from jaxinv._model.distributions.base import (
-    Demand,
-    check_same_periods,
-    check_zero_is_constant,
-    round_by_loss,
-)
-from jaxinv._model.distributions.draws import draw_gamma
-from jaxinv._model.distributions.special import gamma_tail, log_poisson
+from jaxinv._model.distributions.base import Demand, check_zero_is_constant, round_by_loss
+from jaxinv._model.distributions.numerics import draw_gamma, gamma_tail, log_poisson
 from jaxinv._runtime.arrays import Numeric, common_divisor, is_traced, namespace, special
 
 Shape: TypeAlias = tuple[int, ...]
@@ -99,7 +93,7 @@ class _MeanAndStd(Continuous):
     def __init__(self, mean: Numbers, std: Numbers) -> None:
         self.mean = checks.per_period("mean", mean)
         self.std = checks.per_period("std", std)
-        check_same_periods(self)
+        self._check_same_periods()
 
     def _spread(self) -> Numeric:
         return self.std

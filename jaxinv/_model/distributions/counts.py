@@ -12,15 +12,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxinv._model import checks
 from jaxinv._model.checks import Numbers
+from jaxinv._model.distributions import numerics
 from jaxinv._model.distributions.base import (
     Demand,
-    check_same_periods,
     check_zero_is_constant,
     round_atoms,
     round_by_loss,
 )
-from jaxinv._model.distributions.draws import draw_gamma, draw_poisson
-from jaxinv._model.distributions.special import log_gap, log_poisson, stirling_error
 from jaxinv._runtime.arrays import Numeric, aligned, common_divisor, is_traced, namespace
 
 # Up to here, trying every count at once is quicker than bisection.
@@ -38,7 +36,7 @@ class Uniform(Demand):
     def __init__(self, low: Numbers, high: Numbers) -> None:
         self.low = checks.per_period("low", low)
         self.high = checks.per_period("high", high)
-        check_same_periods(self)
+        self._check_same_periods()
         checks.require("low", self.low, self.low % 1 == 0, "a whole number")
         checks.require("high", self.high, self.high % 1 == 0, "a whole number")
         checks.require("high", self.high, self.high >= self.low, "at least as large as low")
@@ -186,13 +184,13 @@ class Poisson(Count):
         return np.array(0.0)
 
     def _log_masses(self, n: Numeric) -> tuple[Numeric, Numeric]:
-        return -self.mean, log_poisson(n, self._positive_mean())
+        return -self.mean, numerics.log_poisson(n, self._positive_mean())
 
     def _tail(self, n: np.ndarray, *, lower: bool) -> np.ndarray:
         return (scipy.special.gammaincc if lower else scipy.special.gammainc)(n + 1, self.mean)
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        return draw_poisson(key, self.mean, shape)
+        return numerics.draw_poisson(key, self.mean, shape)
 
 
 class Geometric(Count):
@@ -229,7 +227,7 @@ class NegativeBinomial(Count):
     def __init__(self, mean: Numbers, std: Numbers) -> None:
         self.mean = checks.per_period("mean", mean)
         self.std = checks.per_period("std", std)
-        check_same_periods(self)
+        self._check_same_periods()
         check_zero_is_constant(self.mean, self.std)
         wide = self.std**2 >= self.mean * (1 - 1e-12)
         expectation = "at least the square root of the mean (use a table for steadier demand)"
@@ -244,8 +242,12 @@ class NegativeBinomial(Count):
     def _log_masses(self, n: Numeric) -> tuple[Numeric, Numeric]:
         xp, mean, r = namespace((self, n)), self._positive_mean(), self._successes()
         ratio, excess = (r + n) / (r + mean), (n - mean) / (r + mean)
-        deviance = r * log_gap(ratio, excess) + n * log_gap(ratio * mean / n, -excess * r / n)
-        scale = stirling_error(r + n) - stirling_error(r) - stirling_error(n)
+        deviance = r * numerics.log_gap(ratio, excess) + n * numerics.log_gap(
+            ratio * mean / n, -excess * r / n
+        )
+        scale = (
+            numerics.stirling_error(r + n) - numerics.stirling_error(r) - numerics.stirling_error(n)
+        )
         scale = scale - 0.5 * xp.log(2 * math.pi * n * (1 + n / r))
         return -r * xp.log1p(self._overdispersion()), scale - deviance
 
@@ -256,5 +258,5 @@ class NegativeBinomial(Count):
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         rate_key, count_key = jax.random.split(key)
-        rate = draw_gamma(rate_key, self._successes(), shape) * self._overdispersion()
-        return draw_poisson(count_key, jnp.where(self.mean > 0, rate, 0), shape)
+        rate = numerics.draw_gamma(rate_key, self._successes(), shape) * self._overdispersion()
+        return numerics.draw_poisson(count_key, jnp.where(self.mean > 0, rate, 0), shape)

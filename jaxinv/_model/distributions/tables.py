@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxinv._model import checks
-from jaxinv._model.distributions.base import Demand, check_same_periods, round_atoms, round_by_loss
+from jaxinv._model.distributions.base import Demand, round_atoms, round_by_loss
 from jaxinv._runtime.arrays import (
     Numeric,
     aligned,
@@ -117,7 +117,7 @@ class DemandTable(Demand):
 
     def __init__(self, values: object, probabilities: object) -> None:
         self.values, self.probabilities = _read_table("values", values, probabilities, extra=0)
-        check_same_periods(self)
+        self._check_same_periods()
 
     def lattice(self) -> float | None:
         """The greatest common divisor of the values that can occur."""
@@ -182,13 +182,9 @@ class Histogram(Demand):
 
     def __init__(self, edges: object, probabilities: object) -> None:
         self.edges, self.probabilities = _read_table("edges", edges, probabilities, extra=1)
-        check_same_periods(self)
+        self._check_same_periods()
         rising = self.edges[..., 1:] >= self.edges[..., :-1]
         checks.require("edges", self.edges, rising, "no larger than the next edge")
-
-    def lattice(self) -> float | None:
-        """None, since demand is continuous."""
-        return None
 
     def _midpoints(self) -> Numeric:
         return (self.edges[..., 1:] + self.edges[..., :-1]) / 2

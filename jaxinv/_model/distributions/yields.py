@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxinv._model import checks, schema
-from jaxinv._model.distributions.draws import draw_gamma
-from jaxinv._model.distributions.special import beta_below
+from jaxinv._model.distributions.numerics import beta_below, draw_gamma
 from jaxinv._model.distributions.tables import DemandTable
 from jaxinv._runtime.arrays import Numeric, namespace, running_sums
 from jaxinv._runtime.errors import InputError

@@ -17,8 +17,8 @@ from jaxinv._planning.following.seasons import Season, seasonal_index
 from jaxinv._planning.items import ItemHistory
 from jaxinv._planning.replay import Sampling, stopped
 from jaxinv._runtime.arrays import Numeric
-from jaxinv._runtime.batches import in_chunks, over_devices, rows_at_once
 from jaxinv._runtime.compiling import program
+from jaxinv._runtime.devices import in_chunks, over_devices, rows_at_once
 from jaxinv._runtime.errors import InputError
 from jaxinv._tuning.starts.textbook import OUTPUTS, Forecast, LineLevels, Strategy, textbook_levels
 

@@ -28,9 +28,8 @@ from jaxinv._planning.following.model import (
 from jaxinv._planning.items import ItemHistory
 from jaxinv._planning.replay import Sampling, opening_state, rule_for
 from jaxinv._runtime.arrays import Numeric
-from jaxinv._runtime.batches import padded
 from jaxinv._runtime.compiling import program, work
-from jaxinv._runtime.devices import side_by_side, to_devices
+from jaxinv._runtime.devices import padded, side_by_side, to_devices
 from jaxinv._simulation.replay import replay
 from jaxinv._tuning.descent import Training, central_differences, check_gradients, train
 from jaxinv._tuning.search import Seed, key_of

@@ -20,8 +20,8 @@ from jaxinv._planning.replay import (
     steady_forecast,
 )
 from jaxinv._runtime.arrays import Numeric
-from jaxinv._runtime.batches import over_devices
 from jaxinv._runtime.compiling import program
+from jaxinv._runtime.devices import over_devices
 from jaxinv._tuning.descent import Descent, check_gradients, descend, differences, probes
 from jaxinv._tuning.search import Seed
 from jaxinv._tuning.starts.textbook import (
