@@ -142,7 +142,8 @@ class Problem(Part):
 
     def to_dict(self) -> Document:
         """The structure of a problem file, which `from_dict` reads back."""
-        fields = fields_of(self._tabled()) | {"demand": self.demand}
+        fields = fields_of(self._tabled())
+        fields["demand"] = self.demand
         for name, value in fields.items():
             if callable(value):
                 raise InputError(

@@ -11,7 +11,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxinv._exact.grid.initial import arrivals, is_multichain, late_orders, start_on, still_due
+from jaxinv._exact.grid.initial import (
+    arrivals,
+    excursion,
+    is_multichain,
+    late_orders,
+    start_on,
+    still_due,
+)
 from jaxinv._exact.grid.states import Grid, Layout, unreliable_supplier
 from jaxinv._model.delivery import delivery_on_grid, dependable
 from jaxinv._model.order_terms import OrderTerms
