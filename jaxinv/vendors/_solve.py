@@ -30,7 +30,7 @@ _DEEPEST = 100
 
 def solve(
     problem: Problem, *, inventory: ArrayLike | None = None, shared_yield: bool = False
-) -> Solution:
+) -> "Solution":
     """Find the orders of least expected cost for a problem with `horizon=1`.
 
     Works under `jit` and `vmap`, where a failure shows in `.converged`. The cost is
