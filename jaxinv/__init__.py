@@ -57,7 +57,7 @@ if _typing.TYPE_CHECKING:
     from jaxinv._simulation.simulate import Simulation as Simulation
     from jaxinv._simulation.simulate import Trajectories as Trajectories
     from jaxinv._simulation.simulate import simulate as simulate
-    from jaxinv._tuning.batch import tune_batch as tune_batch
+    from jaxinv._tuning.together import tune_batch as tune_batch
     from jaxinv._tuning.tune import Tuned as Tuned
     from jaxinv._tuning.tune import tune as tune
 
@@ -94,7 +94,7 @@ _NAMES = {
     "_runtime.errors": "ConvergenceError InputError JaxinvError TooLargeError UnstablePolicyError",
     "_saving": "load save",
     "_simulation.simulate": "Simulation Trajectories simulate",
-    "_tuning.batch": "tune_batch",
+    "_tuning.together": "tune_batch",
     "_tuning.tune": "Tuned tune",
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}

@@ -1,6 +1,6 @@
 """`jaxinv example`: the bundled problem files, and a made-up catalogue for `plan` and `order`.
 
-The catalogue draws only from `random.random`, whose sequence is the same in every Python version.
+The catalogue rests only on `random.random`, whose sequence is the same in every Python version.
 """
 
 import datetime
@@ -117,7 +117,7 @@ def stock_csv() -> str:
     for item in _catalogue():
         sales = [sold for week, sold in item.sales.items() if item.in_stock[week]]
         rate = statistics.fmean(sales[-6:])
-        on_hand = _poisson(rng, rate * _between(rng, 0.3, 2)) * item.in_stock[_WEEKS - 1]
+        on_hand = _poisson(rng, rate * rng.uniform(0.3, 2)) * item.in_stock[_WEEKS - 1]
         due = [_poisson(rng, rate) for _ in range(_SEA_LEAD_TIME)]
         rows.append((item.name, on_hand, *due))
     return _csv(("item", "inventory", *(f"due_{k}" for k in range(_SEA_LEAD_TIME))), rows)
@@ -127,7 +127,7 @@ def _catalogue() -> Iterator[_SampleItem]:
     rng = random.Random(0)
     for group in _GROUPS:
         for name, (usual, course) in zip(group.items.split(), _KINDS, strict=True):
-            size, turn = usual * _between(rng, 0.7, 1.4), int(_between(rng, 60, 120))
+            size, turn = usual * rng.uniform(0.7, 1.4), int(rng.uniform(60, 120))
             item, drift, weeks_out = _SampleItem(name, group.name, {}, {}), 0.0, 0
             for week in range(turn if course == "is launched" else 0, _WEEKS):
                 drift = 0.98 * drift + 0.05 * _normal(rng)
@@ -135,8 +135,8 @@ def _catalogue() -> Iterator[_SampleItem]:
                 noise = 0.15 * _normal(rng)
                 rate = size * _life(course, week, turn) * math.exp(drift + season + noise)
                 if not weeks_out and rng.random() < 0.012:
-                    weeks_out = int(_between(rng, 1, 5))
-                served = _between(rng, 0, 0.3) if weeks_out else 1
+                    weeks_out = int(rng.uniform(1, 5))
+                served = rng.uniform(0, 0.3) if weeks_out else 1
                 item.sales[week] = _poisson(rng, rate * served)
                 item.in_stock[week] = not weeks_out
                 weeks_out = max(weeks_out - 1, 0)
@@ -153,10 +153,6 @@ def _life(course: str, week: int, turn: int) -> float:
         "is launched": 1 - math.exp(-(since + 1) / 8),
         "dies": max(1 - since / 20, 0),
     }[course]
-
-
-def _between(rng: random.Random, low: float, high: float) -> float:
-    return low + (high - low) * rng.random()
 
 
 def _normal(rng: random.Random) -> float:

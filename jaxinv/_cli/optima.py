@@ -18,11 +18,11 @@ from jaxinv._cli.output import (
     show,
     show_report,
     show_result,
-    warn,
+    tell,
     write_plot,
 )
 from jaxinv._cli.rules import decisions, target_figures
-from jaxinv._io.documents import read_document
+from jaxinv._io.text import read_document
 from jaxinv._runtime.display import number
 from jaxinv._runtime.errors import USE_COMPARE, InputError, JaxinvError
 
@@ -88,7 +88,7 @@ def _warn_if_slow(problem: "jaxinv.Problem", file: object, memory_limit: float |
     grid = automatic_extent(problem, limit).grid()
     if memory.fits(problem, grid, limit) and memory.is_slow(problem, grid):
         slow = f"Solving on {grid.states:,} states may take many minutes on a CPU. {USE_COMPARE}"
-        warn(naming_file(slow, file))
+        tell("Note", naming_file(slow, file))
 
 
 def _report(solution: "jaxinv.Solution") -> dict[str, Any]:

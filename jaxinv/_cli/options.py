@@ -11,7 +11,7 @@ import typer
 
 import jaxinv
 from jaxinv._cli.output import image_format
-from jaxinv._io.documents import read_document
+from jaxinv._io.text import read_document
 from jaxinv._runtime.errors import InputError
 from jaxinv._runtime.files import check_writable
 

@@ -7,22 +7,15 @@ import math
 import shlex
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import typer
+from rich import progress
 from rich.console import Console, RenderableType
-from rich.progress import (
-    BarColumn,
-    Progress,
-    SpinnerColumn,
-    TaskProgressColumn,
-    TextColumn,
-    TimeElapsedColumn,
-)
 from rich.table import Table
 from rich.text import Text
 
-from jaxinv._runtime.display import Report, as_text, harmless
+from jaxinv._runtime.display import Progress, Report, as_text, harmless
 from jaxinv._runtime.errors import COMPARE_COMMAND, JaxinvError
 from jaxinv._runtime.files import write_atomically
 
@@ -100,18 +93,18 @@ def image_format(path: str) -> str:
 
 
 @contextlib.contextmanager
-def progress_bar() -> Iterator[Callable[[str, float], None] | None]:
+def progress_bar() -> Iterator[Progress | None]:
     """A callback that draws a bar on standard error, or None if that is not a terminal."""
     console = Console(stderr=True)
     if not console.is_terminal:
         yield None
         return
-    with Progress(
-        SpinnerColumn(finished_text=" "),
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeElapsedColumn(),
+    with progress.Progress(
+        progress.SpinnerColumn(finished_text=" "),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
         console=console,
         transient=True,
         redirect_stdout=False,
@@ -132,14 +125,16 @@ def reporting_errors(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(*args: object, **kwargs: object) -> None:
         try:
-            command(*args, **kwargs)
+            return command(*args, **kwargs)
         except JaxinvError as error:
-            _fail(naming_file(str(error), kwargs.get("file", "FILE")))
+            message = naming_file(str(error), kwargs.get("file", "FILE"))
         except (MemoryError, RuntimeError) as error:
             # XLA has no exception class for a failed allocation.
             if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
                 raise
-            _fail("Out of memory. Give a lower --memory-limit or a coarser --step.")
+            message = "Out of memory. Give a lower --memory-limit or a coarser --step."
+        tell("Error", message, "bold red")
+        raise typer.Exit(1)
 
     return run
 
@@ -149,9 +144,10 @@ def naming_file(message: str, file: object) -> str:
     return message.replace(COMPARE_COMMAND, COMPARE_COMMAND.replace("FILE", shlex.quote(str(file))))
 
 
-def warn(message: str) -> None:
-    """Print a note on standard error."""
-    Console(stderr=True).print(Text.assemble(("Note: ", "bold"), plain(message)), soft_wrap=True)
+def tell(label: str, message: str, style: str = "bold") -> None:
+    """Print a message on standard error, after a label such as "Note"."""
+    text = Text.assemble((f"{label}: ", style), plain(message))
+    Console(stderr=True).print(text, soft_wrap=True)
 
 
 def repeat_warnings(notes: Iterable[str]) -> None:
@@ -161,9 +157,3 @@ def repeat_warnings(notes: Iterable[str]) -> None:
     for note in notes:
         if note.startswith(WARNING):
             typer.secho(harmless(note), err=True, fg="red", bold=True)
-
-
-def _fail(message: str) -> NoReturn:
-    text = Text.assemble(("Error: ", "bold red"), plain(message))
-    Console(stderr=True).print(text, soft_wrap=True)
-    raise typer.Exit(1)

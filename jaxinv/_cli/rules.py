@@ -157,8 +157,9 @@ def _print_policy(
 ) -> None:
     """Print a policy, what it orders in the initial state, and how it performs."""
     from jaxinv._model.targets import price_report
+    from jaxinv.policies._inflated import parameters_of
 
-    parameters = policy.parameters() if hasattr(policy, "parameters") else {}
+    parameters = parameters_of(policy)
     orders, salvage = decisions(problem, policy, jaxinv.State.of(problem))
     if json:
         report = {"policy": name, "parameters": parameters, "orders": orders, "salvage": salvage}

@@ -1,7 +1,6 @@
 """Problem files."""
 
-from jaxinv._io.documents import read_document
-from jaxinv._io.text import PathLike
+from jaxinv._io.text import PathLike, read_document
 from jaxinv._model.problem import Problem
 from jaxinv._runtime.errors import InputError
 from jaxinv._runtime.files import Document

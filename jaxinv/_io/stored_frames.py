@@ -1,7 +1,5 @@
 """Data frames in saved files, with their dtypes. See docs/reference/saved-files.md."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
 
@@ -33,8 +31,11 @@ def encode(frame: pd.DataFrame, prefix: str) -> tuple[Document, Arrays]:
                 f"The table's column {column.name!r} holds {dtype}, but only text or plain numbers "
                 "can be saved. Convert it with .astype(str), or drop it."
             )
-        words, arrays[place] = _coded_texts(column.astype(object).where(column.notna(), None))
-        return {"name": column.name, "dtype": dtype, "words": words}
+        codes: dict[str, int] = {}
+        cells = column.astype(object).where(column.notna(), None)
+        coded = [-1 if cell is None else codes.setdefault(cell, len(codes)) for cell in cells]
+        arrays[place] = np.array(coded, "int32")
+        return {"name": column.name, "dtype": dtype, "words": list(codes)}
 
     if not (frame.columns.is_unique and all(isinstance(name, str) for name in frame.columns)):
         raise InputError("The table's columns need different names, all text. Rename them.")
@@ -57,8 +58,10 @@ def decode(document: Document, arrays: Arrays, prefix: str) -> pd.DataFrame:
             return column.mask(take(arrays, f"{place}/missing", shape, bool))
         if dtype not in _TEXT:
             raise InputError(f"{place} has the unknown dtype {dtype!r}.")
-        codes = take(arrays, place, shape, int)
-        return pd.Series(_decoded_texts(texts(about, "words"), codes, place), dtype=dtype)
+        codes, words = take(arrays, place, shape, int), texts(about, "words")
+        if not np.all((codes >= -1) & (codes < len(words))):
+            raise InputError(f"{place} refers to text that is not there.")
+        return pd.Series(np.array([*words, None], object)[codes], dtype=dtype)
 
     frame = pd.DataFrame(
         {
@@ -69,18 +72,3 @@ def decode(document: Document, arrays: Arrays, prefix: str) -> pd.DataFrame:
     if (about := document["index"]) is not None:
         frame.index = pd.Index(restored(about, f"{prefix}/index"), name=about["name"])
     return frame
-
-
-def _coded_texts(cells: Iterable[str | None]) -> tuple[list[str], np.ndarray]:
-    """Return the distinct texts, and each cell's place among them; -1 for None."""
-    places: dict[str, int] = {}
-    codes = [-1 if cell is None else places.setdefault(cell, len(places)) for cell in cells]
-    return list(places), np.array(codes, "int32")
-
-
-def _decoded_texts(words: Iterable[str], codes: np.ndarray, name: str) -> np.ndarray:
-    """Undo `_coded_texts`."""
-    known = np.array([*words, None], object)
-    if not np.all((codes >= -1) & (codes < len(known) - 1)):
-        raise InputError(f"{name} refers to text that is not there.")
-    return known[codes]

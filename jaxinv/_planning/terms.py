@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxinv._io.documents import read_document
 from jaxinv._io.tables import Sheet, read_table
 from jaxinv._io.tables.sources import Source
+from jaxinv._io.text import read_document
 from jaxinv._model import checks, schema
 from jaxinv._model.delivery import mean_yield, refuse_counts
 from jaxinv._model.parts import PriceBreak, Service, Supplier

@@ -19,9 +19,9 @@ class SearchEffort(NamedTuple):
 
     Attributes:
         rounds: The most moves. With 0, the candidates are only compared.
-        stride: The first, as a multiple of the usual one. With 0 it is one step of the lattice.
-        samples: How many samples the costs are a mean of. Only their own function reads it.
-        tolerance: The share of the cost that is not worth another round.
+        stride: The first move's length, as a multiple of the usual one; 0 for one lattice step.
+        samples: How many samples the caller's cost function averages.
+        tolerance: A move that gains less than this share of the cost counts as no gain.
     """
 
     rounds: ArrayLike
@@ -67,8 +67,8 @@ def local_search(
     """Take the best candidate, then its best neighbour, shortening the stride when none is better.
 
     Args:
-        costs: Of some points, by path. Every call must meet the same demand.
-        candidates: Number k has the units of the space's start k, counting round if need be.
+        costs: Returns the cost of some points on each path. Every call must meet the same demand.
+        candidates: Candidate k moves in the units of the space's start k, modulo their number.
         scale: A typical cost. A millionth of it counts as a tie, which the earlier point wins.
     """
     size = max(len(space.moves), len(candidates))

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -45,7 +45,7 @@ def measure(problem: Problem, policy: Policy, fresh: Seed) -> Performance:
     runs = [jax.device_get(simulate(problem, policy, key=key_of(fresh[0])))]
     for seed in fresh[1 : _runs_needed(runs[0], _RELATIVE_ERROR)]:
         runs.append(simulate(problem, policy, key=key_of(seed)))
-    return _pooled(runs)
+    return _pooled(runs, problem)
 
 
 def measure_in_batch(problem: Problem, policy: Policy, fresh: Seed) -> Search[Performance]:
@@ -59,8 +59,7 @@ def measure_in_batch(problem: Problem, policy: Policy, fresh: Seed) -> Search[Pe
         if not run.converged:  # The longer run either settles, or raises and says why not.
             return measure(problem, policy, fresh)
         runs.append(run)
-    names = tuple(supplier.name for supplier in problem.suppliers)
-    return dataclasses.replace(_pooled(runs), suppliers=names, notes=notes)
+    return _pooled(runs, problem, notes=notes)
 
 
 @program
@@ -105,10 +104,8 @@ def measure_paired(problem: Problem, policy: Policy, key: PRNGKeyArray, *, tuned
         costs.append(np.asarray(by_path, float))
         if len(runs) >= _runs_needed(runs[0], _RELATIVE_ERROR, _MOST_PAIRED_RUNS):
             break
-    names = tuple(supplier.name for supplier in problem.suppliers)
-    named = dataclasses.replace(_pooled(runs), suppliers=names, notes=notes)
-    targets = targets_of(problem) or None
-    return Measured(dataclasses.replace(named, targets=targets), np.concatenate(costs))
+    pooled = _pooled(runs, problem, notes=notes, targets=targets_of(problem) or None)
+    return Measured(pooled, np.concatenate(costs))
 
 
 def work_for(problem: Problem) -> AbstractContextManager[None]:
@@ -136,13 +133,15 @@ def _runs_needed(first: Performance, relative_error: float, most: int = MOST_RUN
     return int(np.clip(np.ceil(needed), 1, most))
 
 
-def _pooled(runs: Sequence[Performance]) -> Performance:
+def _pooled(runs: Sequence[Performance], problem: Problem, **changes: Any) -> Performance:
+    """Return the mean of independent runs, under the names of the problem's suppliers."""
     # Runs can warm up for different lengths, and so carry different notes.
     structure = jax.tree.structure(runs[0])
     runs = [jax.tree.unflatten(structure, jax.tree.leaves(run)) for run in runs]
     mean = jax.tree.map(lambda *values: np.mean(values, axis=0).astype(values[0].dtype), *runs)
     error = np.linalg.norm([run.standard_error for run in runs]) / len(runs)
-    return dataclasses.replace(mean, standard_error=error)
+    names = tuple(supplier.name for supplier in problem.suppliers)
+    return dataclasses.replace(mean, standard_error=error, suppliers=names, **changes)
 
 
 def is_small(problem: Problem, step: float) -> bool:

@@ -31,9 +31,10 @@ class Objective(eqx.Module):
         scenarios: Where the demand comes from.
         weights: What each period's cost counts for.
         scale: The cost of holding a typical safety stock, under those weights.
-        price: The lowest, for a steady long run, and otherwise 0. What demand beyond its mean
-            would cost at this price is taken off: its mean is zero, and it is most of the noise.
-        shares: For a long-run average, those of the regimes, from which paths draw their second.
+        price: The lowest unit price under the average cost with steady demand, and otherwise 0.
+            `price * (demand - mean)` is subtracted from the cost, as a control variate.
+        shares: Under the average cost, the regimes' long-run shares. A path draws its second
+            period's regime from them, so that it need not wait for the chain to mix.
     """
 
     problem: Problem
@@ -115,14 +116,14 @@ class Objective(eqx.Module):
 
 
 def anonymous(problem: Problem) -> Problem:
-    """Return the problem without what would only force compilations, for use with `Scenarios`."""
+    """Drop the names, step and kind of demand, so that more problems share a compiled program."""
     suppliers = [dataclasses.replace(supplier, name="") for supplier in problem.suppliers]
     stand_in = demand.exponential(np.mean(problem.demand.expected()))
     return problem.replace(suppliers=suppliers, step=None, demand=stand_in)
 
 
 def bare(problem: Problem, scales: SearchScales, lattice: float) -> Problem:
-    """Return the `anonymous` problem, from a start near the long run if only that counts."""
+    """Return the `anonymous` problem. Under the average cost it starts with a full pipeline."""
     initial = problem.initial
     if timeline_of(problem).is_average:
         # Any start will do, and a full pipeline is soonest forgotten.

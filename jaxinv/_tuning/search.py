@@ -60,8 +60,8 @@ class Settings(NamedTuple):
     """The caller's choices for a search.
 
     Attributes:
-        batch: Whether to give up the last digit for speed and for programs that problems share.
-        measured: If not, the result has no performance, for a caller that measures it itself.
+        batch: Whether to stop at small gains, and run only programs that problems can share.
+        measured: Whether to measure the result's cost. If not, its performance is None.
     """
 
     key: PRNGKeyArray
@@ -94,14 +94,6 @@ def key_of(seed: Seed, stream: int | Numeric = 0) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jnp.asarray(seed + stream), impl="threefry2x32")
 
 
-class Outcome(NamedTuple):
-    """The best point, the space that it lies in, and the costs of the descent that led there."""
-
-    space: Space
-    best: LocalOptimum
-    history: Float[np.ndarray, " steps"]
-
-
 class Searcher(NamedTuple):
     """The objectives, seeds and sample sizes with which a space is searched.
 
@@ -129,8 +121,13 @@ class Searcher(NamedTuple):
     optimizer: optax.GradientTransformation | None = None
     progress: Progress = silent
 
-    def best(self, space: Space, lattice: float = 0) -> Search[Outcome]:
-        """Search `space`, and round to any further `lattice` if that costs next to nothing."""
+    def best(
+        self, space: Space, lattice: float = 0
+    ) -> Search[tuple[Space, LocalOptimum, np.ndarray]]:
+        """Return the space of the best point, that point, and the costs along its descent.
+
+        The point is rounded to any further `lattice` if that costs next to nothing.
+        """
         self.progress("Descending", 0.0)
         ends, histories, failures = yield self.descent(space)
         descent.check_gradients(failures.min(), self.steps, "the descent", fatal=False)
@@ -157,7 +154,7 @@ class Searcher(NamedTuple):
             if rounded.cost <= found.cost + _ROUNDING_LOSS * abs(found.cost):
                 space, found = whole, rounded
         point = space.rounded(found.point.astype(float))
-        return Outcome(space, found._replace(point=point), history)
+        return space, found._replace(point=point), history
 
     def descent(self, space: Space) -> Call:
         """Return the call that descends from each of the space's starts."""

@@ -77,7 +77,7 @@ class _Scores(NamedTuple):
 def meeting_targets(
     problem: Problem, settings: Settings, tune_plain: Callable[[Problem, Settings], Search[Found]]
 ) -> Search[tuple[Policy, Performance, Numeric, dict[str, Numeric]]]:
-    """Return what `tune_plain` does, but for a problem with targets, and then their prices."""
+    """Return the policy that meets the targets, its performance, history and multipliers."""
     searcher = _TargetSearch(problem, settings)
     targets, tried = searcher.targets, list[tuple[Problem, Found]]()
     bracket = Bracket.around(searcher.first_prices())

@@ -66,8 +66,8 @@ def train_policy(
 ) -> tuple[Trained, Float[np.ndarray, " checkpoints"]]:
     """Return the checkpoint of `policy` that did best on validation paths, and each one's cost.
 
-    That is infinite if it is unstable. Having been used to choose, the costs are optimistic:
-    measure the result afresh. `tune` has checked the arguments.
+    An unstable checkpoint has an infinite cost. The least cost is biased low, since it was used to
+    choose, so measure the result afresh. `tune` has checked the arguments.
     """
     training_key, validation_key = jax.random.split(key)
     setup = _setup(problem, policy, optimizer, steps)

@@ -20,13 +20,7 @@ from jaxinv._runtime.arrays import Numeric, is_traced
 from jaxinv._runtime.display import Displayed, Progress, Report, policy_table, silent
 from jaxinv._runtime.errors import InputError
 from jaxinv._simulation.simulate import checked_key
-from jaxinv._tuning.measure import (
-    MOST_RUNS,
-    is_small,
-    measure,
-    measure_in_batch,
-    settle_exactly,
-)
+from jaxinv._tuning.measure import MOST_RUNS, is_small, measure, measure_in_batch, settle_exactly
 from jaxinv._tuning.objective import Objective
 from jaxinv._tuning.search import Search, Searcher, Settings, complete, seeds
 from jaxinv._tuning.space import FEW_PARAMETERS, Space, flatten
@@ -168,7 +162,10 @@ def checked_settings(
 
 def tuning(problem: Problem, policy: Policy | type, settings: Settings) -> Search[Tuned]:
     """Return the search that `tune` runs for one problem."""
-    _check(problem)
+    check_problem(problem)
+    _refuse_traced(problem)
+    refuse_counts(problem)
+    check_finite_optimum(problem)
     lattice = position_lattice(problem)
     if targets_of(problem):
         search = meeting_targets(problem, settings, functools.partial(_found, policy))
@@ -204,13 +201,6 @@ def _found(policy: Policy | type, problem: Problem, settings: Settings) -> Searc
 def _refuse_traced(tree: object) -> None:
     if is_traced(tree):
         raise InputError("tune takes its scales from concrete numbers. Call it outside jit.")
-
-
-def _check(problem: Problem) -> None:
-    check_problem(problem)
-    _refuse_traced(problem)
-    refuse_counts(problem)
-    check_finite_optimum(problem)
 
 
 def _is_rule(policy: Policy | type) -> bool:

@@ -1,6 +1,7 @@
 """Inflate a rule's orders to make up for random yields."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -51,8 +52,7 @@ class Inflated(eqx.Module):
 
     def parameters(self) -> dict[str, Plain]:
         """Return the rule's parameters by name, if it lists them, and `factors`."""
-        inner = self.rule.parameters() if hasattr(self.rule, "parameters") else {}
-        return inner | {"factors": plain(self.factors)}
+        return parameters_of(self.rule) | {"factors": plain(self.factors)}
 
     def __repr__(self) -> str:
         return f"Inflated({self.rule!r}, factors={brief(self.factors)})"
@@ -63,6 +63,11 @@ class Inflated(eqx.Module):
                 f"factors has {len(self.factors)} entries, but the problem has {count} "
                 "supplier(s). Give one for each, and 1 for a reliable one."
             )
+
+
+def parameters_of(policy: Policy) -> dict[str, Any]:
+    """Return a rule's numbers by name; a table or a function has none."""
+    return policy.parameters() if hasattr(policy, "parameters") else {}
 
 
 def rule_of(policy: Policy) -> PyTree:

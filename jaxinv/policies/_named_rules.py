@@ -10,9 +10,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
-import jax.scipy.special
 import numpy as np
-import scipy.special
 from jaxtyping import Float
 
 from jaxinv._model import checks
@@ -20,7 +18,7 @@ from jaxinv._model.order_terms import nearest_multiple, whole_steps, with_gradie
 from jaxinv._model.problem import Problem, rewards_batching, terms_of
 from jaxinv._model.schema import fields_of
 from jaxinv._model.state import State
-from jaxinv._runtime.arrays import Numeric, namespace
+from jaxinv._runtime.arrays import Numeric, namespace, special
 from jaxinv._runtime.errors import InputError
 from jaxinv._runtime.loops import scan
 from jaxinv.policies._levels import Levels, excess, rounding_error
@@ -342,7 +340,7 @@ def _left_over(stock: Moments, change: Moments) -> tuple[Moments, None]:
     std = xp.sqrt(variance + 1e-12)
     z = xp.clip(mean / std, -_SURE, _SURE)
     skew = xp.clip(third / std / std / std, -2, 2)
-    above = (scipy.special if xp is np else jax.scipy.special).erfc(-z / 2**0.5) / 2
+    above = special((stock, change)).erfc(-z / 2**0.5) / 2
     density = xp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
     first = xp.maximum(z * above + (1 - skew * z / 6) * density, 0)
     second = (z**2 + 1) * above + (z + skew / 3) * density

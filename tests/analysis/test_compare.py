@@ -18,7 +18,7 @@ from jaxinv._analysis.comparison.result import Comparison, Row
 from jaxinv._analysis.comparison.rows import Entry, Evaluator, reading_of_limits
 from jaxinv._cli.app import app
 from jaxinv._runtime.compiling import brief_work, work
-from jaxinv._tuning import family, search
+from jaxinv._tuning import search, together
 from jaxinv._tuning.measure import error_between
 from jaxinv.policies import DualIndex, SingleIndex
 from jaxinv.policies._named_rules import RULES
@@ -100,12 +100,12 @@ def test_the_host_waits_no_more_often_for_more_steps_of_descent(monkeypatch):
 
     descend_from = counted("descend_from", search.descend_from)
     monkeypatch.setattr(search, "descend_from", descend_from)
-    monkeypatch.setattr(family, "descend_from", descend_from)
+    monkeypatch.setattr(together, "descend_from", descend_from)
     monkeypatch.setattr(search, "search_from", counted("search_from", search.search_from))
     monkeypatch.setattr(jax, "device_get", counted("device_get", jax.device_get))
     for steps in 2, 9:
         counts.clear()
-        monkeypatch.setattr(family, "_STEPS", steps)
+        monkeypatch.setattr(together, "_STEPS", steps)
         family.tune_together(problem, spaces, KEY, lambda *_: None)
         assert counts == {"descend_from": 1, "search_from": 2, "device_get": 3}
     assert lengths == [2, 9]

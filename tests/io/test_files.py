@@ -8,8 +8,7 @@ import equinox as eqx
 import pytest
 
 import jaxinv as ji
-from jaxinv._io.documents import SIZE_LIMIT, read_document
-from jaxinv._io.text import decode
+from jaxinv._io.text import SIZE_LIMIT, decode, read_document
 from jaxinv._runtime.files import write_atomically
 
 TOML = """\

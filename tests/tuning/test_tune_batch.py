@@ -7,8 +7,8 @@ import scipy.stats
 
 import jaxinv as ji
 from compilations import compilations
-from jaxinv._tuning.batch import _Batch
 from jaxinv._tuning.search import Call
+from jaxinv._tuning.together import _Batch
 from jaxinv.policies import BaseStock, DualIndex
 
 KEY = jax.random.key(0)

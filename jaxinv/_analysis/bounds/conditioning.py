@@ -28,7 +28,8 @@ Each further step is also a relaxation, and the largest bound is returned:
   the Lorenz curve of y, and the cost falls as that curve rises. So the computed cost is convex in
   m, and its chords bound its minimum from below.
 
-Everything is computed in double precision, whatever JAX's mode, and holds up to rounding error."""
+Everything is computed in double precision, whatever JAX's mode, and holds up to rounding error.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple

@@ -70,22 +70,15 @@ class CostBounds(Displayed, eqx.Module):
 
     def _report(self) -> Report:
         solved = self.lower_method != "conditioning"
-        origin = _origin(self.lower_lead_times) if solved else "by conditioning"
+        origin = origin_of(self.lower_method, self.lower_lead_times)
         rounded = solved and not self.exact and self.proven_lower != self.lower
         rows = [
             ("Approximate lower bound" if rounded else "Lower bound", figure(self.lower), origin),
-            ("Upper bound", figure(self.upper), _origin(self.upper_lead_times)),
+            ("Upper bound", figure(self.upper), origin_of(None, self.upper_lead_times)),
         ]
         if math.isfinite(self.proven_lower) and self.proven_lower != self.lower:
             rows.append(("Proven lower bound", figure(self.proven_lower), "by conditioning"))
         return [Table(rows, align="<>"), *self.notes]
-
-
-class Bound(NamedTuple):
-    """A lower bound, and the solution of the relaxation that gave it."""
-
-    cost: float
-    solution: Solution
 
 
 class BestBound(NamedTuple):
@@ -96,11 +89,6 @@ class BestBound(NamedTuple):
     lead_times: tuple[int, ...]
     proven: float  # The largest bound that involves no rounding, or minus infinity.
     solution: Solution | None = None
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What, if anything, makes it an approximation."""
-        return self.solution.notes if self.solution else ()
 
 
 def cost_bounds(
@@ -157,7 +145,7 @@ def bounds_within(
     upper = lower.solution if solved else _restriction(problem, limit, axes, progress)
     # Rounding spreads demand and restricts orders, which can only raise a convex problem's cost.
     proven = lower.method == "conditioning" and _is_convex(problem)
-    notes = (*lower.notes, *(upper.notes if upper and not proven else ()))
+    notes = [note for s in (lower.solution, None if proven else upper) if s for note in s.notes]
     return CostBounds(
         lower=lower.cost,
         upper=float(upper.bounds[1]) if upper else math.inf,
@@ -194,23 +182,23 @@ def best_bound(
         return base + (1 + slack) * ((conditional_bound(relaxed) or 0) - base) > known
 
     try:
-        found = lower_bound(problem, limit, axes, progress, promising)
+        cost, solution = _relaxation(problem, limit, axes, progress, promising)
     except JaxinvError as error:
         if scope.refuses_targets(problem, error) or conditional() is None:
             raise
-        found = None
-    solved = found is not None and found.solution.problem is problem
+        cost, solution = -math.inf, None
+    solved = solution is not None and solution.problem is problem
     known = None if solved else conditional()
-    if known is not None and (not found or _less_rounding(found, problem) <= known):
+    if known is not None and (not solution or _less_rounding(cost, solution, problem) <= known):
         return BestBound(known, "conditioning", problem.lead_times, known)
-    assert found
-    proven = found.cost if found.solution.exact else conditional()
+    assert solution
+    proven = cost if solution.exact else conditional()
     return BestBound(
-        cost=found.cost,
+        cost=cost,
         method="optimum" if solved else "relaxation",
-        lead_times=found.solution.problem.lead_times[: len(problem.suppliers)],
+        lead_times=solution.problem.lead_times[: len(problem.suppliers)],
         proven=-math.inf if proven is None else proven,
-        solution=found.solution,
+        solution=solution,
     )
 
 
@@ -234,31 +222,31 @@ def _is_exact(problem: Problem, limit: float) -> bool:
     )
 
 
-def _less_rounding(bound: Bound, problem: Problem) -> float:
+def _less_rounding(cost: float, solution: Solution, problem: Problem) -> float:
     """The bound less twice its usual rounding error, so that error never beats a proven bound."""
-    if bound.solution.exact or not (deviation := float(problem.demand.deviation())):
-        return bound.cost
-    added = (bound.solution.step / deviation) ** 2 / 6
-    return bound.cost - added * max(bound.cost - float(unavoidable_cost(problem)), 0)
+    if solution.exact or not (deviation := float(problem.demand.deviation())):
+        return cost
+    added = (solution.step / deviation) ** 2 / 6
+    return cost - added * max(cost - float(unavoidable_cost(problem)), 0)
 
 
-def lower_bound(
+def _relaxation(
     problem: Problem,
     limit: float,
     axes: int | None,
     progress: Progress | None,
-    promising: Callable[[Problem], bool] = lambda _: True,
-) -> Bound:
-    """Solve the nearest relaxation that fits, which may be `problem`, if it is `promising`."""
+    promising: Callable[[Problem], bool],
+) -> tuple[float, Solution]:
+    """Return the bound from the nearest `promising` relaxation that fits, and its solution."""
     if (safer := relaxations.with_less_risk(problem)) is not problem:
         if axes is None and not scope.obstacles(problem, "solution"):
             try:
                 solution = solve(problem, memory_limit=limit, progress=progress)
-                return Bound(float(solution.bounds[0]), solution)
+                return float(solution.bounds[0]), solution
             except JaxinvError as error:
                 if scope.refuses_targets(problem, error):
                     raise
-        return lower_bound(safer, limit, axes, progress, promising)
+        return _relaxation(safer, limit, axes, progress, promising)
     start = 1 if problem.lost_sales else min(problem.lead_times) + 1
     end = max(problem.pipeline_length, start)
 
@@ -276,7 +264,7 @@ def lower_bound(
         raise InputError(
             f"The shorter lead times that would bound this problem are refused. {error}"
         ) from error
-    return Bound(float(solution.bounds[0]) - relaxation(longest)[1], solution)
+    return float(solution.bounds[0]) - relaxation(longest)[1], solution
 
 
 def _restriction(
@@ -329,5 +317,8 @@ def _fits_finely(problem: Problem, limit: float) -> bool:
     return fine and memory.fits(problem, grid, limit)
 
 
-def _origin(lead_times: tuple[int, ...]) -> str:
+def origin_of(method: str | None, lead_times: tuple[int, ...]) -> str:
+    """Say where a bound comes from: conditioning, or the problem with these lead times, if any."""
+    if method == "conditioning":
+        return "by conditioning"
     return f"from lead times {', '.join(map(str, lead_times))}" if lead_times else ""

@@ -10,16 +10,15 @@ from jaxtyping import PRNGKeyArray
 
 from jaxinv._analysis import scope
 from jaxinv._analysis.bounds import relaxations
-from jaxinv._analysis.bounds.cost_bounds import BestBound, _is_convex, best_bound, bounds_within
-from jaxinv._analysis.bounds.stationary import conditional_bound
-from jaxinv._analysis.comparison.result import (
-    Comparison,
-    Row,
-    bounds_rows,
-    gap_between,
+from jaxinv._analysis.bounds.cost_bounds import (
+    BestBound,
+    _is_convex,
+    best_bound,
+    bounds_within,
     origin_of,
-    parameters_of,
 )
+from jaxinv._analysis.bounds.stationary import conditional_bound
+from jaxinv._analysis.comparison.result import Comparison, Row, bounds_rows, gap_between
 from jaxinv._analysis.comparison.rows import Entry, Evaluator, rank
 from jaxinv._exact.grid.sizing import automatic_extent
 from jaxinv._exact.grid.step import is_exact
@@ -37,6 +36,7 @@ from jaxinv._simulation.simulate import checked_key
 from jaxinv._tuning.measure import error_between
 from jaxinv._tuning.tune import tune
 from jaxinv.policies import Neural, SingleIndex, SingleIndexSS
+from jaxinv.policies._inflated import parameters_of
 from jaxinv.policies._named_rules import suitable
 
 # Some millions of states, which two CPU cores solve in tens of seconds.

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxinv._analysis.bounds.cost_bounds import origin_of
 from jaxinv._model.performance import Performance
 from jaxinv._model.problem import Problem, targets_of
 from jaxinv._model.state import Policy
@@ -259,11 +260,6 @@ class Comparison(Displayed, eqx.Module):
         return [*(table for table in tables if table.rows), *_remarks(self.rows), *self.notes]
 
 
-def parameters_of(policy: Policy) -> dict[str, ArrayLike]:
-    """Return a rule's numbers by name; a table or a function has none."""
-    return policy.parameters() if hasattr(policy, "parameters") else {}
-
-
 def gap_between(cost: float, reference: float, floor: float = 0.0) -> float | None:
     """Return how far `cost` is above `reference`, as a fraction of `reference - floor`."""
     base = abs(reference - floor)
@@ -291,13 +287,6 @@ def bounds_rows(
     rows = [*rows, ("Lower bound", origin_of("conditioning", ()))] * math.isfinite(proven)
     amount = figure(lower - floor) + f" controllable ({figure(lower)} in all)" * bool(floor)
     return [*rows, ("Approximate bound", f"{amount} {origin}".strip())]
-
-
-def origin_of(method: str | None, lead_times: tuple[int, ...]) -> str:
-    """Return the words for the lower bound that won."""
-    if method == "conditioning":
-        return "by conditioning"
-    return f"from lead times {', '.join(map(str, lead_times))}"
 
 
 def _table(

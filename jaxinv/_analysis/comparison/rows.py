@@ -4,7 +4,6 @@ import collections
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxinv._analysis import scope
 from jaxinv._analysis.bounds import relaxations
-from jaxinv._analysis.comparison.result import Kind, Row, parameters_of
+from jaxinv._analysis.comparison.result import Kind, Row
 from jaxinv._exact.evaluation.evaluate import evaluate
 from jaxinv._exact.grid.memory import evaluation_bytes
 from jaxinv._exact.solve import solve
@@ -30,12 +29,13 @@ from jaxinv._runtime.errors import (
     UnstablePolicyError,
 )
 from jaxinv._simulation.simulate import simulate
-from jaxinv._tuning.family import Finalist, families, shared_spaces, tune_together
 from jaxinv._tuning.measure import Measured, measure_paired
 from jaxinv._tuning.search import complete
 from jaxinv._tuning.space import Space
+from jaxinv._tuning.together import Finalist, families, shared_spaces, tune_together
 from jaxinv._tuning.tune import checked_settings, tuning
 from jaxinv.policies import CappedDualIndex, VectorBaseStock
+from jaxinv.policies._inflated import parameters_of
 from jaxinv.policies._named_rules import suitable
 
 # Past this, an optimal policy's service is simulated, which is far quicker.
@@ -82,8 +82,11 @@ class Evaluator:
                 for name, finalist in zip(names, found, strict=True):
                     finalists[name].append(finalist)
         entries = [
-            cheapest([self._heuristic(name, problem, x, kind) for x in finalists[name] or [policy]])
-            for name, policy in policies.items()
+            min(
+                (self._heuristic(name, problem, x, kind) for x in finalists[name] or [own]),
+                key=rank,
+            )
+            for name, own in policies.items()
         ]
         return sorted(entries, key=rank)
 
@@ -208,11 +211,6 @@ def rank(entry: Entry) -> tuple[bool, float]:
     row = entry.row
     cost = math.inf if row.cost is None else row.cost
     return not row.ranked, cost if row.standard_error else float(f"{cost:.6g}")
-
-
-def cheapest(entries: Iterable[Entry]) -> Entry:
-    """Return the first by `rank`."""
-    return min(entries, key=rank)
 
 
 def reorder_levels(solution: Solution) -> dict[str, ArrayLike]:

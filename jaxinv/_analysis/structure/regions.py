@@ -25,7 +25,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 import jaxinv_kernels as kernels
 from jaxinv._analysis.structure.explanation import PeriodStructure
-from jaxinv._analysis.structure.wording import OrdersByPosition, OrdersInLots, RowRange, trade_names
+from jaxinv._analysis.structure.wording import OrdersByPosition, OrdersInLots, trade_names
 from jaxinv._exact.grid.sizing import Extent
 from jaxinv._exact.grid.states import Layout
 from jaxinv._exact.grid.tables import UNLIMITED, Stage, Tables
@@ -411,7 +411,7 @@ def _rows_to_show(table: OrdersByPosition, thresholds: dict[str, float]) -> slic
     n = len(table.positions)
     points = [value for name, value in thresholds.items() if name not in _SIZES]
     rows = [round(point / table.step) - int(table.positions[0]) for point in points]
-    rows += [part.start for part in table.pieces(RowRange(0, n))[1:]]
+    rows += [part.start for part in table.pieces(range(n))[1:]]
     if not rows:
         return slice(n)
     margin = max((max(rows) - min(rows)) // 5, 5)

@@ -22,13 +22,6 @@ def trade_names(problem: Problem) -> list[str]:
     return [getattr(trade, "name", "salvage") for trade in problem.trades]
 
 
-class RowRange(NamedTuple):
-    """The rows from `start` up to but excluding `stop`."""
-
-    start: int
-    stop: int
-
-
 class OrdersByPosition(NamedTuple):
     """Each trade's order at each position, in steps. The trade "salvage" lowers the position."""
 
@@ -52,15 +45,15 @@ class OrdersByPosition(NamedTuple):
 
     def sentences(self) -> tuple[str, ...]:
         """Describe every position at which something is done."""
-        return tuple(self._phrases(RowRange(0, len(self.positions))))
+        return tuple(self._phrases(range(len(self.positions))))
 
     def regions(self, cuts: Sequence[int], labels: Sequence[str]) -> tuple[Region, ...]:
         """Return the regions between the rows `cuts`, leaving out the empty ones."""
-        spans = itertools.starmap(RowRange, itertools.pairwise([0, *cuts, len(self.positions)]))
+        spans = itertools.starmap(range, itertools.pairwise([0, *cuts, len(self.positions)]))
         return tuple(
             Region(self.at(span.start), self.at(span.stop), label, self._decision(span))
             for span, label in zip(spans, labels, strict=True)
-            if span.start < span.stop
+            if span
         )
 
     def regions_by_use(self) -> tuple[Region, ...]:
@@ -70,7 +63,7 @@ class OrdersByPosition(NamedTuple):
         groups = (itertools.compress(self.names, used[:, row]) for row in [0, *cuts])
         return self.regions(cuts, [" and ".join(names) or "wait" for names in groups])
 
-    def pieces(self, span: RowRange) -> list[RowRange]:
+    def pieces(self, span: range) -> list[range]:
         """Cut `span` into pieces in which orders are constant, or one trade keeps a level."""
         changes = np.diff(self.orders) * -self._signs()[:, None]
         regular = (changes >= 0).all(0) & (changes.sum(0) <= 1) & ~np.diff(self.orders > 0).any(0)
@@ -81,26 +74,26 @@ class OrdersByPosition(NamedTuple):
         while start < span.stop:
             single = start == len(kinds) or kinds[start] < 0
             stop = start + 1 if single else int(ends[np.searchsorted(ends, start + 2)])
-            found.append(RowRange(start, min(stop, span.stop)))
+            found.append(range(start, min(stop, span.stop)))
             start = stop
         return found
 
     def _signs(self) -> Int[np.ndarray, " trades"]:
         return np.array([-1 if name == "salvage" else 1 for name in self.names])
 
-    def _decision(self, span: RowRange) -> str:
+    def _decision(self, span: range) -> str:
         return "; ".join(self._phrases(span)) or "do nothing"
 
-    def _phrases(self, span: RowRange) -> list[str]:
+    def _phrases(self, span: range) -> list[str]:
         parts = self.pieces(span)
         active = [part for part in parts if self.orders[:, part.start].any()]
-        lengths = sorted((part.stop - part.start for part in active), reverse=True)
+        lengths = sorted((len(part) for part in active), reverse=True)
         short = lengths[_MOST_PHRASES] if len(lengths) > _MOST_PHRASES else 0
         phrases = []
-        for is_short, group in itertools.groupby(active, lambda p: p.stop - p.start <= short):
+        for is_short, group in itertools.groupby(active, lambda p: len(p) <= short):
             run = list(group)
             if is_short and len(run) > 1:
-                whole = RowRange(run[0].start, run[-1].stop)
+                whole = range(run[0].start, run[-1].stop)
                 phrases.append(f"{self._where(whole)}, {self._summary(whole)}")
             else:
                 phrases += [f"{self._where(part)}, {self._action(part)}" for part in run]
@@ -109,7 +102,7 @@ class OrdersByPosition(NamedTuple):
     def _text(self, steps: float) -> str:
         return number(self.amount(steps), 10)
 
-    def _where(self, span: RowRange) -> str:
+    def _where(self, span: range) -> str:
         first, last = self.positions[span.start], self.positions[span.stop - 1]
         from_bottom, to_top = span.start == 0, span.stop == len(self.positions)
         if from_bottom:
@@ -120,10 +113,10 @@ class OrdersByPosition(NamedTuple):
             return f"at {self._text(first)}"
         return f"from {self._text(first)} to {self._text(last)}"
 
-    def _action(self, span: RowRange) -> str:
+    def _action(self, span: range) -> str:
         first, last = self.orders[:, span.start], self.orders[:, span.stop - 1]
         holds = first != last
-        if span.stop - span.start == 1:
+        if len(span) == 1:
             free = np.flatnonzero((first > 0) & (first < self.capacity))
             holds[free[-1:]] = True
         level = self._text(self.positions[span.start] + self._signs() @ first)
@@ -136,7 +129,7 @@ class OrdersByPosition(NamedTuple):
                 actions.append(f"order {f'up to {level}' if holds[k] else quantity} from {name}")
         return ", then ".join(actions)
 
-    def _summary(self, span: RowRange) -> str:
+    def _summary(self, span: range) -> str:
         ranges = []
         for name, row in zip(self.names, self.orders[:, span.start : span.stop], strict=True):
             if row.any():
@@ -167,7 +160,7 @@ class OrdersInLots(OrdersByPosition):
         orders, capacity = table.orders[turns], table.capacity[turns]
         return cls(table.positions, orders, names, capacity, table.step, in_turn)
 
-    def pieces(self, span: RowRange) -> list[RowRange]:
+    def pieces(self, span: range) -> list[range]:
         found, start, reached = [], span.start, self._reached()
         while start < span.stop:
             length = span.stop - start
@@ -175,7 +168,7 @@ class OrdersInLots(OrdersByPosition):
                 amounts, ends = orders[start : start + length], levels[start : start + length]
                 spread = np.maximum.accumulate(ends) - np.minimum.accumulate(ends)
                 length = max(_run(amounts == amounts[0]), _run((amounts > 0) & (spread < lot)))
-            found.append(RowRange(start, start + length))
+            found.append(range(start, start + length))
             start += length
         return found
 
@@ -183,8 +176,8 @@ class OrdersInLots(OrdersByPosition):
         """Return the position after each trade."""
         return self.positions + np.cumsum(self._signs()[:, None] * self.orders, axis=0)
 
-    def _action(self, span: RowRange) -> str:
-        return ", then ".join(self._actions(slice(*span)))
+    def _action(self, span: range) -> str:
+        return ", then ".join(self._actions(slice(span.start, span.stop)))
 
     def _actions(self, rows: slice) -> Iterator[str]:
         trades = self.names, self.lots, self.orders[:, rows], self._reached()[:, rows]

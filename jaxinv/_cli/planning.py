@@ -1,4 +1,4 @@
-"""`jaxinv order`: what to order today, for one saved policy or for a whole plan."""
+"""The commands of a buyer's routine: `plan` makes a rule for each item, and `order` applies it."""
 
 import math
 import os
@@ -9,16 +9,141 @@ import typer
 
 import jaxinv
 from jaxinv._cli import options
-from jaxinv._cli.options import takes, use_best_precision
-from jaxinv._cli.output import print_json, repeat_warnings, show_report
+from jaxinv._cli.options import random_key, takes, use_best_precision
+from jaxinv._cli.output import print_json, progress_bar, repeat_warnings, show_report
 from jaxinv._cli.rules import decisions
-from jaxinv._runtime.display import Table, money, number
+from jaxinv._runtime.display import Table, money, number, silent
 from jaxinv._runtime.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# Of the progress bar. The rest is for writing the files.
+_PLANNING_SHARE = 0.95
 _LISTED_ITEMS = 10
+
+
+def plan(
+    context: typer.Context,
+    history: Annotated[
+        str,
+        typer.Argument(metavar="HISTORY", help="Past demand, in CSV, TSV, Excel or Parquet."),
+    ],
+    problem: Annotated[
+        str, takes("FILE", "A problem file without demand. See `jaxinv example terms`.")
+    ],
+    out: Annotated[
+        str | None, takes("FILE", "Write the plan's table: .csv, .tsv, .xlsx or .parquet.")
+    ] = None,
+    save: Annotated[
+        str | None, takes("FILE", "Keep the trained plan, for `jaxinv order --history`.")
+    ] = None,
+    report: Annotated[
+        str | None, takes("FILE.html", "Also write a page with the backtest and the dearest items.")
+    ] = None,
+    method: Annotated[
+        str, takes("auto|following|steady", "Whether levels move with demand; auto backtests both.")
+    ] = "auto",
+    item: Annotated[
+        list[str] | None, takes("COLUMN", "Names the item. Repeat it for several columns.")
+    ] = None,
+    period: Annotated[str | None, takes("COLUMN", "Holds period numbers or dates.")] = None,
+    demand: Annotated[str | None, takes("COLUMN", "Holds the quantities.")] = None,
+    in_stock: options.InStock = None,
+    forecast: options.Forecast = None,
+    group: Annotated[
+        str | None, takes("COLUMN|FILE", "Puts items in groups, which may each have a season.")
+    ] = None,
+    cycle: Annotated[
+        int | None, takes("N", "The periods in a season; 1 for none. By default, from the dates.")
+    ] = None,
+    overrides: Annotated[
+        str | None, takes("FILE", "Terms by item, in columns like holding_cost, sea.lead_time.")
+    ] = None,
+    service_by: Annotated[
+        str, takes("item|catalogue", "Whether a service target is for each item, or all together.")
+    ] = "item",
+    recent: Annotated[int | None, takes("N", "Fit only each item's latest N periods.")] = None,
+    holdout: Annotated[
+        int | None, takes("N", "Backtest on the last N periods; 0 for none.")
+    ] = None,
+    missing: Annotated[str, takes("zero|unknown", "What a period with no row means.")] = "zero",
+    before_first: Annotated[
+        str, takes("zero|unknown", "What the periods before an item's first row mean.")
+    ] = "unknown",
+    returns: Annotated[str, takes("error|zero|net", "What to do with negative demand.")] = "error",
+    negate: options.Negate = False,
+    undated: options.Undated = None,
+    items_in_columns: options.ItemsInColumns = False,
+    decimal: Annotated[str | None, takes(".|,", "The decimal mark, if it is in doubt.")] = None,
+    dates: Annotated[
+        str | None, takes("ORDER", "The order of day and month, if it is in doubt.")
+    ] = None,
+    sheet: Annotated[str | None, takes("NAME", "The sheet of an Excel history.")] = None,
+    period_length: Annotated[
+        str | None, takes("LENGTH", "Add dated rows up by day, week, month, and so on.")
+    ] = None,
+    encoding: Annotated[str | None, takes("NAME", "Of the history, like cp1252.")] = None,
+    exact_gaps: Annotated[
+        bool, typer.Option("--exact-gaps", help="Solve each item for its gap to the optimum. Slow.")
+    ] = False,
+    seed: options.Seed = 0,
+    json: options.Json = False,
+) -> None:
+    """Give each item of a demand history an ordering rule, and backtest the method."""
+    from jaxinv._io.tables import write_table
+    from jaxinv._io.tables.history.losses import LostVolumeWarning
+
+    if out is None and save is None:
+        context.fail("Missing option '--out', for the plan's table, or '--save', for all of it.")
+    _check_formats(out, save, report)
+    sources = {"history": history, "problem": problem, "overrides": overrides}
+    sources |= {"in-stock": in_stock, "forecast": forecast, "group": group}
+    named = {f"the {role} file": name for role, name in sources.items()}
+    options.check_outputs(named, out=out, save=save, report=report)
+    use_best_precision()
+    arguments = options.other_options(context, "history problem out save report seed json")
+    arguments["undated"] = undated or "error"
+    quiet = warnings.catch_warnings(action="ignore", category=LostVolumeWarning)
+    with progress_bar() as bar, options.suggesting(context), quiet:
+        progress = bar or silent
+        result = jaxinv.plan(
+            history,
+            problem,
+            key=random_key(seed),
+            progress=lambda stage, done: progress(stage, done * _PLANNING_SHARE),
+            **arguments,
+        )
+        progress("Writing the files", _PLANNING_SHARE)
+        written = []
+        if save is not None:  # First, since the other two can be made from it.
+            jaxinv.save(save, result)
+            written.append(f"The trained plan is in {save}.")
+        if out is not None:
+            write_table(out, result.table)
+            written.append(f"The plan is in {out}.")
+        if report is not None:
+            result.report(report)
+            written.append(f"The report is in {report}.")
+    if json:
+        print_json(result.to_dict())
+    else:
+        show_report([*result._report(), *written])
+    repeat_warnings(result.notes)
+
+
+def _check_formats(out: str | None, save: str | None, report: str | None) -> None:
+    from jaxinv._io.tables import check_table_target
+
+    if out is not None:
+        check_table_target(out, "--out")
+    if save is not None and os.path.splitext(save)[1].lower() in options.TABLES:
+        raise InputError(
+            f"--save is {save!r}, but it writes no table. Use --out for that, or a name like "
+            "plan.jaxinv."
+        )
+    if report is not None and not report.lower().endswith((".html", ".htm")):
+        raise InputError(f"--report is {report!r}, but it writes a web page. End it in .html.")
 
 
 def order(
