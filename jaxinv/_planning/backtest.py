@@ -222,18 +222,20 @@ def _steady(conditions: _Conditions, options: FitOptions) -> _Ordering:
     """Return what a steady plan, made anew at each origin, would have ordered.
 
     As in `order`, an item that is new or has been revived gets the textbook's levels, and one that
-    has stopped selling since the plan is not stocked.
+    has stopped selling since the plan is not stocked. Each item keeps the suppliers and the
+    inflation of its orders that it had at the first origin.
     """
     (items, choice, shortage, spans), sampling = conditions, options.sampling
-    items, parts, strategy = items.for_steady_levels(), [], None
+    parts, strategy = [], None
     for span in spans:
         lives = lives_before(items, span.start, options)
         demand = steady_demand(items, lives.demand, options)
         planned, task = demand.usable & (lives.after == 0), demand.task(shortage)
         if strategy is None:
-            found = best_constant_levels(items, task, sampling)
+            found = best_constant_levels(items.for_steady_levels(), task, sampling)
             places = np.where(planned, found.choice.best, choice.best)
-            strategy, levels = items.strategy(places).at(shortage), found.levels
+            strategy = items.for_steady_levels(planned).strategy(places).at(shortage)
+            levels = found.levels
         else:
             levels = tuned_levels(sampling, strategy, task.atoms, task.steps)
         parts.append(jax.tree.map(functools.partial(_repeated, len(span)), (planned, levels)))

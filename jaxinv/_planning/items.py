@@ -19,6 +19,7 @@ from jaxinv._planning.settings import PlanSettings
 from jaxinv._planning.terms import Net, changed, net_of_price, service_of
 from jaxinv._runtime.errors import InputError, JaxinvError
 from jaxinv._tuning.starts.textbook import Strategy
+from jaxinv.policies._inflated import usual_factors
 
 # Models and backtests leave out older periods, unless three cycles are longer.
 _MOST_PERIODS = 1200
@@ -158,15 +159,18 @@ class Items:
         usual = max(_MOST_PERIODS, round(3 * max(self.settings.cycles, default=0)))
         return dataclasses.replace(self, history=self.history.latest(periods or usual))
 
-    def for_steady_levels(self) -> "Items":
-        """Return the items with orders inflated by the `steadying_factor` of each line.
+    def for_steady_levels(self, tuned: np.ndarray | bool = True) -> "Items":
+        """Return the items, with the orders of the `tuned` ones inflated by a `steadying_factor`.
 
-        Levels that follow demand keep 1 / mean yield, with which saved networks were trained.
+        Other levels keep 1 / mean yield, which the textbook's and saved networks' levels assume.
         """
         if self.stocks.lines.supply is None:
             return self
-        factors = [steadying_factor(s) for net in self.terms for s in net.terms.suppliers]
-        lines = dataclasses.replace(self.stocks.lines, factor=np.array(factors))
+        factors = [
+            list(map(steadying_factor, net.terms.suppliers)) if own else usual_factors(net.terms)
+            for net, own in zip(self.terms, np.broadcast_to(tuned, len(self)), strict=True)
+        ]
+        lines = dataclasses.replace(self.stocks.lines, factor=np.concatenate(factors))
         return dataclasses.replace(self, stocks=dataclasses.replace(self.stocks, lines=lines))
 
     def strategy(self, places: np.ndarray, rows: np.ndarray | None = None) -> Strategy:

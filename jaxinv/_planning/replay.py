@@ -30,6 +30,8 @@ Result = TypeVar("Result")
 
 # Items in one call: enough to fill a CPU core's vector lanes and cache, or an accelerator.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 128, 4096
+# A history is only one path, so more items go in one call.
+_LEAST_REPLAYED, _REPLAY_CHUNK = 64, 2048
 # A replay is lengthened to a multiple of this, so that replays share one program.
 _PERIODS_UNIT = 64
 # The paths of a long-run estimate, and their periods. Order cycles, lots and capacities give the
@@ -82,11 +84,11 @@ class Sampling(NamedTuple):
         """Return one of the independent streams of random numbers on the host."""
         return np.random.default_rng([*self.seed.tolist(), stream])
 
-    def in_chunks(self, of: Callable[[np.ndarray], Result], count: int, axis: int = 0) -> Result:
+    def in_chunks(self, of: Callable[[np.ndarray], Result], count: int) -> Result:
         """Call `of` on the numbers of `count` rows, a chunk at a time, and join its arrays."""
         most = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
         # A search ends with a few items, which should not have to pay for a large chunk.
-        return in_chunks(of, count, rows_at_once(self.items // 4 + 1, most, self.mesh), axis)
+        return in_chunks(of, count, rows_at_once(self.items // 4 + 1, most, self.mesh))
 
     def simulating(self) -> contextlib.AbstractContextManager[None]:
         """Compile the long simulations inside for speed, unless there are only a few items."""
@@ -201,7 +203,8 @@ def on_history(
         first = jax.tree.map(lambda a: part(a)[0], forecast)
         return _on_history(strategy.take(rows), first, own, units, sampling.seed, rows)
 
-    cost, unmet, inventory = (a[: len(demand)] for a in sampling.in_chunks(of, len(known.T), 1))
+    size = rows_at_once(max(sampling.items, _LEAST_REPLAYED), _REPLAY_CHUNK, sampling.mesh)
+    cost, unmet, inventory = (a[: len(demand)] for a in in_chunks(of, len(known.T), size, 1))
     return HistoryRun(np.where(known, cost, 0), np.where(known, unmet, 0), inventory)
 
 

@@ -44,7 +44,8 @@ class Ensemble(eqx.Module):
         for k in range(len(self.weights[0])):
             x = features
             for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-                x = jax.nn.squareplus(x, 1) - 0.5 if layer else x
+                # This is squareplus, less 1/2. JAX's own guards against overflow, which is slow.
+                x = (x + jnp.sqrt(x * x + 1) - 1) / 2 if layer else x
                 x = jnp.dot(x, jnp.asarray(weight[k], x.dtype), precision="highest")
                 x += jnp.asarray(bias[k], x.dtype)
             members.append(x)

@@ -3,6 +3,7 @@
 The method is that of Alvo, Russo and Kanoria (2023).
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
@@ -72,6 +74,8 @@ class Windows(eqx.Module):
     """The order of magnitude of a period's cost in each."""
     regularisation: Float[Numeric, ""]
     length: int = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True, default=None)
+    """The devices that share each batch."""
 
 
 _order_quantity = program(order_quantity)
@@ -82,9 +86,8 @@ def windows_of(
 ) -> Windows:
     """Return the windows that start before period `origin`, in arrays of `size` rows."""
     rows = padded(np.arange(len(history.demand)), size)
-    unseen = (np.arange(size) >= len(history.demand))[:, None] | (
-        np.arange(history.periods) >= origin
-    )
+    repeated = np.arange(size) >= len(history.demand)
+    unseen = repeated[:, None] | (np.arange(history.periods) >= origin)
     history, strategy = history.take(rows), strategy.take(rows)
     history = history._replace(demand=np.where(unseen, np.nan, history.demand))
     forecast, features = features_of(model, history, strategy, origin, None)
@@ -95,8 +98,8 @@ def windows_of(
     # Long enough to settle, and then to see a lead time and two order cycles.
     length = 4 * math.ceil((2 * strategy.stocks.pipeline_length + 12 + 2 * min(cycle, 40)) / 4)
 
-    # A window is drawn by one power of its cost scale and weighted by another. The two add up to a
-    # little under 1, so money counts, but a few large items do not decide everything.
+    # A window's chance grows as scale ** 0.5, and its weight as scale ** 0.25. So dear items count
+    # for more, but not in proportion, and a few of them do not decide everything.
     now, known = np.arange(until), np.cumsum(~np.isnan(demand), axis=0)
     scored = known[np.minimum(now + length, until)] - known[np.minimum(now + length // 3, until)]
     usable = (known[:until] > 1) & (scored > 0)
@@ -109,7 +112,7 @@ def windows_of(
         sums = np.pad(np.cumsum(np.where(np.isnan(demand), 0, values), 0, float), ((1, 0), (0, 0)))
         return sums[np.minimum(first + length, until), rows] - sums[first, rows] + 1e-30
 
-    # Nor does a surge that nothing foretold count by its full size.
+    # A window with far more demand than was forecast is weighted down.
     foreseen = (level + error / 2)[first, rows] * total(far)
     weights = scale[first, rows] ** 0.25 * np.minimum((foreseen + 1e-30) / total(demand), 1)
     starts = np.stack([first, rows], axis=1).astype("int32")
@@ -122,10 +125,8 @@ def _cost_scale_and_cycle(
     strategy: Strategy, latest: np.ndarray, mean: np.ndarray, std: np.ndarray, now: int
 ) -> tuple[np.ndarray, float]:
     """Return a period's rough cost, by period and row, and the length of a long order cycle."""
-    (holding, shortage), fee = (
-        unit_costs(strategy.stocks),
-        np.asarray(strategy.slow.terms.fixed_cost),
-    )
+    holding, shortage = unit_costs(strategy.stocks)
+    fee = np.asarray(strategy.slow.terms.fixed_cost)
     holding = np.maximum(holding, 1e-3 * shortage)
     if not strategy.slow.terms.plain:
         # This fixed cost would lead to an order of the same size as the terms do.
@@ -151,16 +152,10 @@ def replayed_cost(
         key: Chooses the windows, their opening stock and any random deliveries.
         batch: How many windows to replay.
     """
-    return _replayed_cost(network, windows, key, batch, None)
-
-
-def _replayed_cost(
-    network: Network, windows: Windows, key: PRNGKeyArray, batch: int, mesh: Mesh | None
-) -> Float[Array, ""]:
     windows = jax.tree.map(jnp.asarray, windows)
-    # One draw serves for all, since each further one takes long to compile.
+    # One array holds all the random numbers, since each further draw takes long to compile.
     luck = jax.random.uniform(key, (windows.length + 2, batch), "float32", 1e-7).astype(float)
-    if mesh is not None:
+    if (mesh := windows.mesh) is not None:
         split = NamedSharding(mesh, PartitionSpec(None, *mesh.axis_names))
         luck = lax.with_sharding_constraint(luck, split)
     picks = (luck[0] * len(windows.weights)).astype("int32")
@@ -233,13 +228,12 @@ def trained_network(windows: Windows, steps: int, sampling: Sampling) -> Ensembl
     Their mean evens out the noise of the descent, which is greatest when there are few steps.
     """
     members = 1 if sampling.quick else int(np.clip(_ENSEMBLE_STEPS // steps, *_MEMBERS))
-    windows = to_devices(windows, sampling.mesh)
+    windows = to_devices(dataclasses.replace(windows, mesh=sampling.mesh), sampling.mesh)
 
     def member(number: int) -> Ensemble:
         seed = sampling.seed + np.uint32(number + 1)
         start = _untrained(np.random.default_rng(seed))
-        found = _train(start, windows, seed, np.array(steps, "int32"), sampling.mesh)
-        network, failures = jax.device_get(found)
+        network, failures = jax.device_get(_train(start, windows, seed, np.array(steps, "int32")))
         check_gradients(failures, steps, "training the network")
         return network
 
@@ -259,7 +253,7 @@ def _untrained(generator: np.random.Generator) -> Ensemble:
 
 @program
 def _train(
-    network: Ensemble, windows: Windows, seed: Seed, steps: Numeric, mesh: Mesh | None
+    network: Ensemble, windows: Windows, seed: Seed, steps: Numeric
 ) -> tuple[Ensemble, Array]:
     """Take so many `steps` of AdamW. Each device replays a part of each batch."""
 
@@ -267,13 +261,16 @@ def _train(
         done = jnp.asarray(step, float) / jnp.asarray(steps, float)
         return _LEARNING_RATE * jnp.cos(jnp.pi / 2 * done) ** 2
 
-    def gradient(network: Ensemble, _: None, step: Array) -> tuple[Ensemble, None]:
-        key = key_of(seed, step.astype("uint32") << 8)
-        return jax.grad(_replayed_cost)(network, windows, key, batch, mesh), None
+    # On one flat vector, each operation of the optimiser is compiled once and not for each layer.
+    start, unflattened = ravel_pytree(network)
+    weights = sum(weight.size for weight in network.weights)  # They come before the biases.
+    decay = _WEIGHT_DECAY * (np.arange(start.size) < weights).astype("float32")
 
-    decayed = Ensemble((True,) * len(network.weights), (False,) * len(network.biases))  # type: ignore[arg-type]
-    adamw = optax.adamw(rate, weight_decay=_WEIGHT_DECAY, mask=lambda _: decayed)
-    optimizer = optax.chain(optax.clip_by_global_norm(1.0), adamw)
-    batch = _BATCH + -_BATCH % (1 if mesh is None else mesh.size)
-    found = train(gradient, Training.start(network, optimizer), optimizer, 0, steps)
-    return found.parameters, found.failures
+    def gradient(flat: Array, _: None, step: Array) -> tuple[Array, None]:
+        key = key_of(seed, step.astype("uint32") << 8)
+        return jax.grad(lambda x: replayed_cost(unflattened(x), windows, key, batch))(flat), None
+
+    optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(rate, weight_decay=decay))
+    batch = _BATCH + -_BATCH % (1 if windows.mesh is None else windows.mesh.size)
+    found = train(gradient, Training.start(start, optimizer), optimizer, 0, steps)
+    return unflattened(found.parameters), found.failures
