@@ -11,9 +11,8 @@ import dataclasses
 import numpy as np
 
 from jaxinv._io.tables.sources import Source
-from jaxinv._planning.following.features import FEATURES
 from jaxinv._planning.following.fitting import training_sample
-from jaxinv._planning.following.model import Model, Network, chunk_size
+from jaxinv._planning.following.model import FEATURES, Model, Network, chunk_size
 from jaxinv._planning.following.training import Windows, replayed_cost, windows_of
 from jaxinv._planning.ordering.updating import as_planned, read_for
 from jaxinv._planning.replay import Sampling
@@ -35,7 +34,7 @@ def windows(
     items, _, strategy = as_planned(plan, catalogue)
     past, size = items.history, chunk_size(items.history, None)
     rows, _ = training_sample(past, past.periods, np.zeros(len(items), bool))
-    with Sampling.without_draws(len(items)).computing():
+    with Sampling(len(items)).computing():
         return windows_of(plan.model, past.take(rows), strategy.take(rows), past.periods, size)
 
 

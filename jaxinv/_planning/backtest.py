@@ -1,13 +1,12 @@
 """The backtesting stage: each method is fitted at several origins, on what came before alone."""
 
-import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from jaxinv._planning import diagnostics
 from jaxinv._planning.following import fitting, training
@@ -58,7 +57,7 @@ class RollingBacktest(NamedTuple):
     """What each method did in the periods that count.
 
     Attributes:
-        runs: By method. With "following" comes "single", which is its like with one supplier.
+        runs: By method. "single" is the method "following" with each item's best single supplier.
         orderings: By method, from the first origin on.
         predicted: What the first levels of "following" were expected to cost.
     """
@@ -105,11 +104,8 @@ class RollingBacktest(NamedTuple):
 
     def summary(self, method: str, labels: Sequence[str]) -> Backtest:
         """Return the totals, and the dearest items under `method`. `labels` name all periods."""
-        history, own, (strategy, levels) = (
-            self.items.history,
-            self.runs[method],
-            self.orderings[method],
-        )
+        history, own = self.items.history, self.runs[method]
+        strategy, levels = self.orderings[method]
         labels, counted = labels[-history.periods :], len(own.cost)
         shown = min(max(_TRACED_PERIODS, 2 * counted), history.periods)
         fast = np.where(strategy.single, np.nan, levels[0].level)
@@ -125,9 +121,7 @@ class RollingBacktest(NamedTuple):
             history=tuple(labels[-shown:]),
             origins=tuple(labels[origin] for origin in self.origins),
             costs={name: run.cost.sum(1, float) for name, run in runs.items()},
-            fill_rates={
-                k: float(1 - run.unmet.sum(dtype=float) / units) for k, run in runs.items()
-            },
+            fill_rates={k: float(1 - x.unmet.sum(dtype=float) / units) for k, x in runs.items()},
             cover=float(self.cover),
             traces=tuple(trace(row) for row in np.argsort(-totals)[:_TRACES] if totals[row] > 0),
         )
@@ -140,7 +134,7 @@ def backtest(items: Items, options: FitOptions) -> RollingBacktest | None:
     the same multipliers, so that their costs compare.
     """
     items = items.latest(options.recent if options.method == FOLLOWING else None)
-    options = options.quickly()
+    options = options._replace(sampling=options.sampling._replace(quick=True))
     history, sampling, settling = items.history, options.sampling, items.stocks.pipeline_length + 1
     counted = _counted_periods(history.periods, settling - 1, options.holdout)
     learnable = options.method == FOLLOWING or training.steps_for(history.demand)
@@ -184,14 +178,6 @@ def _counted_periods(periods: int, lead_time: int, holdout: int | None) -> int:
     return counted if counted >= (_FEWEST_PERIODS if holdout is None else _ORIGINS) else 0
 
 
-def _repeated(periods: int, values: np.ndarray) -> np.ndarray:
-    return np.broadcast_to(values, (periods, len(values)))
-
-
-def _joined(parts: Sequence[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
-
-
 def _moving(conditions: _Conditions, options: FitOptions) -> tuple[dict[str, _Ordering], Forecast]:
     """Return the orderings whose levels move, and the forecast of exponential smoothing."""
     items, choice, shortage, spans = conditions
@@ -211,7 +197,7 @@ def _moving(conditions: _Conditions, options: FitOptions) -> tuple[dict[str, _Or
         }
         parts.append(found)
         options.progress("Backtesting", (k + 1) / (_ORIGINS + 1))
-    joined = _joined(parts)
+    joined = jax.tree.map(lambda *each: np.concatenate(each), *parts)
     orderings = {name: _Ordering(each, joined[name].levels) for name, each in strategies.items()}
     if trained:
         orderings.setdefault("single", orderings[FOLLOWING])
@@ -238,9 +224,10 @@ def _steady(conditions: _Conditions, options: FitOptions) -> _Ordering:
             levels = found.levels
         else:
             levels = tuned_levels(sampling, strategy, task.atoms, task.steps)
-        parts.append(jax.tree.map(functools.partial(_repeated, len(span)), (planned, levels)))
+        parts += [(planned, levels)] * len(span)
     assert strategy is not None
-    (planned, levels), when = _joined(parts), range(spans[0].start, spans[-1].stop)
+    planned, levels = jax.tree.map(lambda *each: np.stack(each), *parts)
+    when = range(spans[0].start, spans[-1].stop)
     textbook = fitting.whole_levels(
         Model.textbook(), items.history, strategy, when.start, when, sampling
     )
@@ -277,19 +264,18 @@ def _cover(
 def _covering(
     demand: np.ndarray, strategy: Strategy, when: range, like: LineLevels
 ) -> Callable[[float], LineLevels]:
-    """Return a function from a cover to the base-stock levels that give it, shaped `like` those."""
+    """Return the base-stock levels as a function of the periods of cover.
+
+    They have the same fields as the levels `like`, so that one compiled program replays both.
+    """
     lead_time, steps = strategy.lead_times[1], diagnostics.unit_steps(demand[:, : when.start])
     mean = _moving_mean(demand, max(_COVER_WINDOW, 2 * int(lead_time.max())), when)
     never, halfway = np.full(len(demand), np.inf), strategy.slow.terms.least / 2 + 0 * steps
 
     def levels(cover: float) -> LineLevels:
         level = mean * (lead_time + cover)
-        plain = Levels(
-            np.where(steps > 0, np.round(level), level), never, never, halfway, 0 * steps
-        )
-        kept = (
-            None if field is None else value for field, value in zip(like[0], plain, strict=True)
-        )
+        plain = np.where(steps > 0, np.round(level), level), never, never, halfway, 0 * steps
+        kept = (None if field is None else x for field, x in zip(like[0], plain, strict=False))
         return (Levels._make(kept),) * len(like)
 
     return levels

@@ -1,6 +1,7 @@
 """What a plan is made from: sales by item and period, with stock-outs, forecasts and groups."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Bool, Float
 from jaxinv._io.tables import companions
 from jaxinv._io.tables.cells import counted, folded, quoted
 from jaxinv._io.tables.history import NO_NUMBER, Reading, TableLayout, history_in
+from jaxinv._io.tables.history.losses import WARNING, LostVolumeWarning
 from jaxinv._io.tables.numerals import FLAGS
 from jaxinv._io.tables.roles import spellings
 from jaxinv._io.tables.sources import Source
@@ -59,9 +61,11 @@ class Catalogue:
     notes: tuple[str, ...]
     item_notes: dict[tuple[str, ...], str] = dataclasses.field(default_factory=dict)
 
-    def __repr__(self) -> str:
-        items, periods = len(self.items), len(self.periods)
-        return f"Catalogue({counted(items, 'item')}, {counted(periods, self.unit or 'period')})"
+    def warn(self, stacklevel: int) -> None:
+        """Issue the notes that are warnings. `stacklevel` counts from the caller."""
+        for note in self.notes:
+            if note.startswith(WARNING):
+                warnings.warn(note.removeprefix(WARNING), LostVolumeWarning, stacklevel + 1)
 
     @property
     def demand(self) -> Float[np.ndarray, "items periods"]:

@@ -20,7 +20,7 @@ from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.parts import LeadTime, Supplier
 from jaxinv._model.problem import Problem, terms_of
 from jaxinv._model.state import Policy, State
-from jaxinv._planning import pairs
+from jaxinv._planning.terms import supplier_argument, written_pairs
 from jaxinv._runtime.errors import InputError
 from jaxinv.policies import Inflated
 from jaxinv.policies._inflated import rule_of
@@ -167,10 +167,10 @@ def _term_cells(supplier: Supplier) -> Cells:
     cells: Cells = {name: float(lot) for name, lot in lots.items() if lot is not None}
     cells |= {"unit_cost": float(supplier.unit_cost), "fixed_cost": float(supplier.fixed_cost)}
     if breaks := supplier.price_breaks:
-        cells["price_breaks"] = pairs.written((each.quantity, each.unit_cost) for each in breaks)
+        cells["price_breaks"] = written_pairs((each.quantity, each.unit_cost) for each in breaks)
         cells["price_breaks_apply"] = supplier.price_breaks_apply
     if (box := supplier.container) is not None:
-        cells["container"] = pairs.written([(box.size, box.cost)])
+        cells["container"] = written_pairs([(box.size, box.cost)])
     return cells
 
 
@@ -279,5 +279,5 @@ def _supplier(name: str, lead_time: int, cells: Cells) -> Supplier:
         given.pop("unit_cost", None)
     plain = Supplier(lead_time=lead_time, capacity=cells.get(f"{name}.capacity", math.inf))
     with schema.within(name):
-        terms = {field: pairs.argument(field, cell) for field, cell in given.items()}
+        terms = {field: supplier_argument(field, cell) for field, cell in given.items()}
         return dataclasses.replace(plain, **terms) if terms else plain

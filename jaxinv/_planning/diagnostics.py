@@ -17,7 +17,7 @@ _SLOPE_SCORE, _SHIFT_SCORE, _CORRELATION_SCORE = 2.8, 3.6, 2.6
 # In a long history even a harmless effect is significant, so it must be this large too.
 _LEAST_CORRELATION = 0.2
 
-# A run without demand is taken for no accident if it is this long and this unlikely.
+# A run without demand is not put down to chance if it is this long and this unlikely.
 _SHORTEST, _ACCIDENT = 4, 0.001
 # One or two sales are no evidence of a launch or an end.
 _FEWEST_SALES = 3
@@ -51,7 +51,7 @@ def unfinished(demand: np.ndarray, last: str) -> list[str]:
 def _implausible(
     run: ArrayLike, sales: ArrayLike, zeros: ArrayLike, pause: ArrayLike, before: ArrayLike
 ) -> np.ndarray:
-    """Return whether a `run` of zeros is no accident.
+    """Return whether a `run` of zeros is too long to be chance, for an item that still sells.
 
     From its first sale to its last, the item had so many periods with `sales` and with `zeros`.
     The longest `pause` is the most zeros in a row among those, and so many came `before` them.
@@ -194,24 +194,16 @@ def flags(series: np.ndarray) -> list[str]:
     shortest = min(_SHORTEST_LEVEL * count // int(unusual), count // 2)
     before = np.arange(shortest, count - shortest + 1)
     contrasts = np.abs(np.cumsum(ranks)[before - 1]) / np.sqrt(before * (count - before))
-    shapes = {
-        "trend": (_standardised(times), _SLOPE_SCORE),
-        "level shift": (
-            _standardised(np.arange(count) >= before[contrasts.argmax()]),
-            _SHIFT_SCORE,
-        ),
-    }
+    shift = _standardised(np.arange(count) >= before[contrasts.argmax()])
+    shapes = {"trend": (_standardised(times), _SLOPE_SCORE), "level shift": (shift, _SHIFT_SCORE)}
     found, rest, best = [], ranks, _LEAST_CORRELATION
     for name, (shape, needed) in shapes.items():
         strength = float(shape @ ranks) / count
         left = ranks - strength * shape
         # Correlated periods wander, and so count as fewer independent ones.
         memory = min(max(_lag_one(left, times), 0), 0.95)
-        score = (
-            abs(strength)
-            * math.sqrt(count * (1 - memory) / (1 + memory))
-            / max(_deviation(left), 1e-9)
-        )
+        independent = count * (1 - memory) / (1 + memory)
+        score = abs(strength) * math.sqrt(independent) / max(left.std(), 1e-9)
         if score > needed and abs(strength) > best:
             found, rest, best = [f"{name} {'up' if strength > 0 else 'down'}"], left, abs(strength)
     if abs(_lag_one(rest, times)) > max(_CORRELATION_SCORE / math.sqrt(count), _LEAST_CORRELATION):
@@ -221,12 +213,7 @@ def flags(series: np.ndarray) -> list[str]:
 
 # SciPy's `zscore` and `rankdata` spend ten times as long on their arguments as on a history.
 def _standardised(values: np.ndarray) -> np.ndarray:
-    centred = values - values.sum() / len(values)
-    return centred / _deviation(centred)
-
-
-def _deviation(centred: np.ndarray) -> float:
-    return math.sqrt((centred * centred).sum() / len(centred))
+    return (values - values.mean()) / values.std()
 
 
 def _lag_one(centred: np.ndarray, times: np.ndarray) -> float:

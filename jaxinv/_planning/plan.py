@@ -13,7 +13,6 @@ A history goes through five stages. Each takes the output of the one before:
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -21,7 +20,6 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxinv._io.tables.history import Reading
-from jaxinv._io.tables.history.losses import WARNING, LostVolumeWarning
 from jaxinv._io.tables.sources import Source
 from jaxinv._model import checks
 from jaxinv._planning import columns
@@ -220,7 +218,7 @@ def plan(
     progress("Reading", 0.0)
     inputs = _read(_Sources(history, terms, overrides, beside, reading, cycle, service_by))
     items = clean(inputs.catalogue, inputs.settings, planning=True)
-    sampling, launched = Sampling(seeds(key, 1)[0], mesh, len(items)), before_first == "zero"
+    sampling, launched = Sampling(len(items), seeds(key, 1)[0], mesh), before_first == "zero"
     options = FitOptions(method, recent, holdout, launched, bool(exact_gaps), sampling, progress)
     with sampling.computing():
         tested = backtest(items, options.part(0, 0.5))
@@ -235,9 +233,7 @@ def _read(sources: _Sources) -> Inputs:
     """Read the terms, the history and the tables that go with it."""
     terms, beside = read_terms(sources.terms), sources.beside
     catalogue = read_catalogue(sources.history, **beside, **sources.reading)
-    for note in catalogue.notes:
-        if note.startswith(WARNING):
-            warnings.warn(note.removeprefix(WARNING), LostVolumeWarning, stacklevel=5)
+    catalogue.warn(stacklevel=4)
     _check_names(catalogue.item_columns, [supplier.name for supplier in terms.suppliers])
     changes, notes = read_overrides(sources.overrides, catalogue, terms, sources.reading["decimal"])
     aimed = any(name in MEASURES for row in changes.rows.values() for _, name in row)

@@ -39,6 +39,7 @@ _PERIODS_UNIT = 64
 _PATHS, _PERIODS, _LONGER = 8, 128, 4
 # For so few items, compiling quickly matters more than running quickly.
 _FEW_ITEMS = 1000
+_NO_SEED = np.zeros(2, "uint32")
 
 
 class _Effort(NamedTuple):
@@ -62,18 +63,14 @@ class Sampling(NamedTuple):
 
     Attributes:
         items: The size of the catalogue, which decides the shapes of its programs.
+        seed: It may be left out for work that draws no random numbers.
         quick: Whether to sample and train less, for results that are compared but not shipped.
     """
 
-    seed: Seed
-    mesh: Mesh | None
     items: int
+    seed: Seed = _NO_SEED
+    mesh: Mesh | None = None
     quick: bool = False
-
-    @classmethod
-    def without_draws(cls, items: int) -> "Sampling":
-        """Return one for work that needs no random numbers."""
-        return cls(np.zeros(2, "uint32"), None, items)
 
     @property
     def effort(self) -> _Effort:
@@ -174,7 +171,7 @@ def rule_for(strategy: Strategy, levels: LineLevels) -> LineLevels:
 
 
 def opening_state(strategy: Strategy, forecast: Forecast, share: Numeric | float) -> StockState:
-    """Return a full pipeline, and this `share` of two standard deviations and a batch in stock."""
+    """Return a state with a full pipeline, and `share` × (2 × std + a batch) on hand."""
     mean, std = (jnp.multiply(each, forecast.far) for each in (forecast.level, forecast.error))
     batch = order_quantity(strategy.stocks, strategy.slow, mean)
     return StockState.steady(strategy.stocks, (2 * std + batch) * share, mean)

@@ -230,7 +230,7 @@ class Plan(Displayed):
 
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page: the backtest, and the items that cost most."""
-        from jaxinv._planning.report import write_report  # It loads Matplotlib.
+        from jaxinv._planning.report.page import write_report  # It loads Matplotlib.
 
         about = {"method": self.method, "reason": self.reason}
         notes = [*(f"{label}: {text}." for label, text in service.lines(self.table)), *self.notes]
@@ -291,12 +291,13 @@ class Plan(Displayed):
             for name in ("", "predicted_", "single_")
         ]
         savings = [_percent(test[f"{name}_saving_percent"]) for name in ("median", "total")]
+        counts = test["items_cheaper"], test["items_dearer"]
         backtest = [
             ("Backtest by item", f"{test['items']:,} item(s), {_BY_ITEM[self.method]}"),
             ("Median item's fill rate", "{}; predicted {}; with one supplier {}".format(*rates)),
             ("Median cost over predicted", figure(test["median_cost_over_predicted"], 3) or "n/a"),
             ("Saving over one supplier", "median {}; in total {}".format(*savings)),
-            ("Items", f"{test['items_cheaper']:,} cheaper, {test['items_dearer']:,} dearer"),
+            ("Against one supplier", "{:,} item(s) cost less, and {:,} more".format(*counts)),
         ]
         rolling = [] if self.backtest is None else self.backtest._report()
         reason = [self.reason] * bool(self.reason)

@@ -52,9 +52,7 @@ class Fitted(NamedTuple):
     @property
     def ruled(self) -> np.ndarray:
         """Whether an item has a rule."""
-        return np.array(
-            [x["status"] in (columns.PLANNED, columns.DISCONTINUED) for x in self.cells]
-        )
+        return np.isin([x["status"] for x in self.cells], [columns.PLANNED, columns.DISCONTINUED])
 
 
 def named_rule(items: Items, place: int, levels: LineLevels, row: int) -> Policy:

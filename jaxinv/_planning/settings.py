@@ -35,10 +35,6 @@ class FitOptions(NamedTuple):
         """Whether the plan's levels may turn out to follow demand."""
         return self.method == FOLLOWING or (self.method == AUTO and not self.recent)
 
-    def quickly(self) -> Self:
-        """Return the options for a fit that is only tested, and so is sampled less."""
-        return self._replace(sampling=self.sampling._replace(quick=True))
-
     def part(self, start: float, stop: float) -> Self:
         """Return the options for a stage that does the work between these shares of the whole."""
 

@@ -13,9 +13,8 @@ from jaxinv._io.records import entry, take, texts
 from jaxinv._io.tables.history import Reading
 from jaxinv._model import checks
 from jaxinv._model.problem import Problem
-from jaxinv._planning.following.features import FEATURES
-from jaxinv._planning.following.model import Ensemble, Model
-from jaxinv._planning.following.seasons import Pool, Season
+from jaxinv._planning.following.forecasts import Pool, Season
+from jaxinv._planning.following.model import FEATURES, Ensemble, Model
 from jaxinv._planning.result import METHODS, Backtest, Plan, Trace
 from jaxinv._planning.service import CATALOGUE, ITEM
 from jaxinv._planning.settings import FOLLOWING, STEADY, PlanSettings
@@ -198,9 +197,7 @@ def _encode_settings(settings: PlanSettings) -> tuple[Document, Arrays]:
         "choices": np.array(list(settings.choices.values()), "int32"),
     }
     if settings.prices:
-        arrays["prices"] = np.array(
-            [settings.prices.get(item, np.nan) for item in settings.choices]
-        )
+        arrays["prices"] = np.array([settings.prices.get(k, np.nan) for k in settings.choices])
     return document, _under("basis", arrays)
 
 

@@ -1,23 +1,27 @@
-"""The terms of supply: a problem without demand, and what differs from it item by item."""
+"""The terms of supply: a problem without demand, and what differs from it item by item.
+
+A term of more than one number is written in a table's cell as pairs: `100 @ 9.5; 500 @ 9`.
+"""
 
 import dataclasses
 import difflib
+import re
 import types
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxinv._io.tables import Sheet, read_table
+from jaxinv._io.tables.cells import joined
 from jaxinv._io.tables.sources import Source
 from jaxinv._io.text import read_document
 from jaxinv._model import checks, schema
 from jaxinv._model.delivery import mean_yield, refuse_counts
 from jaxinv._model.parts import PriceBreak, Service, Supplier
 from jaxinv._model.problem import Problem
-from jaxinv._planning import pairs
 from jaxinv._planning.catalogue import Catalogue
-from jaxinv._planning.pairs import LOTS
 from jaxinv._runtime.errors import InputError
 
 Changes: TypeAlias = dict[tuple[int | None, str], float | str]
@@ -38,9 +42,19 @@ _NOT_TERMS = {
     "regimes": "a plan follows the history instead; `solve` and `tune` take regimes for one item",
     "cycle": "a plan learns seasons from the history, and takes their length as its own `cycle`",
 }
+_EXAMPLES = {
+    "lead_time": "4, or as 4 @ 0.8; 6 @ 0.2 (periods @ probability)",
+    "price_breaks": "100 @ 9.5; 500 @ 9 (quantity @ unit cost)",
+    "container": "800 @ 2400 (size @ cost)",
+}
+"""The terms that are written as pairs, and how."""
+_LOTS = "minimum_order", "pack_size"
+_NONE = "none"
+_NUMBER = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(%?)")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 _COSTS = "holding_cost", "shortage_cost"
 _WORDS = "price_breaks_apply", "pay_on"
-_SUPPLIER_FIELDS = "unit_cost", "fixed_cost", "capacity", *pairs.EXAMPLES, *LOTS, *_WORDS
+_SUPPLIER_FIELDS = "unit_cost", "fixed_cost", "capacity", *_EXAMPLES, *_LOTS, *_WORDS
 _QUOTAS = "minimum_share", "minimum_frequency"
 _NO_QUOTAS = (
     "a plan cannot hold to. Lower that supplier's unit_cost or fixed_cost until the plan gives it "
@@ -109,7 +123,7 @@ def changed(terms: Problem, changes: Changes) -> Problem:
     suppliers = list(terms.suppliers)
     for k, supplier in enumerate(suppliers):
         with schema.within(supplier.name):
-            own = {name: pairs.argument(name, x) for (at, name), x in changes.items() if at == k}
+            own = {name: supplier_argument(name, x) for (at, name), x in changes.items() if at == k}
             suppliers[k] = dataclasses.replace(supplier, **own) if own else supplier
             if supplier.random_capacity is not None and suppliers[k].pay_on != supplier.pay_on:
                 raise InputError("pay_on cannot differ by item with a random_capacity. Remove it.")
@@ -121,7 +135,7 @@ def changed(terms: Problem, changes: Changes) -> Problem:
 
 
 class Net(NamedTuple):
-    """Terms without the lowest `price`, which no rule avoids.
+    """An item's terms net of its lowest `price`, which is paid for each unit under any rule.
 
     Attributes:
         terms: As they were given.
@@ -188,7 +202,7 @@ def read_overrides(
     named = {k: column for k, column in keys.items() if column is not None}
     if keys and not named:
         raise InputError(
-            f"The overrides have no column that names the item. Add {_some(history.item_columns)}."
+            f"The overrides have no column that names the item. Add {joined(history.item_columns)}."
         )
     targets, notes = _targets(sheet, terms, set(named.values()))
     values = {target: _cells(sheet, name, target[1], decimal) for name, target in targets.items()}
@@ -208,7 +222,7 @@ def read_overrides(
     overrides = Overrides(tuple(named), changes)
     if unused := [rows[key] for key in rows.keys() - set(map(overrides.key, history.items))]:
         strays = [" / ".join(column[row] for column in names) for row in sorted(unused)]
-        notes.append(f"{len(strays):,} row(s) of the overrides match no item: {_some(strays)}.")
+        notes.append(f"{len(strays):,} row(s) of the overrides match no item: {joined(strays, 5)}.")
     return overrides, notes
 
 
@@ -250,7 +264,7 @@ def _meant(column: str, terms: Problem, spellings: Collection[str]) -> list[str]
         return [ours]
     field = word if word in _SUPPLIER_FIELDS else checks.our_spelling(word, _SUPPLIER_FIELDS)
     # An item's list often has a bare price or lead time for the record, but hardly a bare lot.
-    if field and (owner or field in (*LOTS, "price_breaks")):
+    if field and (owner or field in (*_LOTS, "price_breaks")):
         meant = f"{owner or _plain(terms.suppliers[-1].name)}.{field}"
         return difflib.get_close_matches(meant, spellings, n=1)
     if word in MEASURES:
@@ -262,30 +276,65 @@ def _cells(sheet: Sheet, column: str, field: str, decimal: str | None) -> list[f
     """Return a column's numbers, words and pairs; None where it is blank."""
     if field in _WORDS:
         return [text.casefold() or None for text in sheet.text(column)]
-    texts = sheet.text(column) if field in pairs.EXAMPLES else []
+    texts = sheet.text(column) if field in _EXAMPLES else []
     found: dict[str, str] = {}
     for line, text in zip(sheet.rows, texts, strict=False):
         if text and text not in found and (field != "lead_time" or "@" in text):
             try:
-                found[text] = pairs.tidied(field, text, decimal)
+                found[text] = _tidied(field, text, decimal)
             except InputError as error:
                 raise InputError(f"In row {line} of the overrides, {error}") from None
-    if field in pairs.EXAMPLES and field != "lead_time":
+    if field in _EXAMPLES and field != "lead_time":
         return [found.get(text) for text in texts]
-    words = {pairs.NONE: 0.0} if field in LOTS + MEASURES else {t.casefold(): 0.0 for t in found}
-    otherwise = "not a number" + f". Write it as {pairs.EXAMPLES['lead_time']}" * bool(texts)
+    words = {_NONE: 0.0} if field in _LOTS + MEASURES else {t.casefold(): 0.0 for t in found}
+    otherwise = "not a number" + f". Write it as {_EXAMPLES['lead_time']}" * bool(texts)
     numbers = sheet.block([sheet.position(column)], words, otherwise)[:, 0].tolist()
     cells = [None if np.isnan(number) else number for number in numbers]
-    return (
-        [found.get(text, cell) for text, cell in zip(texts, cells, strict=True)]
-        if found
-        else [*cells]
-    )
+    return [found.get(t, x) for t, x in zip(texts, cells, strict=True)] if found else [*cells]
 
 
 def _plain(name: str) -> str:
     return "_".join(name.casefold().split())
 
 
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:5])) + ", ..." * (len(names) > 5)
+def written_pairs(pairs: Iterable[tuple[ArrayLike, ArrayLike]]) -> str:
+    """Return the text that `supplier_argument` reads."""
+    return "; ".join(f"{a:.15g} @ {b:.15g}" for a, b in pairs)
+
+
+def _tidied(field: str, text: str, decimal: str | None) -> str:
+    """Return a user's cell as `written_pairs` would have it."""
+    return _NONE if text.casefold() in (_NONE, "0") else written_pairs(_pairs(field, text, decimal))
+
+
+def supplier_argument(field: str, cell: float | str) -> Any:
+    """Return a cell as the argument `field` of a `Supplier`. A lot of 0 is none."""
+    if field not in _EXAMPLES or not isinstance(cell, str):
+        return None if field in _LOTS and not cell else cell
+    pairs = [] if cell.casefold() == _NONE else _pairs(field, cell, ".")
+    if field == "lead_time":
+        return {"values": [a for a, _ in pairs], "probabilities": [b for _, b in pairs]}
+    if field == "price_breaks":
+        return [{"quantity": a, "unit_cost": b} for a, b in pairs]
+    return {"size": pairs[0][0], "cost": pairs[0][1]} if pairs else None
+
+
+def _pairs(field: str, text: str, decimal: str | None) -> list[tuple[float, float]]:
+    def unreadable(remedy: str = f"Write it as {_EXAMPLES[field]}.") -> InputError:
+        return InputError(f"{field} is {checks.show(text)}. {remedy}")
+
+    def number(word: str) -> float:
+        word = word.strip().casefold()
+        if decimal is None and _THOUSANDS.fullmatch(word):
+            raise unreadable("Its comma is in doubt. Leave out thousands marks, or give decimal.")
+        if decimal == "," and "." in word:
+            raise unreadable("The decimal mark is a comma. Leave out thousands marks.")
+        match = _NUMBER.fullmatch(word if decimal == "." else word.replace(",", "."))
+        if match is None or (match[2] and field != "lead_time"):
+            raise unreadable()
+        return float(match[1]) / (100 if match[2] else 1)
+
+    parts = [part.split("@") for part in text.strip("; ").split(";")]
+    if any(len(part) != 2 for part in parts) or (field == "container" and len(parts) > 1):
+        raise unreadable()
+    return [(number(a), number(b)) for a, b in parts]

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxinv._planning.report import write_report
 from jaxinv._planning.report.markup import money
+from jaxinv._planning.report.page import write_report
 from jaxinv._planning.result import Backtest, Trace
 from jaxinv._runtime.errors import InputError
 

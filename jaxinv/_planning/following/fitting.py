@@ -12,7 +12,6 @@ from jaxinv._planning import columns, diagnostics
 from jaxinv._planning.columns import Cells
 from jaxinv._planning.following import forecasts, training
 from jaxinv._planning.following.model import Model, MovingLevels, chunk_size, indices, moving_levels
-from jaxinv._planning.following.seasons import fit_seasons
 from jaxinv._planning.items import ItemHistory, Items
 from jaxinv._planning.replay import Sampling, on_history, rounded
 from jaxinv._planning.rows import Fitted
@@ -26,7 +25,7 @@ from jaxinv._tuning.starts.textbook import Forecast, Strategy
 
 # Suppliers are chosen for the demand of so many periods.
 _LATEST = 26
-# Training comes before the multipliers are known. It sees up to this multiple or fraction of them.
+# The multipliers are not known yet in training, so their guesses are varied by up to this factor.
 _MULTIPLIER_RANGE = 5.0
 # The history is replayed at these multiples of the first guess at each multiplier.
 _FACTORS = 2.0 ** np.arange(-5, 7)
@@ -159,13 +158,13 @@ def fit_model(
     *,
     trained: bool = True,
 ) -> Model:
-    """Return the model of the periods before `origin`. Unless `trained`, its network is 0."""
+    """Return the model of the periods before `origin`. Unless `trained`, its outputs are 0."""
     rows, first = training_sample(items.history, origin, choice.best != choice.single)
     places = np.where(np.arange(len(rows)) < first, choice.best[rows], choice.single[rows])
     strategy, shortage_cost = items.strategy(places, rows), shortage_cost[rows]
     past = items.history.take(rows[: len(items)]).before(origin)
     groups = int(items.history.groups.max(initial=-1)) + 1
-    model = Model.textbook(fit_seasons(past, items.settings.cycles, groups))
+    model = Model.textbook(forecasts.fit_seasons(past, items.settings.cycles, groups))
     lead_time = int(np.median(strategy.lead_times[1][: len(items)]))
     both = indices(model, past, origin, origin)
     rate, trust = forecasts.fit_smoothing(past.demand, *both, lead_time)

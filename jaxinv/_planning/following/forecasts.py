@@ -1,7 +1,30 @@
-"""Choose the smoothing rate, and the weight of the user's forecast, by their past errors."""
+"""The index that demand is expected to follow: its seasons, blended with the user's forecast.
 
+Seasons are multiplicative: first that of the catalogue, then each group's, then each item's.
+A period's index comes from the same time in *other* cycles, never from the period itself. So the
+indices of the past are no better than those of the future, and what is learnt from one holds for
+the other. The same comparison chooses how much each pool is smoothed and shrunk, if it is kept.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Literal
+
+import equinox as eqx
 import numpy as np
+import scipy.sparse
 from jaxtyping import Float
+
+from jaxinv._planning.items import ItemHistory
+
+Pool = Literal["catalogue", "group", "item"]
+
+# With less history, a season cannot be told from a trend.
+_FEWEST_CYCLES = 1.5
+# The weight of "no season", in periods of a typical item.
+_PRIORS = 0.25, 1.0, 4.0, 16.0, 64.0, 256.0, 1024.0
+# A pool is kept if it explains this share of the deviance.
+_LEAST_GAIN = 0.002
 
 _RATES = 0.3, 0.2, 0.14, 0.1, 0.07, 0.05, 0.03, 0.015
 _TRUSTS = 0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0
@@ -11,6 +34,114 @@ _FORECAST_RATE = 0.03
 _SLOWEST = 0.05
 _ALIKE = 0.02
 _LEAST_INDEX = 0.02
+
+
+class Season(eqx.Module):
+    """One pool's pattern over one cycle.
+
+    Attributes:
+        cycle: In periods; it need not be whole.
+        width: Periods on each side that are averaged.
+        prior: Is added to both `sold` and `expected`, which shrinks the index towards 1.
+        first: The calendar's number of the first period of `sold`.
+        sold, expected: Weighted sums over each pool. An item's own are read from its history.
+    """
+
+    pool: Pool = eqx.field(static=True)
+    cycle: float = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+    first: int = eqx.field(static=True)
+    prior: Float[np.ndarray, ""]
+    sold: Float[np.ndarray, "pools periods"]
+    expected: Float[np.ndarray, "pools periods"]
+
+
+def fit_seasons(history: ItemHistory, cycles: Sequence[float], groups: int) -> tuple[Season, ...]:
+    """Return the seasons that `history` bears out, given the number of `groups`."""
+    periods, index, found = history.demand.shape[1], np.ones(history.demand.shape), []
+    pools: tuple[Pool, ...] = "catalogue", "group", "item"
+    for cycle, pool in itertools.product(cycles, pools):
+        if periods < _FEWEST_CYCLES * cycle or (pool == "group" and groups < 2):
+            continue
+        sold, expected = _weighted(history.demand, index, cycle)
+        if not sold.any():
+            continue
+        members, sums = _members(history, pool), (sold, expected)
+        if pool != "item":
+            inside = np.flatnonzero(members >= 0)
+            entries = np.ones(len(inside)), (members[inside], inside)
+            adding = scipy.sparse.csr_array(entries, (groups if pool == "group" else 1, len(sold)))
+            sums = adding @ sold, adding @ expected
+        unexplained = _deviance(sold, expected, 1.0)
+        unexplained -= _deviance(sold, expected, sold / (expected + 1e-30) + 1e-30)
+        best, choice = _deviance(*sums, 1.0) - _LEAST_GAIN * unexplained, None
+        for width in sorted({0, round(cycle / 52), round(cycle / 17)}):
+            lags = _lags(np.arange(periods), periods, cycle, width)
+            others = sums[0] @ lags, sums[1] @ lags
+            for prior in expected[expected > 0].mean() * np.array(_PRIORS):
+                deviance = _deviance(*sums, (others[0] + prior) / (others[1] + prior))
+                if deviance < best:
+                    best, choice = deviance, (width, prior)
+        if choice is not None:
+            kept = [each[:0] if pool == "item" else each for each in sums]
+            found.append(Season(pool, cycle, choice[0], history.first, np.array(choice[1]), *kept))
+            index = index * _factor(found[-1], history, index, periods)
+    return tuple(found)
+
+
+def seasonal_index(
+    seasons: Sequence[Season], history: ItemHistory, periods: int
+) -> Float[np.ndarray, "items ahead"]:
+    """Return the seasonal index of so many `periods`, counted from the first of `history`."""
+    index = np.ones((len(history.demand), periods))
+    for season in seasons:
+        index = index * _factor(season, history, index[:, : history.demand.shape[1]], periods)
+    return index
+
+
+def _factor(season: Season, history: ItemHistory, so_far: np.ndarray, periods: int) -> np.ndarray:
+    sold, expected, first = season.sold, season.expected, season.first
+    if season.pool == "item":
+        (sold, expected), first = _weighted(history.demand, so_far, season.cycle), history.first
+    times = history.first - first + np.arange(periods)
+    lags = _lags(times, sold.shape[1], season.cycle, season.width)
+    factors = (sold @ lags + season.prior) / (expected @ lags + season.prior)
+    return np.vstack([factors, np.ones(periods)])[_members(history, season.pool)]
+
+
+def _members(history: ItemHistory, pool: Pool) -> np.ndarray:
+    items = np.arange(len(history.demand))
+    return {"catalogue": 0 * items, "group": history.groups, "item": items}[pool]
+
+
+def _weighted(demand: np.ndarray, index: np.ndarray, cycle: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return demand, and its expectation from `index` and the mean of the surrounding cycle.
+
+    Both are divided by the root of that mean, so a large item counts more, but not in proportion.
+    """
+    known, periods, span = ~np.isnan(demand), demand.shape[1], round(cycle)
+    start = np.clip(np.arange(periods) - span // 2, 0, max(periods - span, 0))
+
+    def around(values: np.ndarray) -> np.ndarray:
+        sums = np.pad(np.cumsum(np.where(known, values, 0), axis=1), ((0, 0), (1, 0)))
+        return sums[:, np.minimum(start + span, periods)] - sums[:, start]
+
+    level = around(demand) / (around(index) + 1e-30)
+    usable = known & (around(np.ones(())) >= span / 2) & (level > 0)
+    root = np.sqrt(np.where(usable, level, 1))
+    return np.where(usable, demand / root, 0), np.where(usable, root * index, 0)
+
+
+def _lags(times: np.ndarray, known: int, cycle: float, width: int) -> Float[np.ndarray, "known n"]:
+    """Return each known period's weight for each of `times`: triangles, whole cycles away."""
+    apart = times - np.arange(known)[:, None]
+    turns = np.round(apart / cycle)
+    return (turns != 0) * np.maximum(1 - np.abs(apart - np.round(turns * cycle)) / (width + 1), 0)
+
+
+def _deviance(sold: np.ndarray, expected: np.ndarray, factor: np.ndarray | float) -> float:
+    """Return half the Poisson deviance, less a constant."""
+    return float(np.sum(expected * factor - sold * np.log(factor)))
 
 
 def forecast_index(

@@ -18,8 +18,8 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxinv._planning.following.features import FEATURES
 from jaxinv._planning.following.model import (
+    FEATURES,
     Ensemble,
     Model,
     Network,

@@ -4,7 +4,6 @@ import datetime
 import functools
 import math
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
@@ -12,14 +11,12 @@ import pandas as pd
 from jaxinv._io.tables import read_table
 from jaxinv._io.tables.cells import check_choice, option
 from jaxinv._io.tables.dates import ORDERS
-from jaxinv._io.tables.history.losses import WARNING, LostVolumeWarning
 from jaxinv._io.tables.sources import Source
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.problem import terms_of
 from jaxinv._planning.columns import LEVELS, PARAMETERS, StoredRule, item_columns, stored_rules
 from jaxinv._planning.ordering import positions
-from jaxinv._planning.ordering.lines import Line, open_orders_table, read_lines
-from jaxinv._planning.ordering.shortages import Prospect, shortages
+from jaxinv._planning.ordering.open_orders import Line, open_orders_table, read_lines
 from jaxinv._planning.ordering.stock import INVENTORY, Named, read_stock
 from jaxinv._planning.ordering.today import Ending, Today, ending_of, staleness, today_of
 from jaxinv._planning.ordering.updating import read_for, updated
@@ -149,9 +146,8 @@ def order(
         raise InputError("open_column and open_sheet describe open_orders. Give those too.")
     if isinstance(plan, str | os.PathLike) and stored_kind(plan) == PLAN:
         plan = plan_in(read_archive(plan), plan)
-    planned = read_table(
-        plan.table if isinstance(plan, Plan) else plan, expect=("status", "policy")
-    )
+    source = plan.table if isinstance(plan, Plan) else plan
+    planned = read_table(source, expect=("status", "policy"))
     keys, rules = item_columns(planned), stored_rules(planned)
     if not rules:
         raise InputError("The plan has no items. Give a table from `jaxinv plan`.")
@@ -161,18 +157,14 @@ def order(
     if history is not None:
         shared = {"dates": dates, "decimal": decimal, "period_length": period_length}
         catalogue, notes = read_for(plan, history, in_stock, forecast, **changes, **shared)
-        for note in catalogue.notes:
-            if note.startswith(WARNING):
-                warnings.warn(note.removeprefix(WARNING), LostVolumeWarning, stacklevel=3)
+        catalogue.warn(stacklevel=2)
         ending = Ending(catalogue.unit, catalogue.periods[-1])
         assert isinstance(plan, Plan)
         rules = updated(plan, rules, catalogue)
         used = set(planned.columns).union(*map(_levels, rules))
         shown = [name for name in LEVELS if name in used]
     elif in_stock is not None or forecast is not None:
-        raise InputError(
-            "in_stock and forecast describe a history, but there is none. Give it too."
-        )
+        raise InputError("in_stock and forecast describe a history, but there is none. Give one.")
     elif moving:
         notes.append(_NOT_UPDATED)
     placed = [name + ORDER for name in suppliers]
@@ -196,7 +188,7 @@ def order(
         lines, remarks = read_lines(listed, keys, rules, open_column or {}, now, dates)
         timing += [f"Open orders: {remark}" for remark in remarks]
 
-    rows, prospects = [], []
+    rows, decisions = [], []
     for item, records in positions.matched(_priced(plan, rules), stocks, lines).items():
         status, note = positions.obstacle(records, dues)
         cells: dict[str, float | str] = {name + ARRIVAL: "" for name in suppliers}
@@ -204,8 +196,8 @@ def order(
             rule, (state, on_order, assumed) = records.rules[0], positions.state_of(records, dues)
             # On concrete numbers a rule is a few NumPy operations in float64. Under `vmap`, each
             # kind of rule would compile, which takes longer than hundreds of these calls.
-            prospects.append(Prospect(rule, state, rule.orders(state)))
-            cells |= _placed(rule, prospects[-1].orders, now) | (_levels(rule) if shown else {})
+            decisions.append((rule, state, quantities := rule.orders(state)))
+            cells |= _placed(rule, quantities, now) | (_levels(rule) if shown else {})
             cells |= {ON_HAND: float(state.inventory), ON_ORDER: _tidy(on_order), MEAN: rule.mean}
             cells["position"] = _tidy(state.position(positions.last_counted(rule)))
             unknown = not dues and open_orders is None and max(rule.lead_times) > 0
@@ -214,7 +206,7 @@ def order(
         rows.append([*item, *(cells.get(name, math.nan) for name in columns[len(keys) :])])
     orders = pd.DataFrame(rows, columns=columns)
     ok = orders["status"] == positions.OK
-    orders.loc[ok, SHORT], alerts = shortages(prospects, now.unit if now else "")
+    orders.loc[ok, SHORT], alerts = positions.shortages(decisions, now.unit if now else "")
     pairs = zip(alerts, orders.loc[ok, "note"], strict=True)
     orders.loc[ok, "note"] = [" ".join(filter(None, pair)) for pair in pairs]
     done = orders.loc[ok, [name + COST for name in suppliers]]

@@ -1,4 +1,4 @@
-"""Each item's rule, stock and open orders brought together, and what has to be said of them."""
+"""Each item's inventory position, from its stock and open orders, and whether it will run out."""
 
 import collections
 import math
@@ -6,19 +6,24 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxinv._io.tables.cells import folded
+from jaxinv._io.tables.cells import counted, folded
 from jaxinv._model.state import State
 from jaxinv._planning.columns import StoredRule
-from jaxinv._planning.ordering.lines import Line, described
+from jaxinv._planning.ordering.open_orders import Line, described
 from jaxinv._planning.ordering.stock import Due, Stock
 from jaxinv._planning.terms import Item
+from jaxinv._runtime.display import number
 from jaxinv.policies._inflated import rule_of
 
 OK, NO_RULE, DUPLICATE = "ok", "no rule", "duplicate"
 NOT_IN_STOCK, NOT_IN_PLAN, BAD_STOCK = "not in stock table", "not in plan", "bad stock"
 
 _LISTED_ROWS = 5
+
+# A shortage below this share of a period's demand is within the error of the mean.
+_NOTABLE = 0.25
 
 
 class Records(NamedTuple):
@@ -166,3 +171,49 @@ def _by_period(arrivals: Sequence[_Arrival]) -> dict[int, float]:
     for period, units, _ in arrivals:
         totals[period] = round(totals[period] + units, 9)
     return totals
+
+
+def shortages(
+    decisions: Sequence[tuple[StoredRule, State, Sequence[float]]], unit: str
+) -> tuple[Float[np.ndarray, " items"], list[str]]:
+    """Return the most that each item is short at its mean demand, and a note if that matters.
+
+    Each decision is a rule, the state before ordering, and today's order with each supplier. Only
+    the periods up to the rule's quickest delivery count, since later orders can meet the rest.
+    """
+    if not decisions:
+        return np.zeros(0), []
+    rules, states, orders = zip(*decisions, strict=True)
+    mean, step = np.array([(rule.mean, rule.step) for rule in rules]).T
+    lead_times = np.array([rule.lead_times for rule in rules])
+    horizon, periods = np.array(list(map(_quickest, rules))), np.arange(lead_times.max() + 1)
+    arriving = np.stack([np.pad(s.pipeline, (0, len(periods) - len(s.pipeline))) for s in states])
+    delivered = np.array(orders) * [rule.yields for rule in rules]
+    np.add.at(arriving, (np.arange(len(rules))[:, None], lead_times), delivered)
+    inventory = np.array([state.inventory for state in states])
+    lack = np.cumsum(mean[:, None] - arriving, axis=1) - inventory[:, None]
+    lack = np.where(periods <= horizon[:, None], lack, -np.inf)
+    most, first = np.maximum(lack.max(axis=1), 0), np.argmax(lack > 0, axis=1)
+    # Any supplier who delivers while the item is still short would help.
+    last = np.where(lack > 0, periods, -1).max(axis=1)
+    notes = [""] * len(rules)
+    for k in np.flatnonzero((mean > 0) & (most >= np.fmax(_NOTABLE * mean, np.minimum(step, 1)))):
+        notes[k] = _note(rules[k], most[k], int(first[k]), int(last[k]), unit or "period")
+    return most, notes
+
+
+def _quickest(rule: StoredRule) -> int:
+    assert rule.policy is not None
+    return min(rule.lead_times[k] for k in rule_of(rule.policy)._suppliers(rule.lead_times))
+
+
+def _note(rule: StoredRule, units: float, first: int, last: int, unit: str) -> str:
+    def when(periods: int) -> str:
+        return f"in {counted(periods, unit)}" if periods else f"this {unit}"
+
+    able = zip(rule.lead_times, rule.suppliers, rule.capacities, strict=True)
+    sooner = [f"{name} {when(lead)}" for lead, name, most in sorted(able) if lead <= last and most]
+    remedy = "No new order can arrive in time."
+    if sooner:
+        remedy = f"An extra order could come from {' or '.join(sooner)}."
+    return f"Expected to run out {when(first)}, and to be about {number(units, 2)} short. {remedy}"

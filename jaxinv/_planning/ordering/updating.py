@@ -22,7 +22,7 @@ from jaxinv._planning.terms import Item
 from jaxinv._runtime.errors import InputError
 from jaxinv._tuning.starts.textbook import Strategy
 
-# A later history can give these items a rule. Any other status is the user's, or an error's.
+# A later history can give these items a rule. Any other status was set by the user or by an error.
 _REVISED = columns.DISCONTINUED, columns.NO_DEMAND, columns.TOO_SHORT
 _SHARED = {"dates", "decimal", "period_length"}
 
@@ -46,16 +46,13 @@ def read_for(
     try:
         catalogue = read_catalogue(history, **options)
     except NeedsOptionsError as error:
-        if not (
-            needed := {name: given[name] for name in _SHARED & given.keys() & {*error.options}}
-        ):
+        needed = {name: given[name] for name in _SHARED & given.keys() & {*error.options}}
+        if not needed:
             raise
         options |= needed
         catalogue = read_catalogue(history, **options)
     if catalogue.unit != settings.unit:
-        units = [
-            f"{unit}s" if unit else "plain numbers" for unit in (catalogue.unit, settings.unit)
-        ]
+        units = [f"{x.unit}s" if x.unit else "plain numbers" for x in (catalogue, settings)]
         raise InputError(
             f"The history's periods are {units[0]}, but the plan's were {units[1]}. Give the "
             "plan's own history with the new periods added."
@@ -75,7 +72,7 @@ def read_for(
 def updated(plan: Plan, rules: Sequence[StoredRule], catalogue: Catalogue) -> list[StoredRule]:
     """Return `rules` with the levels that follow `catalogue`, and a rule for each new item."""
     items, places, strategy = as_planned(plan, catalogue)
-    history, sampling = items.history, Sampling.without_draws(len(items))
+    history, sampling = items.history, Sampling(len(items))
     with sampling.computing():
         (forecast, levels, silent), steps = levels_for_today(plan.model, items, strategy, sampling)
     coming = history.foreseen(items.stocks.pipeline_length)[-1]

@@ -1,17 +1,30 @@
-"""The page as a whole."""
+"""The report's page: the method and its backtest, the items that cost most, and the notes."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from importlib import resources
 
 import pandas as pd
 
 from jaxinv._planning.columns import PLANNED
-from jaxinv._planning.report import comparison, items
-from jaxinv._planning.report.markup import Html, bullets, counted, element, quoted
-from jaxinv._planning.result import Backtest
+from jaxinv._planning.report import charts
+from jaxinv._planning.report.markup import (
+    Html,
+    amount,
+    bullets,
+    counted,
+    decimals,
+    element,
+    grid,
+    joined,
+    money,
+    percent,
+    quoted,
+    units,
+)
+from jaxinv._planning.result import METHODS, Backtest
 from jaxinv._runtime.files import PathLike, write_atomically
 
-_MOST_NOTES = 50
 _HEAD = Html(
     '<meta charset="utf-8">'
     '<meta http-equiv="Content-Security-Policy" '
@@ -20,6 +33,17 @@ _HEAD = Html(
     '<meta name="viewport" content="width=device-width, initial-scale=1">'
     "<title>Inventory plan</title>"
 )
+
+_MEANINGS = {
+    "following": "Each item's levels move with its recent demand and any season.",
+    "steady": "Each item keeps fixed levels, suited to its history as a whole.",
+    "smoothing": "The textbook rule: a smoothed forecast plus a normal safety stock.",
+    "cover": "Stock for the lead time, and for {cover} of mean demand beyond it.",
+}
+# A difference below this share would be printed as 0.0%.
+_TIE = 0.0005
+
+_MOST_LISTED, _MOST_SHOWN, _MOST_WITHOUT_RULE, _MOST_NOTES = 10, 8, 20, 50
 
 
 def write_report(
@@ -49,10 +73,10 @@ def write_report(
     body = element(
         "main",
         element("header", element("h1", "Inventory plan"), element("p", *scope)),
-        comparison.conclusion(method, reason, backtest),
-        "" if backtest is None else comparison.backtest_section(table, method, backtest),
-        items.dearest_section(table, method, backtest),
-        items.without_rule_section(table),
+        _conclusion(method, reason, backtest),
+        "" if backtest is None else _backtest_section(table, method, backtest),
+        _dearest_section(table, method, backtest),
+        _without_rule_section(table),
         _notes_section(notes),
     )
     style = resources.files(__package__).joinpath("style.css").read_text(encoding="utf-8")
@@ -67,3 +91,285 @@ def _notes_section(notes: Sequence[str]) -> Html:
     if len(notes) > _MOST_NOTES:
         entries += [f"The plan's summary has {len(notes) - _MOST_NOTES:,} more."]
     return element("section", element("h2", "Notes"), bullets(entries)) if entries else Html()
+
+
+def _conclusion(method: str, reason: str, backtest: Backtest | None) -> Html:
+    """Return the method, why it was chosen, and what it would have saved or lost."""
+    name = METHODS[method].lower()
+    why = element("p", quoted(reason, 2000))
+    if backtest is None:
+        heading = element("h2", f"The plan's method is “{name}”")
+        alone = element("p", "There is no backtest, so this page compares it with no other method.")
+        meaning = element("p", _MEANINGS[method])
+        return element("section", heading, meaning, why, alone, class_="conclusion")
+    totals, periods = _totals(backtest), backtest.periods
+    own = totals[method]
+    summary = element(
+        "p",
+        f"{_MEANINGS[method]} Over the last {counted(len(periods), 'period')} (",
+        _date(periods[0]),
+        *((" to ", _date(periods[-1])) if len(periods) > 1 else ()),
+        ") that would have cost ",
+        element("strong", money(own)),
+        " and met ",
+        element("strong", percent(backtest.fill_rates[method])),
+        " of demand straight from stock.",
+    )
+    cards = (_beside(other, totals, method, backtest) for other in totals if other != method)
+    parts = [
+        element("h2", f"The plan's method is “{name}”. {_verdict(totals, method)}"),
+        summary,
+        element("div", *cards, class_="cards"),
+        element("h3", "Why this method"),
+        why,
+    ]
+    return element("section", *parts, class_="conclusion")
+
+
+def _backtest_section(table: pd.DataFrame, method: str, backtest: Backtest) -> Html:
+    """Return the methods side by side, in charts and figures."""
+    totals = _totals(backtest)
+    fits = counted(len(backtest.origins), "starting date")
+    introduction = (
+        f"Each method was fitted at {fits} to what was known by then, and then ordered for the "
+        "demand that really came. Costs are in the currency of the terms. They leave out "
+        "purchases at the lowest price, which no method can change."
+    )
+    figures = [
+        _figure("Total cost", "Shorter is better.", charts.totals_chart(totals, method)),
+        _figure(
+            "What the others cost extra, added up",
+            "Above zero, this plan is ahead.",
+            charts.running_chart(backtest, method),
+        ),
+    ]
+    cover = counted(backtest.cover, "period")
+    rows = [
+        (
+            element("strong", METHODS[name]) if name == method else METHODS[name],
+            money(total, like=totals[method]),
+            percent(backtest.fill_rates[name]),
+            "" if name == method else _items_cheaper(table, name, method),
+        )
+        for name, total in totals.items()
+    ]
+    meanings = [(METHODS[name], _MEANINGS[name].format(cover=cover)) for name in totals]
+    meanings += [("Fill rate", "The share of demand that was met straight from stock.")]
+    glossary = (joined(element("strong", f"{term}. "), meaning) for term, meaning in meanings)
+    headings = "Method", "Cost", "Fill rate", "Items where it beat this plan"
+    return element(
+        "section",
+        element("h2", "The backtest"),
+        element("p", introduction),
+        element("div", *figures, class_="pair"),
+        grid(headings, rows, "figures"),
+        element("div", bullets(glossary), class_="hint"),
+    )
+
+
+def _totals(backtest: Backtest) -> dict[str, float]:
+    """Return each method's cost, the cheapest first."""
+    totals = {name: float(costs.sum()) for name, costs in backtest.costs.items()}
+    return dict(sorted(totals.items(), key=lambda pair: pair[1]))
+
+
+def _saving(own: float, other: float) -> float:
+    """Return what `own` saves on `other`, or 0 if they are about equal."""
+    return other - own if abs(other - own) > _TIE * other else 0.0
+
+
+def _verdict(totals: Mapping[str, float], method: str) -> str:
+    savings = {name: _saving(totals[method], totals[name]) for name in totals if name != method}
+    if not savings:
+        return ""
+    rival = min(savings, key=savings.__getitem__)
+    if savings[rival] < 0:
+        return f"In the backtest, “{METHODS[rival].lower()}” cost less."
+    return "In the backtest, no other cost less." if savings[rival] == 0 else "It won the backtest."
+
+
+def _beside(other: str, totals: Mapping[str, float], method: str, backtest: Backtest) -> Html:
+    own, theirs = totals[method], totals[other]
+    saving = _saving(own, theirs)
+    gap = money(abs(saving), like=own or theirs)
+    share = f"{percent(abs(saving) / theirs)} " if theirs else ""
+    if saving > 0:
+        outcome, headline, detail = "better", f"Saves {gap}", f"{share}less than"
+    elif saving < 0:
+        outcome, headline, detail = "worse", f"Costs {gap} more", f"{share}more than"
+    else:
+        outcome, headline, detail = "equal", "Costs the same", "About equal to"
+    rates = [percent(backtest.fill_rates[name]) for name in (method, other)]
+    return element(
+        "div",
+        element("small", f"Against {METHODS[other].lower()}"),
+        element("b", headline),
+        element("span", f"{detail} its {money(theirs, like=own or theirs)}"),
+        element("span", "Fill rate {} against {}".format(*rates)),
+        class_=f"card {outcome}",
+    )
+
+
+def _items_cheaper(table: pd.DataFrame, other: str, method: str) -> str:
+    costs = table.reindex(columns=[f"rolling_{name}_cost" for name in (other, method)]).dropna()
+    theirs, own = costs.to_numpy(float).T
+    return f"{units(int((theirs < own).sum()))} of {len(costs):,}"
+
+
+def _date(period: str) -> Html:
+    return element("span", quoted(period, 24), class_="date")
+
+
+def _figure(title: str, hint: str, chart: Html) -> Html:
+    return element("figure", element("figcaption", title, element("small", hint)), chart)
+
+
+def _dearest_section(table: pd.DataFrame, method: str, backtest: Backtest | None) -> Html:
+    """Return a table of the items that cost most, and a closer look at the first of them."""
+    prefix = "" if backtest is None else f"rolling_{method}_"
+    costs = table[prefix + "cost"].astype(float)
+    costs = costs[table["status"] == PLANNED] if backtest is None else costs
+    if backtest is not None and "rolling_periods" in table:
+        costs = costs * table["rolling_periods"].astype(float)  # A new item has had fewer.
+    dearest, total = costs.dropna().nlargest(_MOST_LISTED), float(costs.sum())
+    if dearest.empty:
+        return Html()
+    rows = [
+        (
+            _name(row),
+            amount(row[prefix + "cost"]),
+            percent(cost / total if total else math.nan),
+            percent(_number(row, prefix + "fill_rate")),
+        )
+        for (_, row), cost in zip(table.loc[dearest.index].iterrows(), dearest, strict=True)
+    ]
+    if backtest is None:
+        source = "Costs are those that the plan predicts, with purchases. "
+        cards = [_card(table.iloc[row], method) for row in dearest.index[:_MOST_SHOWN]]
+    else:
+        source = "Costs are those of the backtest. "
+        drawn = {t.row: charts.item_chart(backtest, t) for t in backtest.traces[:_MOST_SHOWN]}
+        cards = [_card(table.iloc[k], method, element("figure", x)) for k, x in drawn.items()]
+    if len(dearest) < costs.count() and total:
+        share = percent(dearest.sum() / total)
+        source += f"These {len(dearest)} of {costs.count():,} items make up {share} of the total."
+    return element(
+        "section",
+        element("h2", "The items that cost most" if len(table) > 1 else "The item"),
+        element("p", source),
+        grid(
+            (_name(table.columns.to_series()), "Cost per period", "Share of total", "Fill rate"),
+            rows,
+            "figures",
+        ),
+        element("h2", "A closer look"),
+        element(
+            "p",
+            "An order brings the stock on hand and on order up to the item's level. With a reorder "
+            "point, it waits until they have fallen that far. The fast supplier's level may count "
+            "only what arrives within its own lead time. Safety stock is negative where running "
+            "short, or ordering fast, is cheaper than holding more.",
+            class_="hint",
+        ),
+        *cards,
+    )
+
+
+def _without_rule_section(table: pd.DataFrame) -> Html:
+    """Return the items for which nothing is ordered, and why."""
+    left = table[table["status"] != PLANNED]
+    if left.empty:
+        return Html()
+    counts = ", ".join(f"{n:,} {status}" for status, n in left["status"].value_counts().items())
+    summary = f"The plan orders nothing for {counted(len(left), 'item')}: {counts}."
+    if len(left) > _MOST_WITHOUT_RULE:
+        summary += f" Here are {_MOST_WITHOUT_RULE} of them; the plan's table has them all."
+    # Every status gets its turn, so that a few failures are not hidden by many dead items.
+    turns = left.groupby("status").cumcount().nsmallest(_MOST_WITHOUT_RULE)
+    rows = [
+        (_name(row), joined(row["status"].capitalize(), element("small", quoted(row["note"], 400))))
+        for _, row in left.loc[turns.index].sort_index().iterrows()
+    ]
+    return element(
+        "section",
+        element("h2", "Items without a rule"),
+        element("p", summary),
+        grid((_name(table.columns.to_series()), "Why"), rows, "words"),
+    )
+
+
+def _card(row: pd.Series, method: str, *chart: Html) -> Html:
+    words = [element("h3", _name(row))]
+    if row["status"] == PLANNED:
+        words += [_levels(row)]
+    else:
+        words += [element("p", f"Nothing is ordered for it now: {row['status']}.")]
+    if chart:
+        costs = {name: _number(row, f"rolling_{name}_cost") for name in METHODS}
+        rows = [
+            (
+                element("strong", METHODS[name]) if name == method else METHODS[name],
+                amount(cost, like=costs[method]),
+                percent(_number(row, f"rolling_{name}_fill_rate")),
+            )
+            for name, cost in costs.items()
+            if math.isfinite(cost)
+        ]
+        words += [grid(("In the backtest", "Cost per period", "Fill rate"), rows, "figures")]
+    return element("article", element("div", *words), *chart, class_="pair" if chart else "")
+
+
+def _levels(row: pd.Series) -> Html:
+    """Return today's rule, in a column for each supplier that it orders from."""
+    slow = row.get("slow_supplier") or row.get("supplier")
+    columns = {
+        supplier: _level(row, fast)
+        for supplier, fast in ((slow, False), (row.get("fast_supplier"), True))
+        if supplier
+    }
+    labels = dict.fromkeys(label for figures in columns.values() for label in figures)
+    rows = [
+        (
+            element("strong", label) if label.startswith("=") else label,
+            *(units(figures[label]) if label in figures else "" for figures in columns.values()),
+        )
+        for label in labels
+    ]
+    headings = "Today, in units", *(joined("From ", quoted(name, 40)) for name in columns)
+    return grid(headings, rows, "figures") if rows else Html()
+
+
+def _level(row: pd.Series, fast: bool) -> dict[str, float]:
+    """Return the labelled figures for the fast supplier, or else the slow or only one."""
+
+    def cell(*names: str) -> float:
+        prefixes = ("fast_",) if fast else ("slow_", "")
+        return _number(row, *(prefix + name for prefix in prefixes for name in names))
+
+    level, point = cell("level", "order_up_to"), cell("reorder_point")
+    # Safety stock is what is left when an order is triggered: at the reorder point, if any.
+    name, trigger = ("Order-up-to level", level) if math.isnan(point) else ("Reorder point", point)
+    # Only two of the three are rounded, so that they add up as printed.
+    places = decimals(max(abs(trigger), cell("lead_time_demand")))
+    trigger, demand = round(trigger, places), round(cell("lead_time_demand"), places)
+    figures = {
+        "Expected demand over the lead time": demand,
+        "+ Safety stock": trigger - demand,
+        f"= {name}": trigger,
+        "Order-up-to level": math.nan if math.isnan(point) else level,
+        "Largest order": cell("cap"),
+        "In lots of": cell("lot"),
+        "Smallest need that orders": cell("threshold") or math.nan,
+        "Top up by at most": cell("top_up") or math.nan,
+    }
+    return {label: figure for label, figure in figures.items() if math.isfinite(figure)}
+
+
+def _number(row: pd.Series, *columns: str) -> float:
+    """Return the first of the cells that is filled."""
+    return next((float(row[name]) for name in columns if pd.notna(row.get(name))), math.nan)
+
+
+def _name(row: pd.Series) -> Html:
+    """Return the cells that name an item, which are those before its status."""
+    return Html(" / ".join(map(quoted, row.loc[:"status"].iloc[:-1])) or "Item")

@@ -95,9 +95,7 @@ def _step(net: Net, mean: float, std: float, unit: float) -> float:
     fine = min(10.0 ** math.floor(math.log10((std or 1e-6 * mean or 1) / 100)), 1.0)
     if not all(supplier.reliable for supplier in net.terms.suppliers):
         return fine  # Random deliveries keep to no unit.
-    sizes = [
-        size for each in terms_of(net.problem) for size in each.quantities if np.isfinite(size)
-    ]
+    sizes = [x for terms in terms_of(net.problem) for x in terms.quantities if np.isfinite(x)]
     return max(common_divisor([unit, *sizes]) if sizes else unit, fine)
 
 
@@ -212,9 +210,8 @@ def _held_out(
     items: Items, lives: SellingLives, wanted: Bool[np.ndarray, " items"], options: FitOptions
 ) -> dict[int, Cells]:
     """Fit the `wanted` items again without their last periods, and run them through those."""
-    held = np.broadcast_to(
-        options.holdout or np.minimum(_USUAL_HOLDOUT, lives.length // 4), len(items)
-    )
+    usual = np.minimum(_USUAL_HOLDOUT, lives.length // 4)
+    held = np.broadcast_to(options.holdout or usual, len(items))
     last = np.arange(lives.demand.shape[1])[::-1] < held[:, None]
     demand = steady_demand(items, diagnostics.right_aligned(lives.demand, ~last), options)
     fitted, sampling = demand.distributions, options.sampling
