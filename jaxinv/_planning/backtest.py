@@ -274,8 +274,9 @@ def _covering(
 
     def levels(cover: float) -> LineLevels:
         level = mean * (lead_time + cover)
-        plain = np.where(steps > 0, np.round(level), level), never, never, halfway, 0 * steps
-        kept = (None if field is None else x for field, x in zip(like[0], plain, strict=False))
+        level = np.where(steps > 0, np.round(level), level)
+        plain = Levels(level, never, never, halfway, 0 * steps)
+        kept = (None if field is None else x for field, x in zip(like[0], plain, strict=True))
         return (Levels._make(kept),) * len(like)
 
     return levels

@@ -214,10 +214,13 @@ def test_a_saved_plan_remembers_how_to_read(tmp_path):
     terms = {"holding_cost": 1, "shortage_cost": 9, "suppliers": [{"lead_time": 1}]}
     options = {"negate": True, "undated": "skip", "items_in_columns": True}
     # Three periods are too few for a rule, so nothing is tuned.
-    with pytest.warns(UserWarning, match="17% of the volume"):
+    with pytest.warns(UserWarning, match="17% of the volume") as warned:
         plan = ji.plan(history, terms, key=jax.random.key(0), method="steady", **options)
     assert "3 units in undated rows" in plan.table["note"][0]
     assert repr(plan).startswith("WARNING")
     ji.save(tmp_path / "plan.jaxinv", plan)
     again = read_catalogue(history, **ji.load(tmp_path / "plan.jaxinv")._basis.reading)
     assert again.sales.tolist() == [[4, 5, 6]]
+    with pytest.warns(UserWarning, match="17% of the volume") as later:
+        ji.order(plan, pd.DataFrame({"item": ["tea"], "inventory": [0]}), history=history)
+    assert warned[0].filename == later[0].filename == __file__

@@ -223,6 +223,16 @@ def test_an_order_that_arrives_whole_or_not_at_all_is_not_inflated():
     assert row["farm.factor"] == 1
 
 
+def test_a_new_item_is_backtested_with_the_inflation_that_order_gives_it():
+    source = {"name": "farm", "random_yield": {"kind": "all_or_nothing", "probability": 0.6}}
+    series = {"old": SERIES["poisson"][:600], "new": SERIES["poisson"][:12]}
+    plan = planned(series, TERMS | {"suppliers": [source]})
+    # At each origin it is too new for a steady rule, so both methods give it the textbook's.
+    new = rows(plan)["new"]
+    assert new["rolling_steady_cost"] == pytest.approx(new["rolling_smoothing_cost"])
+    assert new["rolling_steady_cost"] > 0
+
+
 def test_lost_sales_from_one_limited_unreliable_supplier_with_a_fixed_cost():
     source = {"name": "mill", "unit_cost": 3, "fixed_cost": 10, "capacity": 30, "random_yield": 0.8}
     terms = TERMS | {"unmet_demand": "lost", "suppliers": [source]}
