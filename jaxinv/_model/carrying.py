@@ -38,10 +38,8 @@ class Carrying:
         self.problem, self.timeline = problem, timeline_of(problem)
         delay = 0 if problem.lost_sales else problem.shortest_lead_time
         self.lags = [lead_time - delay for lead_time in problem.lead_times]
-        self.holding = self.later(self.by_phase(holding), 0.0, delay)
-        self.owing = self.later(
-            self.by_phase(NEVER if problem.lost_sales else shortage), 0.0, delay
-        )
+        rates = holding, NEVER if problem.lost_sales else shortage
+        self.holding, self.owing = (self.later(self.by_phase(rate), 0.0, delay) for rate in rates)
 
     def by_phase(self, flat: ArrayLike) -> PhaseTable:
         """Return a number or one of the problem's flat arrays by phase, and at most `NEVER`."""

@@ -203,6 +203,11 @@ def same_periods(field: str, shape: tuple[int, ...], other: str, theirs: tuple[i
         )
 
 
+def zero_is_constant(mean: Numeric, std: Numeric) -> None:
+    """Demand that is never negative cannot vary around a mean of zero."""
+    require("std", std, (mean > 0) | (std == 0), "zero where the mean is zero")
+
+
 def static_number(field: str, value: object) -> float:
     """A single number that fixes array shapes, and so cannot be traced."""
     if is_traced(value):

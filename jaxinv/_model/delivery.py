@@ -114,13 +114,6 @@ def _in_bulk(supplier: Supplier) -> Supplier:
     )
 
 
-def is_deterministic(problem: Problem) -> bool:
-    """Return whether neither demand nor any delivery is left to chance. Not traceable."""
-    demand = problem.demand
-    certain = not (unreliable(problem) or random_leads(problem) or problem.regimes)
-    return certain and bool(np.all(demand.deviation() <= 1e-12 * demand.expected()))
-
-
 def _mean_delivery(supplier: Supplier, order: float) -> float:
     """What an order brings on average, whatever the supplier's fixed capacity."""
     free: dict = {"capacity": np.asarray(order), "minimum_order": None, "pack_size": None}

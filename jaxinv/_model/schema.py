@@ -112,9 +112,8 @@ def build_kind(
     if "kind" not in data:
         raise InputError(f"{_join(path, 'kind')} is missing. Choose from: {', '.join(kinds)}.")
     kind = choice(_join(path, "kind"), data["kind"], kinds)
-    return build(
-        path, {key: value for key, value in data.items() if key != "kind"}, kinds[kind], call
-    )
+    entries = {key: value for key, value in data.items() if key != "kind"}
+    return build(path, entries, kinds[kind], call)
 
 
 def to_plain(value: object) -> Any:

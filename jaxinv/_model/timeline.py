@@ -15,8 +15,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxinv._model.phases import Regimes
-from jaxinv._runtime.arrays import Numeric, is_traced, namespace
-from jaxinv._runtime.loops import scan
+from jaxinv._runtime.arrays import Numeric, is_traced, namespace, scan
 
 ByPhase = TypeVar("ByPhase", bound=Numeric)
 Index = TypeVar("Index", bound=int | Numeric)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxinv._model.carrying import NEVER, Carrying, PhaseTable, pays
-from jaxinv._model.delivery import is_deterministic, on_average
+from jaxinv._model.delivery import on_average, random_leads, unreliable
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.parts import LeadTime, Salvage, Supplier
 from jaxinv._model.phases import map_varying
@@ -30,7 +30,7 @@ def check_finite_optimum(problem: Problem) -> None:
         return
     timeline = timeline_of(problem)
     if not timeline.ends and not any(map(_is_unlimited, problem.suppliers)):
-        _check_capacity(on_average(problem), timeline.mean(shortage), is_deterministic(problem))
+        _check_capacity(problem, timeline.mean(shortage))
     if timeline.switches:
         _check_lasting_demand(problem)
     if problem.salvage is not None or problem.terminal.leftover_cost < 0:
@@ -59,16 +59,16 @@ def _is_unlimited(supplier: Supplier) -> bool:
     return supplier.reliable and supplier.capacity.ndim == 0 and float(supplier.capacity) == np.inf
 
 
-def _check_capacity(problem: Problem, shortage: float, deterministic: bool) -> None:
+def _check_capacity(problem: Problem, shortage: float) -> None:
     if problem.lost_sales or problem.discount < 1 or shortage == 0:
         return
     timeline, demand = timeline_of(problem), problem.demand.expected()
-    capacity = sum(timeline.mean(supplier.capacity) for supplier in problem.suppliers)
-    mean = timeline.mean(demand)
+    capacities = [supplier.capacity for supplier in on_average(problem).suppliers]
+    capacity, mean = sum(map(timeline.mean, capacities)), timeline.mean(demand)
     # Capacity may equal the mean demand only if neither of them ever varies.
-    deterministic &= all(
-        np.all(a == np.max(a)) for a in (demand, *(s.capacity for s in problem.suppliers))
-    )
+    random = unreliable(problem) or random_leads(problem) or problem.regimes
+    steady = all(np.all(each == np.max(each)) for each in (demand, *capacities))
+    deterministic = steady and not random and np.all(problem.demand.deviation() <= 1e-12 * demand)
     if capacity < mean * (1 - 1e-12 if deterministic else 1 + 1e-12):
         raise InputError(
             f"The suppliers' total capacity, {capacity:g}, is not above the mean demand, {mean:g}, "

@@ -18,9 +18,8 @@ from jaxinv._model.order_terms import nearest_multiple, whole_steps, with_gradie
 from jaxinv._model.problem import Problem, rewards_batching, terms_of
 from jaxinv._model.schema import fields_of
 from jaxinv._model.state import State
-from jaxinv._runtime.arrays import Numeric, namespace, special
+from jaxinv._runtime.arrays import Numeric, namespace, scan, special
 from jaxinv._runtime.errors import InputError
-from jaxinv._runtime.loops import scan
 from jaxinv.policies._levels import Levels, excess, rounding_error
 from jaxinv.policies._rule import (
     OneSupplierRule,

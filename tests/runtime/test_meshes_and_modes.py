@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxinv as ji
-from jaxinv._runtime.loops import while_loop
+from jaxinv._runtime.arrays import while_loop
 from jaxinv_kernels import Landing, segment_min
 from lowering import lowered
 

@@ -19,9 +19,8 @@ from jaxinv._exact.methods.optimum import Accuracy
 from jaxinv._exact.operators import chain, phases
 from jaxinv._exact.operators.phases import EachPeriod, EachRegime
 from jaxinv._exact.operators.transition import Branch, Transition
-from jaxinv._runtime.arrays import Numeric
+from jaxinv._runtime.arrays import Numeric, while_loop
 from jaxinv._runtime.compiling import program
-from jaxinv._runtime.loops import while_loop
 
 
 class Flows(NamedTuple):

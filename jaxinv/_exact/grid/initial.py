@@ -113,8 +113,10 @@ def _capacities(problem: Problem) -> list[np.ndarray]:
 
 def excursion(
     problem: Problem, grid: Grid, shape: tuple[int, ...]
-) -> Float[np.ndarray, "*reduced"]:
-    """Return how far each entry of the continuation lies outside the positions that count."""
+) -> Float[np.ndarray, "*reduced"] | None:
+    """Return how far a multichain problem's continuation lies outside the positions that count."""
+    if not is_multichain(problem):
+        return None
     demand, nearest = float(np.max(problem.demand.expected())), problem.shortest_lead_time
     start, best = float(problem.initial.inventory + problem.initial.pipeline.sum()), 0.0
     if demand:

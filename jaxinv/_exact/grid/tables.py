@@ -11,14 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxinv._exact.grid.initial import (
-    arrivals,
-    excursion,
-    is_multichain,
-    late_orders,
-    start_on,
-    still_due,
-)
+from jaxinv._exact.grid.initial import arrivals, excursion, late_orders, start_on, still_due
 from jaxinv._exact.grid.states import Grid, Layout, unreliable_supplier
 from jaxinv._model.delivery import delivery_on_grid, dependable
 from jaxinv._model.order_terms import OrderTerms
@@ -285,9 +278,8 @@ def tabulate(lead_demand: LeadTimeDemand, layout: Layout) -> Tables:
     )
     start, start_fraction = _start(problem, grid)
     tail_is_cut = (grid.demand_points <= n) | (grid.demand_points <= grid.first + n)
-    deliveries, outside = _deliveries(problem, grid), None
-    if is_multichain(problem):
-        outside = excursion(problem, grid, layout.continuation_shape).reshape(n, -1)
+    deliveries = _deliveries(problem, grid)
+    outside = excursion(problem, grid, layout.continuation_shape)
     transitions = first_regime = None
     if timeline.regime_shape:
         transitions = xp.asarray(timeline.transitions)
@@ -300,7 +292,7 @@ def tabulate(lead_demand: LeadTimeDemand, layout: Layout) -> Tables:
         unavoidable=xp.asarray(lead_demand.before_lead(lead_demand.costs).sum()),
         unseen_demand=xp.where(tail_is_cut, lead_demand.demand.excess.max(), 0.0),
         terminal=xp.asarray(_terminal(problem, grid)) if timeline.ends else None,
-        excursion=None if outside is None else xp.asarray(outside),
+        excursion=None if outside is None else xp.asarray(outside).reshape(n, -1),
         delivery=None if deliveries is None else xp.asarray(deliveries),
         transitions=transitions,
         first_regime=first_regime,

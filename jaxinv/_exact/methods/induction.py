@@ -13,8 +13,8 @@ from jaxinv._exact.methods.optimum import ROUNDING, Accuracy, Optimum
 from jaxinv._exact.operators import chain, phases, sweep
 from jaxinv._exact.operators.bellman import low_edge, rounding_scale, tie_floor
 from jaxinv._exact.operators.transition import follow
+from jaxinv._runtime.arrays import put, while_loop
 from jaxinv._runtime.compiling import program
-from jaxinv._runtime.loops import put, while_loop
 from jaxinv_kernels import Array, array_library, index_type
 
 

@@ -21,9 +21,8 @@ from jaxinv._exact.grid.tables import Tables
 from jaxinv._exact.methods.optimum import ROUNDING, Accuracy, Optimum
 from jaxinv._exact.operators import chain, phases, reachable, staged, sweep
 from jaxinv._exact.operators.bellman import rounding_scale, tie_floor
-from jaxinv._runtime.arrays import Numeric, is_traced
+from jaxinv._runtime.arrays import Numeric, cond, is_traced, put, while_loop
 from jaxinv._runtime.compiling import program
-from jaxinv._runtime.loops import cond, put, while_loop
 from jaxinv_kernels import Array, along, array_library
 
 # On a large grid the bounds cost a quarter of a sweep, so so many sweeps may pass without them.

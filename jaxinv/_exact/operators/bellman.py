@@ -35,7 +35,7 @@ from jaxinv._exact.grid.tables import Stage, Tables
 from jaxinv._exact.operators import ordering
 from jaxinv._exact.operators.delivery import billed, deliver, in_time
 from jaxinv._exact.operators.demand import DemandMove
-from jaxinv._runtime.loops import for_each
+from jaxinv._runtime.arrays import for_each
 from jaxinv_kernels import Array, along, array_library
 
 # A delivery less likely than this may overshoot the grid unnoticed.

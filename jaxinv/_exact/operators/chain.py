@@ -11,7 +11,7 @@ from jaxinv._exact.grid.edges import HIGH
 from jaxinv._exact.grid.states import Layout
 from jaxinv._exact.grid.tables import Tables
 from jaxinv._exact.operators import delivery
-from jaxinv._runtime.loops import sum_at, while_loop
+from jaxinv._runtime.arrays import sum_at, while_loop
 from jaxinv_kernels import Array, array_library
 
 # The mass on the edges is steady if a period changes it by less than this share.

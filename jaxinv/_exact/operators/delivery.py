@@ -9,7 +9,7 @@ from jaxtyping import Float, Int, Integer, Real
 import jaxinv_kernels as kernels
 from jaxinv._exact.grid.states import Layout
 from jaxinv._exact.grid.tables import Tables
-from jaxinv._runtime.loops import for_each
+from jaxinv._runtime.arrays import for_each
 from jaxinv_kernels import Array, array_library
 
 

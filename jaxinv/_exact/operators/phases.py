@@ -18,7 +18,7 @@ from jaxtyping import ArrayLike, Float, PyTree
 import jaxinv_kernels as kernels
 from jaxinv._exact.grid.tables import Tables
 from jaxinv._exact.operators import chain
-from jaxinv._runtime.loops import Prepared, scan
+from jaxinv._runtime.arrays import Prepared, scan
 from jaxinv_kernels import Array, along, array_library
 
 Operator = TypeVar("Operator")

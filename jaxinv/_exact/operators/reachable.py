@@ -18,7 +18,7 @@ from jaxinv._exact.grid.edges import HIGH
 from jaxinv._exact.grid.tables import Tables
 from jaxinv._exact.operators import chain
 from jaxinv._exact.operators.staged import Edges, StagedOrders
-from jaxinv._runtime.loops import add_at, put, sum_at, while_loop
+from jaxinv._runtime.arrays import add_at, put, sum_at, while_loop
 from jaxinv_kernels import Array, array_library
 
 # A batch is this share of all entries, within these limits on its number of successors.

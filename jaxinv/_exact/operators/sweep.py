@@ -19,7 +19,7 @@ from jaxinv._exact.operators import chain, idle, phases
 from jaxinv._exact.operators.bellman import BellmanStep, Values, stacked_orders
 from jaxinv._exact.operators.phases import EachPeriod, EachRegime
 from jaxinv._exact.operators.transition import Transition, carried
-from jaxinv._runtime.loops import scan
+from jaxinv._runtime.arrays import scan
 from jaxinv_kernels import Array, along, array_library
 
 

@@ -27,12 +27,11 @@ from jaxinv._model.performance import Performance
 from jaxinv._model.problem import Problem, timeline_of, traces
 from jaxinv._model.state import State
 from jaxinv._model.targets import price_report
-from jaxinv._runtime.arrays import Numeric, in_numpy, is_traced, namespace, running_sums
+from jaxinv._runtime.arrays import Numeric, in_numpy, is_traced, namespace, running_sums, scan
 from jaxinv._runtime.compiling import program
 from jaxinv._runtime.devices import to_host
 from jaxinv._runtime.display import Displayed, Report, Table, figure
 from jaxinv._runtime.errors import InputError
-from jaxinv._runtime.loops import scan
 from jaxinv_kernels import array_library
 
 NOT_COVERED = (

@@ -157,11 +157,6 @@ class Demand(schema.Part):
         raise InputError(f"demand of kind {self.kind!r} is continuous: no value has a probability.")
 
 
-def check_zero_is_constant(mean: Numeric, std: Numeric) -> None:
-    """Demand that is never negative cannot vary around a mean of zero."""
-    checks.require("std", std, (mean > 0) | (std == 0), "zero where the mean is zero")
-
-
 def round_atoms(values: Numeric, masses: Numeric, step: float, count: int) -> Numeric:
     """Split the mass at each value between the points around it. Atoms lie along the last axis."""
     xp, (values, masses) = namespace((values, masses)), aligned(values, masses)

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxinv._model import checks
 from jaxinv._model.checks import Numbers
-from jaxinv._model.distributions.base import Demand, check_zero_is_constant, round_by_loss
+from jaxinv._model.distributions.base import Demand, round_by_loss
 from jaxinv._model.distributions.numerics import draw_gamma, gamma_tail, log_poisson
 from jaxinv._runtime.arrays import Numeric, common_divisor, is_traced, namespace, special
 
@@ -137,7 +137,7 @@ class Gamma(_MeanAndStd):
 
     def __init__(self, mean: Numbers, std: Numbers) -> None:
         super().__init__(mean, std)
-        check_zero_is_constant(self.mean, self.std)
+        checks.zero_is_constant(self.mean, self.std)
 
     def _quantile(self, mean: Numeric, std: Numeric, below: Numeric, above: Numeric) -> Numeric:
         shape = (mean / std) ** 2
@@ -164,7 +164,7 @@ class Lognormal(_MeanAndStd):
 
     def __init__(self, mean: Numbers, std: Numbers) -> None:
         super().__init__(mean, std)
-        check_zero_is_constant(self.mean, self.std)
+        checks.zero_is_constant(self.mean, self.std)
 
     def _log_std(self, mean: Numeric, std: Numeric) -> Numeric:
         return namespace(self).log1p((std / mean) ** 2) ** 0.5

@@ -13,12 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxinv._model import checks
 from jaxinv._model.checks import Numbers
 from jaxinv._model.distributions import numerics
-from jaxinv._model.distributions.base import (
-    Demand,
-    check_zero_is_constant,
-    round_atoms,
-    round_by_loss,
-)
+from jaxinv._model.distributions.base import Demand, round_atoms, round_by_loss
 from jaxinv._runtime.arrays import Numeric, aligned, common_divisor, is_traced, namespace
 
 # Up to here, trying every count at once is quicker than bisection.
@@ -228,7 +223,7 @@ class NegativeBinomial(Count):
         self.mean = checks.per_period("mean", mean)
         self.std = checks.per_period("std", std)
         self._check_same_periods()
-        check_zero_is_constant(self.mean, self.std)
+        checks.zero_is_constant(self.mean, self.std)
         wide = self.std**2 >= self.mean * (1 - 1e-12)
         expectation = "at least the square root of the mean (use a table for steadier demand)"
         checks.require("std", self.std, wide, expectation)
