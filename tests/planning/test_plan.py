@@ -18,7 +18,7 @@ from jaxinv._cli.example import bundled_examples
 from jaxinv._io.tables import read_table
 from jaxinv._planning import replay
 from jaxinv._planning.columns import stored_rules
-from jaxinv._planning.steady import gaps, tuning
+from jaxinv._planning.steady import tuning
 
 TEXT = bundled_examples()["terms"]
 TERMS, KEY = tomllib.loads(TEXT), jax.random.key(0)
@@ -114,7 +114,7 @@ def test_the_gap_of_a_low_level_is_that_of_a_normal_newsvendor(sea, exact, gap_t
         return fast, slow._replace(level=np.where(low, mean + std, slow.level))
 
     monkeypatch.setattr(tuning, "tuned_levels", imposed)
-    monkeypatch.setattr(gaps, "_MOST_STATES", 1000)
+    monkeypatch.setattr("jaxinv._planning.rows._MOST_STATES", 1000)
     overrides["shortage_cost"] = [19, 19.001]
     right, low, _ = rows(planned(series, overrides=overrides, holdout=0, exact_gaps=exact)).values()
     costs = scores + 20 * (stats.norm.pdf(scores) - scores * stats.norm.sf(scores))
