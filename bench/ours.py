@@ -194,23 +194,23 @@ def one_by_one(count: int, limit: float, **_: Any) -> Result:
     return first | {"cost": costs}
 
 
-@functools.partial(jax.jit, static_argnames=("grid", "sweeps"))
-def _cut_short(problem: ji.Problem, grid: ji.Grid, sweeps: int) -> jax.Array:
-    """Return only the count, so that the compiler drops the work that follows the sweeps."""
-    return ji.solve(problem, grid=grid, tolerance=1e-15, max_sweeps=sweeps).sweeps
+class _Swept(Exception):
+    """Ends a solve once its sweeps are made, before it checks the grid."""
 
 
 def _sweep_seconds(problem: Document, grid: ji.Grid, counts: list[int]) -> float:
-    """Return what each sweep adds to a jitted solve, from two that `max_sweeps` cuts short."""
-    model = ji.Problem.from_dict(problem)
+    """Return what each sweep adds to a solve, from two that `max_sweeps` cuts short."""
 
-    def seconds(count: int) -> float:
-        if (made := int(_cut_short(model, grid, count))) != count:
-            raise RuntimeError(f"The iteration stopped after {made} of {count} sweeps.")
-        return median_seconds(lambda: jax.block_until_ready(_cut_short(model, grid, count)))
+    def stop(stage: str, done: float) -> None:
+        if done >= 1:
+            raise _Swept
 
-    fewer, more = counts
-    return (seconds(more) - seconds(fewer)) / (more - fewer)
+    def cut_short(count: int) -> None:
+        with contextlib.suppress(_Swept):
+            _solve(problem, grid=grid, tolerance=1e-15, max_sweeps=count, progress=stop)
+
+    fewer, more = (_warm(functools.partial(cut_short, count))["warm"] for count in counts)
+    return (more - fewer) / (counts[1] - counts[0])
 
 
 def sweep(

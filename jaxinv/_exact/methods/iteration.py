@@ -143,8 +143,9 @@ def _advance_roughly(
         return jax.tree.map(lambda a: a.astype(real) if a.dtype.kind == "f" else a, tree)
 
     rough = accuracy._replace(tolerance=jnp.array(_SINGLE_GAP))
-    single = in_precision((tables, rough, figures, continuation), "float32")
-    double = in_precision(_advance(layout, *single, until), "float64")
+    tables, rough = in_precision((tables, rough), "float32")
+    single = in_precision(figures._replace(continuation=continuation), "float32")
+    double = in_precision(advance(layout, tables, rough, single, until), "float64")
     # The gap stays open, so these bounds are never the last word.
     return double._replace(gap=jnp.maximum(double.gap, 2 * accuracy.tolerance))
 
