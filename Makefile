@@ -22,7 +22,9 @@ demo: $(VENV)/.installed
 	@echo
 	@echo "Open $(DEMO)/report.html for the plan's backtest and levels."
 
+# Bytecode first, or each process that a test starts may compile the library's source again.
 test: $(VENV)/.installed-dev
+	$(BIN)/python -m compileall -q jaxinv kernels
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 # Compile for GPUs and a TPU with their own compilers, on Linux, without the hardware. Each word of

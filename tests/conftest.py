@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -8,6 +9,11 @@ import jax
 import pytest
 
 import shapes
+
+# Imports and JAX's caches make millions of lasting objects, which each collection would walk.
+gc.set_threshold(100_000)
+# Each worker has one core, which idle BLAS threads would spin on. Workers inherit this.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # The functions of these modules and packages check their annotations, shapes included, when called.
 SHAPE_CHECKED = [
@@ -28,7 +34,7 @@ shapes.check_annotations_of(SHAPE_CHECKED)
 # XLA reads its flags once, as it starts, so another process has to ask which of them it knows.
 QUICK_FLAGS = """
 from jaxinv._runtime.compiling import OLDER_EMITTER, xla_flags
-fewer_passes = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+fewer_passes = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 print(xla_flags(OLDER_EMITTER | fewer_passes), end="")
 """
 if "XLA_FLAGS" not in os.environ:
@@ -36,12 +42,14 @@ if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = flags
 jax.config.update("jax_enable_x64", True)
 # In the environment too, for the tests that start a process.
-for name, strictest in {
+for name, value in {
     "jax_numpy_dtype_promotion": "strict",
     "jax_numpy_rank_promotion": "raise",
+    "jax_persistent_cache_min_compile_time_secs": 0.1,
+    "jax_traceback_in_locations_limit": 0,  # Only profilers read a program's source lines.
 }.items():
-    jax.config.update(name, strictest)
-    os.environ[name.upper()] = strictest
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
 
 _CACHE = "JAX_COMPILATION_CACHE_DIR"
 
@@ -55,7 +63,18 @@ def pytest_configure(config):
         directory = os.environ[_CACHE] = tempfile.mkdtemp(prefix="jaxinv-tests-")
         config.add_cleanup(lambda: shutil.rmtree(directory, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ[_CACHE])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _optimise_heavy_work():
+    """Programs that run for longer than they compile are the exception to `QUICK_FLAGS`."""
+    from jaxinv._runtime import compiling
+
+    compiling._OPTIONS["heavy"] = compiling._OPTIONS["intricate"]
 
 
 @pytest.fixture(autouse=True)

@@ -8,9 +8,7 @@ import scipy.stats
 import jaxinv as ji
 import reference
 from compilations import compilations
-from jaxinv._runtime.compiling import known_options
 
-UNOPTIMISED = known_options({"xla_backend_optimization_level": 0})
 FIXED = ("capacity", "initial", "values")
 
 
@@ -46,7 +44,7 @@ def assert_gradient_matches(problem):
     def cost(problem):
         return ji.solve(problem, grid=grid, tolerance=1e-11).cost
 
-    gradient = jax.jit(jax.grad(cost), compiler_options=UNOPTIMISED)(problem)
+    gradient = jax.jit(jax.grad(cost))(problem)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
     random, checked = np.random.default_rng(1), 0
     parts = "holding", "shortage", "unit_cost", "fixed", "revenue", "terminal", "discount", "demand"
@@ -89,7 +87,7 @@ def test_float32_with_wide_demand():
         problem = newsvendor().replace(demand=ji.demand.normal(500, 60), step=1)
         grid = ji.solve(problem).grid
         slope = jax.grad(lambda problem: ji.solve(problem, grid=grid).cost)
-        gradient = jax.jit(slope, compiler_options=UNOPTIMISED)(problem)
+        gradient = jax.jit(slope)(problem)
     assert float(gradient.demand.std) == pytest.approx(10 * scipy.stats.norm.pdf(77 / 60), rel=1e-4)
     assert float(gradient.suppliers[0].unit_cost) == pytest.approx(500, rel=1e-4)
 

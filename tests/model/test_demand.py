@@ -1,6 +1,5 @@
 """Demand distributions against SciPy's, numerical integration and finite differences."""
 
-import functools
 import json
 import math
 
@@ -14,11 +13,6 @@ from jaxinv._model.distributions.convert import KINDS, as_demand
 from jaxinv._model.distributions.numerics import beta_below
 from jaxinv._model.schema import build_kind
 from jaxinv._runtime.arrays import common_divisor
-from jaxinv._runtime.compiling import known_options
-
-# These programs run once on small arrays, so optimising them would take longer than it saves.
-UNOPTIMISED = known_options({"xla_backend_optimization_level": 0})
-jit = functools.partial(jax.jit, compiler_options=UNOPTIMISED)
 
 LOG_STD = math.sqrt(math.log(1.25))
 TABLE = stats.rv_discrete(values=([0, 3, 7], [0.5, 0.2, 0.3]))
@@ -89,7 +83,7 @@ def test_quantiles(ours, peer):
 
 @each_kind
 def test_samples_follow_the_distribution(ours, peer):
-    draws = np.asarray(jit(lambda key: ours.sample(key, (20_000,), 0))(jax.random.key(0)))
+    draws = np.asarray(jax.jit(lambda key: ours.sample(key, (20_000,), 0))(jax.random.key(0)))
     points = np.arange(0.25, 15, 0.5)
     assert np.abs((draws[:, None] <= points).mean(0) - peer.cdf(points)).max() < 0.012
     assert np.all(draws % 1 == 0) == ours.discrete
@@ -99,7 +93,9 @@ def test_samples_follow_the_distribution(ours, peer):
 def test_log_probability(name):
     ours, peer = CASES[name]
     values = np.array([-1, 0, 1, 2.5, 3, 7, 40])
-    np.testing.assert_allclose(jit(lambda d: d.log_probability(values))(ours), peer.logpmf(values))
+    np.testing.assert_allclose(
+        jax.jit(lambda d: d.log_probability(values))(ours), peer.logpmf(values)
+    )
 
 
 @pytest.mark.parametrize("name", sorted(set(CASES) - {"uniform", "history"}))
@@ -107,7 +103,7 @@ def test_grid_gradients_match_finite_differences(name):
     ours = CASES[name][0]
     weights = np.sin(np.arange(12.0))
     ours = jax.tree.map(lambda leaf: leaf + 0.01, ours)  # Off the grid, where splitting has kinks.
-    gradient = jit(jax.grad(lambda d: d.on_grid(0.75, 12) @ weights))(ours)
+    gradient = jax.jit(jax.grad(lambda d: d.on_grid(0.75, 12) @ weights))(ours)
     leaves, structure = jax.tree.flatten(ours)
     directions = [np.random.default_rng(i).normal(size=x.shape) for i, x in enumerate(leaves)]
 
@@ -133,7 +129,7 @@ def test_grid_gradients_match_finite_differences(name):
 )
 def test_traced_float32_agrees_with_the_host(ours, step):
     with jax.enable_x64(False):
-        traced = jit(lambda d: d.on_grid(step, 300))(ours)
+        traced = jax.jit(lambda d: d.on_grid(step, 300))(ours)
     assert traced.dtype == np.float32
     error = np.asarray(traced) - ours.on_grid(step, 300)
     assert np.abs(error.cumsum(-1)).max() < 2e-5
@@ -180,7 +176,7 @@ def test_constant_demand_has_finite_gradients():
         return sum(d.on_grid(1, 6) @ np.arange(6.0) for d in demands)
 
     constants = demand.poisson(0), demand.normal(2.5, 0), demand.lognormal(2.5, 0)
-    gradients = jit(jax.grad(total))(constants)
+    gradients = jax.jit(jax.grad(total))(constants)
     assert np.isfinite(jax.tree.leaves(gradients)).tolist() == [True] * 5
     assert gradients[1].mean == pytest.approx(1)
 
@@ -208,7 +204,7 @@ def test_per_period_parameters(season, second):
 
 def test_sampling_follows_the_period_and_clips_it():
     season = demand.history([[1], [2, 2], [5]])
-    draws = jit(lambda key: season.sample(key, (2, 4), np.arange(4)))(jax.random.key(0))
+    draws = jax.jit(lambda key: season.sample(key, (2, 4), np.arange(4)))(jax.random.key(0))
     np.testing.assert_array_equal(draws, [[1, 2, 5, 5]] * 2)
 
 
@@ -216,11 +212,11 @@ def test_continuous_samples_are_reparameterised():
     def average(mean):
         return demand.gamma(mean, 1.0).sample(jax.random.key(0), (20_000,), 0).mean()
 
-    assert jit(jax.grad(average))(5.0) == pytest.approx(1, abs=0.01)
+    assert jax.jit(jax.grad(average))(5.0) == pytest.approx(1, abs=0.01)
 
 
 def test_probability_gradients_are_projected():
-    gradient = jit(jax.grad(lambda p: as_demand(p).expected()))(np.array([0.25, 0.5, 0.25]))
+    gradient = jax.jit(jax.grad(lambda p: as_demand(p).expected()))(np.array([0.25, 0.5, 0.25]))
     np.testing.assert_allclose(gradient, [-1, 0, 1])
 
 
@@ -244,7 +240,7 @@ def test_lattice():
     assert common_divisor([1, math.pi]) < 1e-5
     assert demand.table([0, 10_000, 7], [0.5, 0.5, 0]).lattice() == 10_000
     assert demand.normal(5, 1).lattice() is None
-    assert jit(lambda d: d.lattice())(demand.poisson(3)) == 1
+    assert jax.jit(lambda d: d.lattice())(demand.poisson(3)) == 1
     np.testing.assert_array_equal(demand.table([0.3], [1]).on_grid(0.1, 5), [0, 0, 0, 1, 0])
 
 
@@ -272,7 +268,7 @@ def test_continuous_scipy_distributions(peer):
 
 def test_tabulated_distribution_samples_continuously():
     ours = as_demand(stats.gamma(2))
-    draws = jit(lambda key: ours.sample(key, (5000,), 0))(jax.random.key(0))
+    draws = jax.jit(lambda key: ours.sample(key, (5000,), 0))(jax.random.key(0))
     assert len(np.unique(np.asarray(draws))) == 5000
     assert stats.kstest(np.asarray(draws), stats.gamma(2).cdf).pvalue > 0.01
     with pytest.raises(InputError, match="continuous"):
@@ -290,7 +286,9 @@ def test_poisson_draws_invert_the_distribution_function(x64):
     means, shape = np.array([0, 0.3, 7, 49, 51, 900])[:, None], (6, 20_000)
     with jax.enable_x64(x64):
         season = demand.poisson(means[:, 0])
-        draws = jit(lambda key: season.sample(key, shape, np.arange(6)[:, None]))(jax.random.key(0))
+        draws = jax.jit(lambda key: season.sample(key, shape, np.arange(6)[:, None]))(
+            jax.random.key(0)
+        )
         levels = np.asarray(jax.random.uniform(jax.random.key(0), shape), float)
     assert np.mean(np.asarray(draws) != stats.poisson.ppf(levels, means).clip(0)) < 1e-4
 
@@ -298,7 +296,7 @@ def test_poisson_draws_invert_the_distribution_function(x64):
 @pytest.mark.parametrize("shapes", [(0.3, 0.4), (12.0, 3.0), (4000.0, 900.0)])
 def test_a_beta_has_slopes_in_its_shapes(shapes):
     x = np.append(stats.beta(*shapes).ppf([0.01, 0.4, 0.6, 0.99]), [0, 1])
-    slopes = jit(jax.jacfwd(lambda shapes: beta_below(*shapes, x)))(np.array(shapes))
+    slopes = jax.jit(jax.jacfwd(lambda shapes: beta_below(*shapes, x)))(np.array(shapes))
     for slope, nudge in zip(slopes.T, 1e-6 * np.diag(shapes), strict=True):
         change = stats.beta(*shapes + nudge).cdf(x) - stats.beta(*shapes - nudge).cdf(x)
         np.testing.assert_allclose(slope, change / (2 * nudge.sum()), rtol=1e-5)
