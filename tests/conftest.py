@@ -71,10 +71,19 @@ def pytest_collection_finish():
 
 @pytest.fixture(scope="session", autouse=True)
 def _optimise_heavy_work():
-    """Programs that run for longer than they compile are the exception to `QUICK_FLAGS`."""
+    """What the library expects to run for long is the exception to `QUICK_FLAGS`."""
     from jaxinv._runtime import compiling
 
     compiling._OPTIONS["heavy"] = compiling._OPTIONS["intricate"]
+
+
+@pytest.fixture
+def optimised():
+    """For a test that simulates for longer than it compiles."""
+    from jaxinv._runtime.compiling import work
+
+    with work("intricate"):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -17,7 +17,7 @@ from jaxinv._analysis.comparison.compare import _bound, _with_gaps, _worth_a_net
 from jaxinv._analysis.comparison.result import Comparison, Row
 from jaxinv._analysis.comparison.rows import Entry, Evaluator, reading_of_limits
 from jaxinv._cli.app import app
-from jaxinv._runtime.compiling import brief_work, work
+from jaxinv._runtime.compiling import brief_work
 from jaxinv._tuning import search, together
 from jaxinv._tuning.measure import error_between
 from jaxinv.policies import DualIndex, SingleIndex
@@ -36,13 +36,6 @@ def _compile_quickly():
         yield
 
 
-@pytest.fixture
-def _run_quickly(_compile_quickly):
-    """For the tests that simulate for longer than they compile."""
-    with work("usual"):
-        yield
-
-
 def run(*arguments):
     return CliRunner().invoke(app, [arguments[0], "-", *arguments[1:]], input=S_S)
 
@@ -58,7 +51,7 @@ def uniform(*suppliers, **more):
     return ji.Problem(demand=demand, suppliers=suppliers, holding_cost=5, shortage_cost=495, **more)
 
 
-@pytest.mark.usefixtures("_run_quickly")
+@pytest.mark.usefixtures("optimised")
 def test_rows_match_the_reference():
     problem = ji.Problem.from_dict(DUAL.problem)
     comparison = ji.compare(problem, key=KEY)
@@ -314,7 +307,7 @@ def test_commands_explain_mistakes(arguments, message):
     assert message in result.stderr
 
 
-@pytest.mark.usefixtures("_run_quickly")
+@pytest.mark.usefixtures("optimised")
 def test_the_first_rows_of_the_papers_tables(tmp_path, monkeypatch):
     script = Path(__file__).parents[2] / "bench" / "paper_tables.py"
     spec = importlib.util.spec_from_file_location("paper_tables", script)

@@ -13,6 +13,7 @@ KEY = jax.random.key(0)
 CASES = {case.name: case for case in reference.optimal_costs()}
 
 
+@pytest.mark.usefixtures("optimised")
 def test_neural_comes_within_one_percent():
     case = CASES["uniform_dual-3"]
     problem = ji.Problem.from_dict(case.problem)

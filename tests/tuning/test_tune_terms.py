@@ -39,6 +39,7 @@ def test_levels_follow_a_cycle():
     assert tuned.policy.parameters() == {"level": [4, 6, 5]}
 
 
+@pytest.mark.usefixtures("optimised")
 def test_three_suppliers_are_no_dearer_than_the_best_two():
     offers = ("air", 1, 52), ("rail", 4, 50.6), ("sea", 8, 50)
     problem = ji.Problem(
@@ -54,6 +55,7 @@ def test_three_suppliers_are_no_dearer_than_the_best_two():
     assert three <= two
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_network_learns_under_order_terms_and_regimes(tmp_path):
     case = extended_cases("everything")[1]
     problem = ji.Problem.from_dict(case["problem"])
