@@ -77,8 +77,8 @@ def test_the_host_waits_no_more_often_for_more_steps_of_descent(monkeypatch):
     problem = uniform(ji.Supplier(unit_cost=20), ji.Supplier(lead_time=2))
     problem = problem.replace(demand=ji.demand.normal(10, 2))
     spaces = [
-        *family.shared_spaces(problem, SingleIndex),
-        *family.shared_spaces(problem, DualIndex),
+        *together.shared_spaces(problem, SingleIndex),
+        *together.shared_spaces(problem, DualIndex),
     ]
     counts, lengths = collections.Counter(), []
 
@@ -99,7 +99,7 @@ def test_the_host_waits_no_more_often_for_more_steps_of_descent(monkeypatch):
     for steps in 2, 9:
         counts.clear()
         monkeypatch.setattr(together, "_STEPS", steps)
-        family.tune_together(problem, spaces, KEY, lambda *_: None)
+        together.tune_together(problem, spaces, KEY, lambda *_: None)
         assert counts == {"descend_from": 1, "search_from": 2, "device_get": 3}
     assert lengths == [2, 9]
 
