@@ -189,6 +189,26 @@ def _amount(units: Sequence[float] | np.ndarray, rows: Sequence[int] | np.ndarra
     return f"{np.nansum(units):.12g} in {row_list(rows)}"
 
 
+class _Headings(NamedTuple):
+    """Columns, by what they hold.
+
+    Attributes:
+        received: What has come of `quantity`, unless that is already net of it.
+        due: A line is due on the first of these that it has.
+        relative: Whether they count periods from today.
+        identity: The order's number and the line's, if there are both.
+    """
+
+    items: list[str]
+    quantity: str
+    received: str | None
+    due: list[str]
+    relative: bool
+    supplier: str | None
+    status: str | None
+    identity: list[str]
+
+
 def _about(table: Sheet, found: _Headings) -> list[str]:
     quantity = " less ".join(quoted(name) for name in (found.quantity, found.received) if name)
     due = " or else ".join(map(quoted, found.due))
@@ -254,26 +274,6 @@ def _suppliers(table: Sheet, headings: _Headings, suppliers: Sequence[str]) -> l
     sole = {"": 0} if len(suppliers) == 1 else {}
     places = [(known | sole).get(folded(name)) for name in names]
     return [places[code] for code in codes]
-
-
-class _Headings(NamedTuple):
-    """Columns, by what they hold.
-
-    Attributes:
-        received: What has come of `quantity`, unless that is already net of it.
-        due: A line is due on the first of these that it has.
-        relative: Whether they count periods from today.
-        identity: The order's number and the line's, if there are both.
-    """
-
-    items: list[str]
-    quantity: str
-    received: str | None
-    due: list[str]
-    relative: bool
-    supplier: str | None
-    status: str | None
-    identity: list[str]
 
 
 def _headings(
