@@ -65,10 +65,6 @@ def pytest_configure(config):
     jax.config.update("jax_compilation_cache_dir", os.environ[_CACHE])
 
 
-def pytest_collection_finish():
-    gc.freeze()
-
-
 @pytest.fixture(scope="session", autouse=True)
 def _optimise_heavy_work():
     """What the library expects to run for long is the exception to `QUICK_FLAGS`."""
