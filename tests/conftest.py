@@ -85,9 +85,9 @@ def optimised():
 @pytest.fixture(autouse=True)
 def _forget_earlier_tests(monkeypatch):
     """What is compiled, and what is checked, must not depend on the tests that ran before."""
-    from jaxinv._exact.methods import engine
+    from jaxinv._exact.methods.run import EngineChoice, forget
 
-    engine.forget()
+    forget()
     # A test that solves a problem twice would otherwise pay for a compilation.
-    monkeypatch.setattr(engine.EngineChoice, "_is_repeated", lambda *_: False)
+    monkeypatch.setattr(EngineChoice, "_is_repeated", lambda *_: False)
     shapes.calls_in_this_test.clear()

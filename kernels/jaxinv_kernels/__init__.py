@@ -1,9 +1,8 @@
 """The array operations behind a Bellman step. They know nothing of inventory."""
 
 from jaxinv_kernels._arrays import Array, along, array_library, index_type, no_worse, read
-from jaxinv_kernels._band import expect_band
 from jaxinv_kernels._columns import axis_back, axis_first, by_blocks, deal
-from jaxinv_kernels._expectation import expect, expectation_matrix, product, spread
+from jaxinv_kernels._expectation import expect, expect_band, expectation_matrix, product, spread
 from jaxinv_kernels._segment import Landing, Offer, best_offer, segment_min
 from jaxinv_kernels._shift import Folded, fold, unfold, whole
 from jaxinv_kernels._window import (

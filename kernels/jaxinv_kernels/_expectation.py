@@ -4,6 +4,7 @@ An FFT would spread the rounding error of the largest entry over all of them. A 
 non-negative numbers keeps each entry's relative accuracy, which tail probabilities need.
 """
 
+import functools
 import math
 from types import ModuleType
 
@@ -76,6 +77,22 @@ def expect(
     windows = values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
     blocks = jnp.einsum("rs,bs...->br...", matrix, windows, precision=_PRECISION)
     return blocks.reshape(-1, *values.shape[1:])[:n]
+
+
+def expect_band(
+    weights: Float[Array, " width"], values: Float[Array, "n *rest"]
+) -> Float[Array, "n *rest"]:
+    """Return `out[i] = sum over k of weights[k] * values[max(i - k, 0)]`, as `expect` does.
+
+    These shifted sums suit a few steps, and fuse with whatever follows.
+    """
+    rows = jnp.arange(len(values), dtype="int32")
+
+    def shifted(k: int) -> Array:
+        index = jnp.maximum(rows - k, 0)
+        return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return functools.reduce(jnp.add, (weights[k] * shifted(k) for k in range(len(weights))))
 
 
 def spread(

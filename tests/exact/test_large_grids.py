@@ -34,7 +34,7 @@ LOST = {
 
 def as_if_large(patch):
     treat_as_large(patch, single=True)
-    patch.setattr("jaxinv._exact.methods.engine.NUMPY_WORK", 0)
+    patch.setattr("jaxinv._exact.methods.run.NUMPY_WORK", 0)
 
 
 @pytest.fixture(scope="module", params=[DUAL, LOST], ids=["backlog", "lost"])

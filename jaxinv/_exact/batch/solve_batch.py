@@ -10,8 +10,15 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from jaxinv._exact.batch.chunks import GroupProgram, PlacedMember
-from jaxinv._exact.batch.groups import Cohort, Member, groups_of, likeness, shared_cohort
+from jaxinv._exact.batch.groups import (
+    Cohort,
+    GroupProgram,
+    Member,
+    PlacedMember,
+    groups_of,
+    likeness,
+    shared_cohort,
+)
 from jaxinv._exact.grid import step as steps
 from jaxinv._exact.grid.edges import MOST_ATTEMPTS
 from jaxinv._exact.grid.sizing import Extent

@@ -20,7 +20,7 @@ from jaxinv._exact.grid import step as steps
 from jaxinv._exact.grid.edges import HIGH, Box, order_ceiling
 from jaxinv._exact.grid.states import Grid, Layout, layout_of
 from jaxinv._exact.grid.tables import UNLIMITED, LeadTimeDemand, Tables, tabulate
-from jaxinv._exact.methods import engine
+from jaxinv._exact.methods.run import is_repeating
 from jaxinv._exact.operators.deferred import assembled, expanding, held
 from jaxinv._exact.operators.staged import StagedOrders
 from jaxinv._model.performance import Performance
@@ -267,7 +267,7 @@ def transient_edges(
     layout, box = layout_of(problem, grid), Box.of(grid, problem.lead_times)
     tables = tables or tabulate(LeadTimeDemand(problem, grid), layout)
     orders, check = (held(policy, "table"), policy.opening), _compiled_check
-    if _on_host(orders) and not engine.is_repeating():
+    if _on_host(orders) and not is_repeating():
         orders, check = jax.tree.map(np.asarray, orders), touched_edges
         tables, transient = in_numpy((tables, transient))
     else:

@@ -8,19 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxinv._io.tables.cells import (
-    counted,
-    joined,
-    option,
-    row_list,
-)
+from jaxinv._io.tables.cells import counted, joined, option, row_list
 from jaxinv._io.tables.history.layout import DASHES, NO_NUMBER, TableLayout, lay_out
 from jaxinv._io.tables.history.losses import WARNING, Losses, units
 from jaxinv._io.tables.history.reading import Reading
 from jaxinv._io.tables.needs import NeedsOptionsError, with_all_refusals
-from jaxinv._io.tables.roles import (
-    Roles,
-)
+from jaxinv._io.tables.roles import Roles
 from jaxinv._io.tables.sheet import Sheet
 from jaxinv._io.tables.sources import Source
 from jaxinv._runtime.errors import InputError

@@ -26,11 +26,7 @@ from jaxinv._io.tables.history.reading import Reading
 from jaxinv._io.tables.needs import NeedsOptionsError
 from jaxinv._io.tables.numerals import is_number
 from jaxinv._io.tables.periods import PER_YEAR, kind, lacks_year, split, time_line, unit_in
-from jaxinv._io.tables.roles import (
-    Roles,
-    check_guessed_items,
-    find_roles,
-)
+from jaxinv._io.tables.roles import Roles, check_guessed_items, find_roles
 from jaxinv._io.tables.sheet import TOTAL, Sheet
 from jaxinv._runtime.errors import InputError, TooLargeError
 

@@ -7,21 +7,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxinv._io.tables.cells import (
-    Cells,
-    Value,
-    folded,
-    joined,
-    option,
-    quoted,
-)
+from jaxinv._io.tables.cells import Cells, Value, folded, joined, option, quoted
 from jaxinv._io.tables.periods import PER_YEAR, split, unit_in
-from jaxinv._io.tables.roles import (
-    USUAL_NAMES,
-    Roles,
-    holds_numbers,
-    likely_period,
-)
+from jaxinv._io.tables.roles import USUAL_NAMES, Roles, holds_numbers, likely_period
 from jaxinv._io.tables.sheet import TOTAL, Sheet
 from jaxinv._runtime.errors import InputError
 

@@ -5,17 +5,11 @@ from collections.abc import Collection, Sequence
 
 import pandas as pd
 
-from jaxinv._io.tables.cells import (
-    check_choice,
-    option,
-    quoted,
-)
+from jaxinv._io.tables.cells import check_choice, option, quoted
 from jaxinv._io.tables.dates import ORDERS
 from jaxinv._io.tables.history.pivots import flattened, with_years_joined
 from jaxinv._io.tables.periods import PER_YEAR
-from jaxinv._io.tables.roles import (
-    USUAL_NAMES,
-)
+from jaxinv._io.tables.roles import USUAL_NAMES
 from jaxinv._io.tables.sheet import Sheet, read_table
 from jaxinv._io.tables.sources import Source
 from jaxinv._runtime.errors import InputError
