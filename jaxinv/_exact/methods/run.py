@@ -42,6 +42,8 @@ _HEAVY = 3e8
 _BETWEEN_REPORTS, _ACCELERATION, _FEWEST_SWEEPS = 1e9, 100, 8
 # From so many states, sweeps in single precision repay their compilation.
 _LARGE_SWEEP = 1e7
+# A queued program holds its memory already, which only grids up to this size can spare.
+_MOST_QUEUED = 5e7
 # A chain that has not converged by now mixes slowly.
 PATIENCE = 150
 
@@ -221,4 +223,6 @@ def _advance(
     large = math.prod(layout.shape) >= _LARGE_SWEEP and until < accuracy.max_sweeps
     if large and isinstance(iterate, iteration.Iterate) and is_x64():
         iterate = iteration.advance_roughly(layout, tables, accuracy, iterate, np.int32(until))
+        if math.prod(layout.shape) > _MOST_QUEUED:
+            jax.block_until_ready(iterate)
     return method.advance(layout, tables, accuracy, iterate, np.int32(until))
