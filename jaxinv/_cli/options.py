@@ -61,6 +61,8 @@ def other_options(context: typer.Context, own: str) -> dict[str, Any]:
 
 def _command(context: typer.Context, changes: Mapping[str, object]) -> str:
     words, values = ["jaxinv", context.info_name or ""], {**context.params, **changes}
+    for name in changes.keys() & {"columns", "where"}:  # These add to the earlier ones.
+        values[name] = [*(context.params[name] or ()), *values[name]]
     for parameter in context.command.params:
         value = values.get(parameter.name or "")
         if value is None or value == parameter.default:
@@ -105,6 +107,16 @@ Negate = Annotated[
 ]
 ItemsInColumns = Annotated[
     bool, typer.Option("--items-in-columns", help="The history has a column for each item.")
+]
+TimeZone = Annotated[str | None, takes("ZONE", "Where timestamps' days begin, like Asia/Tokyo.")]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--column", metavar="TABLE.ROLE=COLUMN", help="Like stock.reserved=Held. Repeat it."
+    ),
+]
+Where = Annotated[
+    list[str] | None, takes("TEST", "Keep only such rows, like Status!=Cancelled. Repeat it.")
 ]
 Undated = Annotated[str | None, takes("error|skip", "What to do with rows that have no period.")]
 Save = Annotated[

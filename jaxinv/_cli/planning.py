@@ -84,6 +84,12 @@ def plan(
         str | None, takes("LENGTH", "Add dated rows up by day, week, month, and so on.")
     ] = None,
     encoding: Annotated[str | None, takes("NAME", "Of the history, like cp1252.")] = None,
+    time_zone: options.TimeZone = None,
+    year_start: Annotated[
+        int | None, takes("MONTH", "From 1 to 12: when the history's fiscal years start.")
+    ] = None,
+    columns: options.Columns = None,
+    where: options.Where = None,
     exact_gaps: Annotated[
         bool, typer.Option("--exact-gaps", help="Solve each item for its gap to the optimum. Slow.")
     ] = False,
@@ -209,6 +215,9 @@ def order(
         str | None, takes(".|,", "The decimal mark of stock and open orders, if in doubt.")
     ] = None,
     encoding: Annotated[str | None, takes("NAME", "Their encoding, if in doubt.")] = None,
+    time_zone: options.TimeZone = None,
+    columns: options.Columns = None,
+    where: options.Where = None,
     out: Annotated[
         str | None, takes("FILE", "Write a plan's orders: .csv, .tsv, .xlsx or .parquet.")
     ] = None,

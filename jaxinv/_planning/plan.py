@@ -19,12 +19,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxinv._io.tables.choices import Choices, Columns, Where
 from jaxinv._io.tables.history import Reading
 from jaxinv._io.tables.sources import Source
 from jaxinv._model import checks
-from jaxinv._planning import columns
 from jaxinv._planning.backtest import RollingBacktest, backtest, choose_method
 from jaxinv._planning.catalogue import Catalogue, read_catalogue
+from jaxinv._planning.columns import version_of
 from jaxinv._planning.diagnostics import FEWEST_PERIODS, unfinished
 from jaxinv._planning.following.fitting import fit_following
 from jaxinv._planning.following.model import Model
@@ -116,6 +117,10 @@ def plan(
     period_length: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    time_zone: str | None = None,
+    year_start: int | None = None,
+    columns: Columns = None,
+    where: Where = None,
     exact_gaps: bool = False,
     progress: Progress | None = None,
     devices: Devices | None = None,
@@ -164,6 +169,13 @@ def plan(
             "quarter". Weeks start on Monday, or on day 1.
         sheet: Its name, if several sheets of a workbook hold a table.
         encoding: Such as "cp1250" or "gbk", for a code page other than Western European.
+        time_zone: Where the days of timestamps begin, such as "Europe/Paris" or "+09:00".
+        year_start: The month, from 1 to 12, in which the history's fiscal years start.
+        columns: Roles of any table's columns, as in `{"stock.reserved": "Held"}` or
+            `["stock.reserved=Held"]`. The role `ignore` clears a column that is asked about.
+        where: Tests that rows must pass, such as "Status!=Cancelled" or "stock.Site=Leeds,York".
+            A test or role that names no table holds in each one that has the column. Both
+            arguments may be keys of the terms, and a saved plan keeps them for `order`.
         exact_gaps: Solve each item for its gap to the optimum, which takes a tenth of a second or
             more for each. Otherwise the gap is to a lower bound, and overstates the true one.
         progress: Called now and then with the name of a stage and the fraction of all work done.
@@ -211,8 +223,14 @@ def plan(
         "encoding": encoding,
     }
     # Kept only if set, so that a plan that needs none of them opens in older versions too.
-    later = {"negate": negate, "undated": undated, "items_in_columns": items_in_columns}
+    later: dict[str, Any] = {
+        "negate": negate,
+        "undated": undated,
+        "items_in_columns": items_in_columns,
+    }
+    later |= {"time_zone": time_zone, "year_start": year_start}
     reading |= {k: value for k, value in later.items() if value != getattr(Reading, k)}
+    reading |= Choices.of(columns, where).options()
     beside = {"in_stock": in_stock, "forecast": forecast, "group": group}
 
     progress("Reading", 0.0)
@@ -267,7 +285,7 @@ def _report(findings: _Findings, options: FitOptions) -> Plan:
     (catalogue, settings, notes), items, tested, reason, fitted = findings
     rows, method = rows_of(items, fitted, options), fitted.method
     common = {"last_period": catalogue.periods[-1], "period_length": catalogue.unit or "period"}
-    version = {"format_version": columns.version_of(rows)}
+    version = {"format_version": version_of(rows)}
     for row, item in zip(rows, catalogue.items, strict=True):
         row["note"] = f"{row['note']} {catalogue.item_notes.get(item, '')}".strip()
         row |= dict(zip(catalogue.item_columns, item, strict=True)) | common | version

@@ -14,8 +14,8 @@ from jaxtyping import Bool, Int
 
 from jaxinv._io.tables.cells import counted, folded, joined, option, quoted
 from jaxinv._io.tables.history import NO_NUMBER, Reading, TableLayout, data_rows, find_items
-from jaxinv._io.tables.history.layout import place_in_time
 from jaxinv._io.tables.history.pivots import by_rows
+from jaxinv._io.tables.history.timing import place_in_time
 from jaxinv._io.tables.numerals import FLAGS
 from jaxinv._io.tables.periods import kind, lacks_year
 from jaxinv._io.tables.roles import USUAL_NAMES, Roles, holds_numbers, period_columns, sample

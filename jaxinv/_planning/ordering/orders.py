@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxinv._io.tables import read_table
 from jaxinv._io.tables.cells import check_choice, option
+from jaxinv._io.tables.choices import Columns, Where
 from jaxinv._io.tables.dates import ORDERS
 from jaxinv._io.tables.sources import Source
 from jaxinv._model.order_terms import OrderTerms
@@ -63,6 +64,9 @@ def order(
     open_sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    time_zone: str | None = None,
+    columns: Columns = None,
+    where: Where = None,
 ) -> pd.DataFrame:
     """Return what to order today from each supplier, for each item of a plan.
 
@@ -100,6 +104,8 @@ def order(
             the plan's history did not.
         sheet, open_sheet: The sheets of `stock` and of `open_orders`, in a workbook with several.
         decimal, encoding: How to read those two where that is in doubt, as for a history.
+        time_zone: As in `plan`, if the plan has none or another.
+        columns, where: As in `plan`. They replace the plan's on the same role or column.
 
     Returns:
         A row for each item of any table, with its `status`, `<supplier>.order`, the inventory
@@ -156,6 +162,7 @@ def order(
     moving = "method" in planned.columns[len(keys) :] and FOLLOWING in planned.text("method")
     if history is not None:
         shared = {"dates": dates, "decimal": decimal, "period_length": period_length}
+        changes |= {"time_zone": time_zone} if time_zone else {}
         catalogue, notes = read_for(plan, history, in_stock, forecast, **changes, **shared)
         catalogue.warn(stacklevel=2)
         ending = Ending(catalogue.unit, catalogue.periods[-1])
@@ -169,10 +176,10 @@ def order(
         notes.append(_NOT_UPDATED)
     placed = [name + ORDER for name in suppliers]
     details = [name + part for name in suppliers for part in (DUE_IN, ARRIVAL, COST)]
-    columns = [*keys, "status", *placed, "position", *shown, "note", *details]
-    columns += ON_HAND, ON_ORDER, MEAN, SHORT
-    if len(set(columns)) < len(columns):
-        raise InputError(f"The orders' columns would be {columns}. Rename the item's column.")
+    headings = [*keys, "status", *placed, "position", *shown, "note", *details]
+    headings += ON_HAND, ON_ORDER, MEAN, SHORT
+    if len(set(headings)) < len(headings):
+        raise InputError(f"The orders' columns would be {headings}. Rename the item's column.")
     timing: list[str] = []
     now = today_of(ending, today, period_length, dates, timing)
     notes += staleness(ending, now, history=history is not None, moving=moving)
@@ -203,8 +210,8 @@ def order(
             unknown = not dues and open_orders is None and max(rule.lead_times) > 0
             note = " ".join(filter(None, [rule.remark, _NOTHING_DUE * unknown, *assumed]))
         cells |= {"status": status, "note": note}
-        rows.append([*item, *(cells.get(name, math.nan) for name in columns[len(keys) :])])
-    orders = pd.DataFrame(rows, columns=columns)
+        rows.append([*item, *(cells.get(name, math.nan) for name in headings[len(keys) :])])
+    orders = pd.DataFrame(rows, columns=headings)
     ok = orders["status"] == positions.OK
     orders.loc[ok, SHORT], alerts = positions.shortages(decisions, now.unit if now else "")
     pairs = zip(alerts, orders.loc[ok, "note"], strict=True)

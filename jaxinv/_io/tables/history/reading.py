@@ -33,6 +33,10 @@ class Reading:
     period_length: str | None = None
     sheet: str | None = None
     encoding: str | None = None
+    time_zone: str | None = None
+    year_start: int | None = None
+    columns: Sequence[str] = ()
+    where: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("zero", "unknown"))
