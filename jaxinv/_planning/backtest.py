@@ -38,9 +38,12 @@ _FLAGGED_SHARE = 0.3
 
 
 class _Conditions(NamedTuple):
-    """What all methods of a backtest share. Each of the `spans` runs from an origin to the next."""
+    """What all methods of a backtest share.
 
-    items: Items
+    Each of the `spans` runs from an origin to the next, and has the items as they were `seen` then.
+    """
+
+    seen: list[Items]
     choice: SupplierChoice
     shortage_cost: Float[np.ndarray, " items"]
     spans: list[range]
@@ -145,14 +148,15 @@ def backtest(items: Items, options: FitOptions) -> RollingBacktest | None:
     start = history.periods - counted - settling
     origins = [start + (counted + settling) * k // _ORIGINS for k in range(_ORIGINS)]
     spans = list(map(range, origins, [*origins[1:], history.periods]))
-    shortage = fitting.guessed_shortage_costs(items, start)
-    choice = fitting.choose_suppliers(items, shortage, start, sampling)
+    first, *later = map(items.as_of, origins)
+    shortage = fitting.guessed_shortage_costs(first, start)
+    choice = fitting.choose_suppliers(first, shortage, start, sampling)
     if items.targets is not None:
         model = fitting.fit_model(
-            items, choice, shortage, start, sampling, trained=options.may_follow
+            first, choice, shortage, start, sampling, trained=options.may_follow
         )
-        shortage, _ = fitting.implied_shortage_costs(model, items, choice, start, sampling)
-    conditions = _Conditions(items, choice, shortage, spans)
+        shortage, _ = fitting.implied_shortage_costs(model, first, choice, start, sampling)
+    conditions = _Conditions([first, *later], choice, shortage, spans)
     # Side by side, one method compiles while the other runs.
     done: list = side_by_side(lambda method: method(conditions, options), [_moving, _steady])
     (orderings, forecast), orderings[STEADY] = done
@@ -166,7 +170,7 @@ def backtest(items: Items, options: FitOptions) -> RollingBacktest | None:
     if options.may_follow:
         strategy, levels = orderings[FOLLOWING]
         expected, levels = jax.tree.map(lambda a: a[0], (forecast, levels))
-        atoms = fitting.distributions_under(expected, history.before(start)).atoms
+        atoms = fitting.distributions_under(expected, first.history.before(start)).atoms
         predicted = long_run(sampling, strategy, levels, atoms)
     return RollingBacktest(items, runs, orderings, origins, cover, predicted)
 
@@ -180,12 +184,12 @@ def _counted_periods(periods: int, lead_time: int, holdout: int | None) -> int:
 
 def _moving(conditions: _Conditions, options: FitOptions) -> tuple[dict[str, _Ordering], Forecast]:
     """Return the orderings whose levels move, and the forecast of exponential smoothing."""
-    items, choice, shortage, spans = conditions
-    best, single = (items.strategy(places).at(shortage) for places in choice[:2])
+    seen, choice, shortage, spans = conditions
+    best, single = (seen[0].strategy(places).at(shortage) for places in choice[:2])
     trained, strategies, parts = options.may_follow, {"smoothing": best}, []
     if trained:
         strategies |= {FOLLOWING: best} | ({} if best.single.all() else {"single": single})
-    for k, span in enumerate(spans):
+    for k, (items, span) in enumerate(zip(seen, spans, strict=True)):
         model = fitting.fit_model(
             items, choice, shortage, span.start, options.sampling, trained=trained
         )
@@ -211,9 +215,9 @@ def _steady(conditions: _Conditions, options: FitOptions) -> _Ordering:
     has stopped selling since the plan is not stocked. Each item keeps the suppliers and the
     inflation of its orders that it had at the first origin.
     """
-    (items, choice, shortage, spans), sampling = conditions, options.sampling
+    (seen, choice, shortage, spans), sampling = conditions, options.sampling
     parts, strategy = [], None
-    for span in spans:
+    for items, span in zip(seen, spans, strict=True):
         lives = lives_before(items, span.start, options)
         demand = steady_demand(items, lives.demand, options)
         planned, task = demand.usable & (lives.after == 0), demand.task(shortage)
@@ -229,7 +233,7 @@ def _steady(conditions: _Conditions, options: FitOptions) -> _Ordering:
     planned, levels = jax.tree.map(lambda *each: np.stack(each), *parts)
     when = range(spans[0].start, spans[-1].stop)
     textbook = fitting.whole_levels(
-        Model.textbook(), items.history, strategy, when.start, when, sampling
+        Model.textbook(), seen[0].history, strategy, when.start, when, sampling
     )
     levels = jax.tree.map(lambda *both: np.where(planned, *both), levels, textbook.levels)
     return _Ordering(strategy, stopped(levels, textbook.zero_run > 0))
@@ -242,7 +246,7 @@ def _cover(
 
     All items order from their fast supplier, or all from their slow one.
     """
-    items, choice, shortage, spans = conditions
+    (items, *_), choice, shortage, spans = conditions
     demand, start, span = items.history.demand, spans[0].start, spans[-1].stop - spans[0].start
     rows = np.unique(np.linspace(0, len(items) - 1, _COVER_SAMPLE).astype(int))
     before = np.pad(demand[rows, :start], ((0, 0), (span, 0)), constant_values=np.nan)

@@ -13,6 +13,7 @@ from jaxinv._model.delivery import mean_capacity, steadying_factor
 from jaxinv._model.order_terms import NO_PACK
 from jaxinv._model.problem import Problem
 from jaxinv._model.stocks import Stocks
+from jaxinv._planning import outliers
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.service import ServiceTargets
 from jaxinv._planning.settings import PlanSettings
@@ -59,6 +60,11 @@ class ItemHistory(NamedTuple):
         skipped = max(self.periods - periods, 0)
         kept = jax.tree.map(lambda a: a[:, skipped:], self[:3])
         return ItemHistory._make([*kept, self.groups, self.first + skipped])
+
+    def without_accidents(self, origin: int | None = None) -> Self:
+        """Return the history with a usual value in each wild cell, as judged before `origin`."""
+        demand, forecast = outliers.without_accidents(self.demand, self.forecast, origin)
+        return self._replace(demand=demand, forecast=forecast)
 
     def foreseen(self, lead_time: int) -> Bool[np.ndarray, "periods+1 items"]:
         """Return whether the user forecasts any demand from each period until `lead_time` later."""
@@ -122,6 +128,7 @@ class Items:
     """A catalogue that is ready to be fitted.
 
     Attributes:
+        history: What estimates are made from: the `recorded` one, without its accidents.
         stocks: With a line for each supplier. Prices are net of each item's lowest.
         terms: Each item's own. An item whose terms are wrong has another's, and no known demand.
         errors: What is wrong with those, by row.
@@ -129,6 +136,7 @@ class Items:
     """
 
     history: ItemHistory
+    recorded: ItemHistory
     stocks: Stocks
     candidates: Candidates
     targets: ServiceTargets | None
@@ -157,7 +165,12 @@ class Items:
     def latest(self, periods: int | None = None) -> "Items":
         """Return the items with so many of their last periods; by default all that a model uses."""
         usual = max(_MOST_PERIODS, round(3 * max(self.settings.cycles, default=0)))
-        return dataclasses.replace(self, history=self.history.latest(periods or usual))
+        history, recorded = (x.latest(periods or usual) for x in (self.history, self.recorded))
+        return dataclasses.replace(self, history=history, recorded=recorded)
+
+    def as_of(self, origin: int) -> "Items":
+        """Return the items as a backtest may see them: no cell from `origin` on judges another."""
+        return dataclasses.replace(self, history=self.recorded.without_accidents(origin))
 
     def for_steady_levels(self, tuned: np.ndarray | bool = True) -> "Items":
         """Return the items, with the orders of the `tuned` ones inflated by a `steadying_factor`.
@@ -231,7 +244,8 @@ def clean(catalogue: Catalogue, settings: PlanSettings, *, planning: bool = Fals
     history = _history(catalogue, settings)
     history.demand[list(failed)] = np.nan
     own, batching = [usable[k] for k in rows], bool(np.any(stocks.lines.batching))
-    return Items(history, stocks.take(rows), candidates, targets, own, failed, batching, settings)
+    both = history.without_accidents(), history
+    return Items(*both, stocks.take(rows), candidates, targets, own, failed, batching, settings)
 
 
 def _history(catalogue: Catalogue, settings: PlanSettings) -> ItemHistory:

@@ -1,0 +1,88 @@
+"""How far each cell of a history stands above the rest of its row, and the bounds that follow.
+
+A cell is measured against the item's other large sales, not its mean. So demand that is often
+lumpy, seasonal or promoted stays as it is, and only what has no precedent stands out.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+Cells = Float[np.ndarray, "items periods"]
+
+WILD = 10.0
+"""A cell of over so many times its `precedent` is taken for an accident."""
+
+# The second and third largest of the other sales count so many times, since accidents can recur.
+_RUNNERS_UP = 4.0, 16.0
+# The largest of n sales says little while n is small, so it is raised by a share of this / n².
+_DOUBT = 30.0
+# An accident is replaced by the median of so many sales nearby.
+_NEARBY = 5
+
+
+def precedent(values: Cells, origin: int | None = None) -> Cells:
+    """Return the size that the other sales of its row bear out for each cell; inf if none do.
+
+    That is the largest of them, unless it stands far above the next two. A cell before period
+    `origin` is compared with all others before `origin`, and a later one only with earlier ones.
+    """
+    sales = np.where(values > 0, values, 0.0)
+    periods = sales.shape[1]
+    # Entry t of a running figure describes the cells before period t.
+    seen = np.maximum(np.arange(periods), periods if origin is None else min(origin, periods))
+    inside = np.arange(periods) < seen
+
+    def running(operation: np.ufunc, cells: np.ndarray) -> np.ndarray:
+        return np.pad(operation.accumulate(cells, axis=1), ((0, 0), (1, 0)))
+
+    largest = running(np.maximum, sales)
+    found = np.full(sales.shape, np.inf)
+    for factor in 1.0, *_RUNNERS_UP:
+        below = running(np.maximum, np.minimum(sales, largest[:, :-1]))
+        other = np.where(inside & (sales >= largest[:, seen]), below[:, seen], largest[:, seen])
+        found, largest = np.where(other > 0, np.minimum(found, factor * other), found), below
+    others = running(np.add, 1 * (sales > 0))[:, seen] - (inside & (sales > 0))
+    return found * (1 + _DOUBT / np.maximum(others, 1) ** 2)
+
+
+def surprises(
+    demand: Cells, forecast: np.ndarray | None, origin: int | None = None
+) -> tuple[Cells, np.ndarray | None]:
+    """Return each cell of `demand` and of `forecast` as a multiple of its `precedent`.
+
+    A peak that both have in the same period is no accident, so each excuses the other. Demand from
+    period `origin` on excuses nothing. Unknown cells give 0.
+    """
+    sold = np.nan_to_num(demand / precedent(demand, origin))
+    if forecast is None:
+        return sold, None
+    foreseen = np.nan_to_num(forecast / precedent(forecast, origin))
+    both = min(sold.shape[1], foreseen.shape[1])
+    shared = np.maximum(np.minimum(sold[:, :both], foreseen[:, :both]), 1)
+    sold[:, :both] /= shared
+    foreseen[:, :both][:, :origin] /= shared[:, :origin]
+    return sold, foreseen
+
+
+def without_accidents(
+    demand: Cells, forecast: np.ndarray | None, origin: int | None = None
+) -> tuple[Cells, np.ndarray | None]:
+    """Return `demand` and `forecast` with a usual value in each cell whose surprise is `WILD`."""
+    sold, foreseen = surprises(demand, forecast, origin)
+    if forecast is not None and foreseen is not None:
+        forecast = replaced(forecast, foreseen > WILD, origin)
+    return replaced(demand, sold > WILD, origin), forecast
+
+
+def replaced(values: Cells, wild: np.ndarray, origin: int | None = None) -> Cells:
+    """Return `values` with each `wild` cell set to the median of its row's nearest other sales.
+
+    Those are sales that its `precedent` could see, for the same `origin`.
+    """
+    found, periods = values.copy() if wild.any() else values, values.shape[1]
+    for row, period in np.argwhere(wild):
+        seen = max(period, periods if origin is None else origin)
+        others = np.flatnonzero(((values[row] > 0) & ~wild[row])[:seen])
+        nearest = others[np.argsort(np.abs(others - period), kind="stable")[:_NEARBY]]
+        found[row, period] = np.sort(values[row, nearest])[(len(nearest) - 1) // 2]
+    return found
