@@ -21,9 +21,14 @@ _NOT_XML = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 def check_table_target(path: PathLike, field: str = "path") -> None:
     """Refuse a path that `write_table` could not write, before any work is done for it."""
-    if checked_path(path).suffix.lower() not in _SUFFIXES:
-        raise InputError(f"{field} is {str(path)!r}, but must end in {' or '.join(_SUFFIXES)}.")
+    _suffix(path, field)
     check_writable(field, path)
+
+
+def _suffix(path: PathLike, field: str) -> str:
+    if (suffix := checked_path(path).suffix.lower()) not in _SUFFIXES:
+        raise InputError(f"{field} is {str(path)!r}, but must end in {' or '.join(_SUFFIXES)}.")
+    return suffix
 
 
 def write_table(path: PathLike, frame: pd.DataFrame) -> None:
@@ -32,8 +37,7 @@ def write_table(path: PathLike, frame: pd.DataFrame) -> None:
     In CSV and TSV, text that a spreadsheet would run as a formula gets an apostrophe, also after a
     semicolon or another delimiter, which `read_table` takes off again. Excel gets a text cell.
     """
-    check_table_target(path)
-    suffix = checked_path(path).suffix.lower()
+    suffix = _suffix(path, "path")
     with write_atomically(path) as file:
         if suffix == ".parquet":
             _one_type_each(frame).rename(columns=str).to_parquet(file, index=False)
