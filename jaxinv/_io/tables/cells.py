@@ -20,7 +20,10 @@ MAX_FILE_BYTES = 250 * 10**6
 MAX_INFLATED_BYTES = 10**9
 MAX_CELLS = 50 * 10**6
 _MOST_DIGITS = 77  # Parquet's widest decimal type has this many.
+# Databases write "never" as a date at or past these, which overflows in a time zone.
+_FIRST_DAY, _LAST_DAY = np.datetime64("0001-01-01"), np.datetime64("9999-12-31")
 
+_SERIAL = re.compile(r"^[2-5]\d{4}(?=(\.\d+)?$)")
 _SPACES = "\xa0\u1680\u202f\u205f\u3000" + "".join(map(chr, range(0x2000, 0x200B)))
 _LOOK_ALIKES = dict.fromkeys(_SPACES, " ") | dict.fromkeys("\u2010\u2011", "-")
 # Invisible characters. A joiner is kept after a letter of a script in which it changes the shape.
@@ -52,9 +55,16 @@ class Cells:
     delimiter: str | None = None
     header: tuple[str, ...] | None = None  # Set if the format stores it apart from the data.
     notes: tuple[str, ...] = ()
+    serial_offset: int = 0  # How many days later than usual a workbook starts to count its dates.
 
     def select(self, rows: np.ndarray | slice) -> "Cells":
         return dataclasses.replace(self, codes=self.codes[rows], rows=self.rows[rows])
+
+    def as_dates(self, texts: Sequence[str]) -> list[str]:
+        """Return `texts` that are to be read as dates, with serial numbers counted from 1900."""
+        if not self.serial_offset:
+            return list(texts)
+        return [_SERIAL.sub(lambda day: str(int(day[0]) + self.serial_offset), x) for x in texts]
 
     def texts(self, row: int) -> list[str]:
         return [as_text(self.values[code]) for code in self.codes[row]]
@@ -70,7 +80,7 @@ def encode(
     floats = [k for k, column in enumerate(columns) if column.dtype == np.float64]
     for k in sorted(set(range(len(columns))) - set(floats)):
         local, distinct = _factorized(columns[k])
-        known = [index.setdefault(tidy(prepare(value)), len(index)) for value in distinct.tolist()]
+        known = [index.setdefault(tidy(prepare(value)), len(index)) for value in _listed(distinct)]
         codes[:, k] = np.array([*known, 0])[local]  # A missing value has the code -1.
     if not floats:
         return codes, list(index)
@@ -92,6 +102,16 @@ def _factorized(column: Any) -> tuple[np.ndarray, pd.Index | np.ndarray]:
         return pd.factorize(column)
     except (TypeError, NotImplementedError):  # Lists and the like have no hash.
         return pd.factorize(column.map(str))
+
+
+def _listed(values: pd.Index | np.ndarray) -> list[object]:
+    """Return `values` as Python's objects, but as text the dates that those cannot hold."""
+    if not isinstance(values, pd.DatetimeIndex):
+        return list(values.tolist())
+    days = (values.tz_convert(None) if values.tz else values).to_numpy().astype("datetime64[D]")
+    listed, usual = days.astype(str).astype(object), (days > _FIRST_DAY) & (days < _LAST_DAY)
+    listed[usual] = values[usual].as_unit("us").astype(object)
+    return list(listed)
 
 
 def _in_double_precision(column: Any) -> Any:
@@ -123,7 +143,7 @@ def tidy(value: object) -> Value:
         number = float(str(value) if isinstance(value, np.floating) else value)
         return int(number) if number.is_integer() and abs(number) < 2**63 else number
     if isinstance(value, datetime.datetime):
-        return value.replace(tzinfo=None).isoformat(" ").removesuffix(" 00:00:00")
+        return value.isoformat(" ").removesuffix(" 00:00:00")  # A zone's offset stays.
     if isinstance(value, bytes):
         return tidy(value.decode("utf-8", "backslashreplace"))
     return value if isinstance(value, Unreadable) else str(value)

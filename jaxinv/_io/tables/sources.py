@@ -1,5 +1,8 @@
 """From a file of any format, or a data frame, to cells."""
 
+import json
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -57,10 +60,36 @@ def _read_parquet(data: bytes, name: str) -> pd.DataFrame:
         check_inflated(name, sum(group.total_byte_size for group in groups))
         # As dictionaries, a long text that is stored once is not copied into every row.
         flat = [column.path for column in about.schema if column.max_repetition_level == 0]
-        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data), read_dictionary=flat)
-        return file.read(flat, use_threads=False).to_pandas(integer_object_nulls=True)
+        file = pyarrow.parquet.ParquetFile(
+            pyarrow.BufferReader(data), read_dictionary=flat, coerce_int96_timestamp_unit="us"
+        )
+        table = file.read(flat, use_threads=False)
+        # Of what pandas noted, the index counts. Its dtypes need not fit dictionaries.
+        if noted := table.schema.pandas_metadata:
+            noted["columns"] = [each | {"numpy_type": "object"} for each in noted["columns"]]
+            table = table.replace_schema_metadata({"pandas": json.dumps(noted)})
+        columns = list(map(_convertible, table.columns))
+        plain = pyarrow.table(columns, table.column_names, metadata=table.schema.metadata)
+        return plain.to_pandas(integer_object_nulls=True)
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(f"{name} is a damaged Parquet file ({quoted(error)}).") from error
+
+
+def _convertible(column: Any) -> Any:
+    """Return an Arrow column in a type whose every value pandas can take."""
+    import pyarrow
+
+    if pyarrow.types.is_date(column.type):
+        return column.cast(pyarrow.timestamp("ms"))
+    return column.cast(pyarrow.string()) if pyarrow.types.is_time(column.type) else column
+
+
+def _without_arrow_dates(column: pd.Series | pd.Index) -> pd.Series | pd.Index:
+    if not (isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "Mm"):
+        return column
+    import pyarrow
+
+    return pd.Series(_convertible(pyarrow.array(column.array)).to_pandas())
 
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Cells:
@@ -76,7 +105,7 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Cells:
             dated = isinstance(level, pd.DatetimeIndex | pd.PeriodIndex)
             header.insert(0, str(label or ("date" if dated else "index")))
             columns.insert(0, level)
-    codes, values = encode(columns, _period_start)
+    codes, values = encode(list(map(_without_arrow_dates, columns)), _period_start)
     return Cells(name, codes, values, np.arange(len(codes)) + 1, header=tuple(header))
 
 

@@ -27,6 +27,7 @@ from jaxinv._runtime.errors import InputError, JaxinvError
 _UNCALCULATED = Unreadable(
     "the cell is a formula with no saved value. Open the workbook in Excel and save it again"
 )
+_FROM_1904 = 1462  # The usual serial number of 1 January 1904.
 _ZERO_PADDED = re.compile(r"00+")
 _ESCAPED = re.compile(r"_x(00[0-9A-Fa-f]{2}|FFF[EF])_")
 # Strict Open XML is the usual format under other names.
@@ -84,7 +85,7 @@ def _read_sheets(data: bytes, name: str, sheet: str | None) -> list[Cells]:
             for cell in _cells(opened(data_only=False)[page.title], title) if has_formulas else ():
                 if cell.data_type == "f" and (cell.row, cell.column) in doubtful:
                     found.uncalculated.append((cell.row, cell.column))
-        sheets.append(found.cells(title))
+        sheets.append(found.cells(title, _FROM_1904 * (book.epoch.year == 1904)))
     return sheets
 
 
@@ -106,7 +107,7 @@ class _SparseCells:
     def add(self, cell: Any, value: Value) -> None:
         self.entries.extend((cell.row, cell.column, self.index.setdefault(value, len(self.index))))
 
-    def cells(self, name: str) -> Cells:
+    def cells(self, name: str, serial_offset: int) -> Cells:
         formulas = np.array([(*place, 1) for place in self.uncalculated], np.int32).reshape(-1, 3)
         entries = np.asarray(self.entries).reshape(-1, 3)
         row, column, code = np.concatenate([entries, formulas]).T
@@ -122,7 +123,7 @@ class _SparseCells:
                 "Export it again, or as CSV."
             )
         codes[row[unsaved], column[unsaved]] = code[unsaved]
-        return Cells(name, codes, list(self.index), rows)
+        return Cells(name, codes, list(self.index), rows, serial_offset=serial_offset)
 
 
 def _cells(page: Any, name: str) -> Iterator[Any]:

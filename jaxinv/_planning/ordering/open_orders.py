@@ -241,7 +241,7 @@ def _dues(
     """Return in how many periods each line is due, and whether it is overdue."""
     found: list[tuple[int | None, bool]] = [(None, False)] * len(table.rows)
     for column in headings.due:
-        texts = table.text(column)
+        texts = table.cells.as_dates(table.text(column))
         wanted = [k for k, text in enumerate(texts) if found[k][0] is None]
         labels = [t for t in dict.fromkeys(texts[k] for k in wanted) if not _UNDATED.fullmatch(t)]
         try:

@@ -26,7 +26,7 @@ def place_in_time(
 ) -> tuple[Int[np.ndarray, "#rows #columns"], Calendar]:
     """Return each demand cell's period, and the calendar. `like` is as for `time_line`."""
     if roles.period is None:
-        labels = [table.columns[k] for k in roles.demand]
+        labels = table.cells.as_dates([table.columns[k] for k in roles.demand])
         if (twice := pd.Index(labels).duplicated()).any():
             raise InputError(
                 f"{table.name} has two columns called {quoted(labels[np.argmax(twice)])}. "
@@ -35,6 +35,7 @@ def place_in_time(
         codes, owners, unit = np.arange(len(labels)), np.zeros(len(labels), int), None
     else:
         codes, labels = table.labels(roles.period, required="period")
+        labels = table.cells.as_dates(labels)
         unit = unit_in(table.columns[roles.period])
         if roles.year is not None and all(map(_within_year, labels)):
             year_codes, years = table.labels(roles.year, required="year")
