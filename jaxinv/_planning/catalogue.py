@@ -1,7 +1,9 @@
 """What a plan is made from: sales by item and period, with stock-outs, forecasts and groups."""
 
 import dataclasses
+import itertools
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -47,6 +49,8 @@ class Catalogue:
         groups: Each item's group; "" for none.
         notes: What was assumed in reading.
         item_notes: What reading left out of an item's sales, if anything.
+        covered: Where the sales come from the table that was read, as in `DemandHistory`.
+        unlisted: So many of the last items have no row in that table.
     """
 
     item_columns: tuple[str, ...]
@@ -60,6 +64,8 @@ class Catalogue:
     groups: list[str] | None
     notes: tuple[str, ...]
     item_notes: dict[tuple[str, ...], str] = dataclasses.field(default_factory=dict)
+    covered: Bool[np.ndarray, "items periods"] | None = None
+    unlisted: int = 0
 
     def warn(self, stacklevel: int) -> None:
         """Issue the notes that are warnings. `stacklevel` counts from the caller."""
@@ -79,11 +85,13 @@ def read_catalogue(
     in_stock: Source | None = None,
     forecast: Source | None = None,
     group: Source | None = None,
+    known: Sequence[tuple[str, ...]] = (),
     **reading: Any,
 ) -> Catalogue:
     """Read a history and what goes with it: each a table, or the name of a column of the history.
 
-    `reading` holds the options of `read_history`. docs/reference/tables.md has the rules.
+    `reading` holds the options of `read_history`. docs/reference/tables.md has the rules. Any
+    `known` items that the history lacks come last, with unknown sales.
     """
     how = Reading(**reading)
     sources = {"in_stock": in_stock, "forecast": forecast, "group": group}
@@ -92,6 +100,12 @@ def read_catalogue(
     beside = [k for k in (columns["in_stock"], columns["forecast"]) if k is not None]
     future = columns["forecast"] is not None
     past, layout = history_in(table, how, beside, columns["group"], with_future=future)
+    if unlisted := [*itertools.filterfalse(set(past.items).__contains__, known)]:
+        layout = dataclasses.replace(layout, items=[*layout.items, *unlisted])
+        more = (0, len(unlisted)), (0, 0)
+        demand = np.pad(past.demand, more, constant_values=np.nan)
+        covered = np.pad(past.covered, more)
+        past = dataclasses.replace(past, items=layout.items, demand=demand, covered=covered)
 
     def locate(name: str, usual: frozenset[str]) -> TableLayout | None:
         source, column = sources[name], columns[name]
@@ -126,6 +140,8 @@ def read_catalogue(
         groups=groups,
         notes=(*past.losses.warnings(), *notes),
         item_notes={past.items[k]: note for k, note in past.losses.by_item().items()},
+        covered=past.covered,
+        unlisted=len(unlisted),
     )
 
 

@@ -22,9 +22,6 @@ from jaxinv._runtime.errors import InputError, JaxinvError
 from jaxinv._tuning.starts.textbook import Strategy
 from jaxinv.policies._inflated import usual_factors
 
-# Models and backtests leave out older periods, unless three cycles are longer.
-_MOST_PERIODS = 1200
-
 
 class ItemHistory(NamedTuple):
     """What is known of many items' demand.
@@ -164,8 +161,9 @@ class Items:
 
     def latest(self, periods: int | None = None) -> "Items":
         """Return the items with so many of their last periods; by default all that a model uses."""
-        usual = max(_MOST_PERIODS, round(3 * max(self.settings.cycles, default=0)))
-        history, recorded = (x.latest(periods or usual) for x in (self.history, self.recorded))
+        history, recorded = (
+            x.latest(periods or self.settings.memory) for x in (self.history, self.recorded)
+        )
         return dataclasses.replace(self, history=history, recorded=recorded)
 
     def as_of(self, origin: int) -> "Items":

@@ -222,7 +222,6 @@ def plan(
         "sheet": sheet,
         "encoding": encoding,
     }
-    # Kept only if set, so that a plan that needs none of them opens in older versions too.
     later: dict[str, Any] = {
         "negate": negate,
         "undated": undated,
@@ -250,7 +249,7 @@ def plan(
 def _read(sources: _Sources) -> Inputs:
     """Read the terms, the history and the tables that go with it."""
     terms, beside = read_terms(sources.terms), sources.beside
-    catalogue = read_catalogue(sources.history, **beside, **sources.reading)
+    catalogue = read_catalogue(sources.history, known=(), **beside, **sources.reading)
     catalogue.warn(stacklevel=4)
     _check_names(catalogue.item_columns, [supplier.name for supplier in terms.suppliers])
     changes, notes = read_overrides(sources.overrides, catalogue, terms, sources.reading["decimal"])
@@ -277,7 +276,7 @@ def _read(sources: _Sources) -> Inputs:
         choices={},
         service_by=sources.service_by,
     )
-    return Inputs(catalogue, settings, notes)
+    return Inputs(catalogue, settings.remembering(catalogue), notes)
 
 
 def _report(findings: _Findings, options: FitOptions) -> Plan:

@@ -5,12 +5,16 @@ from collections.abc import Mapping
 from typing import NamedTuple, Self, TypeAlias
 
 from jaxinv._model.problem import Problem
+from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.replay import Sampling
 from jaxinv._planning.service import ITEM
 from jaxinv._planning.terms import Item, Overrides
 from jaxinv._runtime.display import Progress
 
 FOLLOWING, STEADY, AUTO = "following", "steady", "auto"
+
+# Models and backtests leave out older periods, unless three cycles are longer.
+_MOST_PERIODS = 1200
 
 Option: TypeAlias = str | bool | tuple[str, ...] | None
 
@@ -46,7 +50,7 @@ class FitOptions(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PlanSettings:
-    """What a plan keeps besides its table, so that a longer history can give later levels.
+    """What a plan keeps besides its table, so that a later history can give later levels.
 
     Attributes:
         reading: How the history was read, with any of its columns that `in_stock`, `forecast` or
@@ -59,6 +63,7 @@ class PlanSettings:
         choices: Each item's place among the `Candidates`: its suppliers and its kind of rule.
         service_by: Whether targets hold by item or across the catalogue.
         prices: The net shortage cost at which each item with a target was planned.
+        history: Its last `memory` periods, as they were read. Plans of version 1 have none.
     """
 
     terms: Problem
@@ -72,3 +77,18 @@ class PlanSettings:
     choices: Mapping[Item, int]
     service_by: str = ITEM
     prices: Mapping[Item, float] = dataclasses.field(default_factory=dict)
+    history: Catalogue | None = None
+
+    @property
+    def memory(self) -> int:
+        """How many of the latest periods a model uses."""
+        return max(_MOST_PERIODS, round(3 * max(self.cycles, default=0)))
+
+    def remembering(self, read: Catalogue) -> Self:
+        """Return the settings with the latest periods of `read`, and nothing of its files."""
+        skipped = max(len(read.periods) - self.memory, 0)
+        sales, in_stock = read.sales[:, skipped:], read.in_stock[:, skipped:]
+        forecast = None if read.forecast is None else read.forecast[:, skipped:]
+        axes = read.item_columns, read.items, read.periods[skipped:], read.unit
+        history = Catalogue(*axes, read.first + skipped, sales, in_stock, forecast, None, ())
+        return dataclasses.replace(self, history=history)

@@ -13,6 +13,7 @@ from jaxinv._io.records import entry, take, texts
 from jaxinv._io.tables.history import Reading
 from jaxinv._model import checks
 from jaxinv._model.problem import Problem
+from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.following.forecasts import Pool, Season
 from jaxinv._planning.following.model import FEATURES, Ensemble, Model
 from jaxinv._planning.result import METHODS, Backtest, Plan, Trace
@@ -24,7 +25,7 @@ from jaxinv._runtime.errors import InputError
 from jaxinv._runtime.files import Document, PathLike
 from jaxinv._tuning.starts.textbook import OUTPUTS
 
-PLAN_VERSION = 1
+PLAN_VERSION = 2
 FEATURES_VERSION = 1
 """Of what a network's inputs and outputs mean. Weights are worthless under any other meaning.
 
@@ -198,7 +199,45 @@ def _encode_settings(settings: PlanSettings) -> tuple[Document, Arrays]:
     }
     if settings.prices:
         arrays["prices"] = np.array([settings.prices.get(k, np.nan) for k in settings.choices])
+    if (history := settings.history) is not None:
+        axes = {"items": _listed(history.items), "periods": history.periods}
+        document["history"] = axes | {"columns": list(history.item_columns)}
+        arrays |= {"history/sales": _narrowed(history.sales), "history/in_stock": history.in_stock}
+        if history.forecast is not None:
+            arrays["history/forecast"] = _narrowed(history.forecast)
     return document, _under("basis", arrays)
+
+
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """Return `values` in single precision if that loses nothing, as for most counts."""
+    with np.errstate(over="ignore"):
+        single = values.astype("float32")
+    return single if np.array_equal(single, values, equal_nan=True) else values
+
+
+def _history(basis: Document, arrays: Arrays) -> Catalogue:
+    document, unit = entry(basis, "history", dict), entry(basis, "unit", str)
+    items, labels = _items(document), texts(document, "periods")
+    periods = [label if unit else str(int(label)) for label in labels]
+
+    def amounts(name: str, length: int | None) -> np.ndarray:
+        found = take(arrays, f"basis/history/{name}", (len(items), length)).astype(float)
+        if np.any((found < 0) | np.isinf(found)) or not found.size or found.shape[1] < len(periods):
+            raise InputError(f"basis/history/{name} is too short, negative or infinite.")
+        return found
+
+    return Catalogue(
+        item_columns=texts(document, "columns"),
+        items=items,
+        periods=periods,
+        unit=unit,
+        first=entry(basis, "last", int) + 1 - len(periods),
+        sales=amounts("sales", len(periods)),
+        in_stock=take(arrays, "basis/history/in_stock", (len(items), len(periods)), bool),
+        forecast=amounts("forecast", None) if "basis/history/forecast" in arrays else None,
+        groups=None,
+        notes=(),
+    )
 
 
 def _settings(document: Document, arrays: Arrays) -> PlanSettings:
@@ -229,6 +268,7 @@ def _settings(document: Document, arrays: Arrays) -> PlanSettings:
         choices=dict(zip(chosen, choices.tolist(), strict=True)),
         service_by=checks.choice("service_by", document.get("service_by", ITEM), (ITEM, CATALOGUE)),
         prices=prices,
+        history=_history(document, arrays) if "history" in document else None,
     )
 
 

@@ -56,6 +56,7 @@ def assert_same(first, second):
     if first.backtest is not None:
         np.testing.assert_equal(*(dataclasses.asdict(p.backtest) for p in (first, second)))
     ours, theirs = (vars(p._basis) | {"terms": p._basis.terms.to_dict()} for p in (first, second))
+    np.testing.assert_equal(*(getattr(x.pop("history"), "__dict__", None) for x in (ours, theirs)))
     assert ours == theirs
 
 
@@ -136,7 +137,7 @@ def test_what_cannot_be_saved_replaces_nothing(plan, tmp_path):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("plan_version", lambda _: 2, "plan format version 2.*Upgrade"),
+        ("plan_version", lambda _: 3, "plan format version 3.*Upgrade"),
         ("features_version", lambda _: 2, "features version 2.*Upgrade"),
         ("features_version", lambda _: None, "damaged"),
         ("method", lambda _: "guess", "damaged.*method"),

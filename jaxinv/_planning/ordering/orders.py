@@ -19,8 +19,15 @@ from jaxinv._planning.columns import LEVELS, PARAMETERS, StoredRule, item_column
 from jaxinv._planning.ordering import positions
 from jaxinv._planning.ordering.open_orders import Line, open_orders_table, read_lines
 from jaxinv._planning.ordering.stock import INVENTORY, Named, read_stock
-from jaxinv._planning.ordering.today import Ending, Today, ending_of, staleness, today_of
-from jaxinv._planning.ordering.updating import read_for, updated
+from jaxinv._planning.ordering.today import (
+    Ending,
+    Today,
+    ending_of,
+    periods_between,
+    staleness,
+    today_of,
+)
+from jaxinv._planning.ordering.updating import read_for, remembered, updated
 from jaxinv._planning.result import Plan
 from jaxinv._planning.settings import FOLLOWING
 from jaxinv._planning.storage import plan_in
@@ -38,6 +45,10 @@ _NO_PRICES = "The plan's table lacks some prices, so those costs are blank. A ne
 _NOT_UPDATED = (
     "The plan follows demand, but these levels are those of its last period. For this period's, "
     "give the saved plan and the history so far, with --history (history= in Python)."
+)
+_MOVED = (
+    "The levels were moved to today, but know no sales since the plan. Give those with --history "
+    "(history= in Python)."
 )
 
 
@@ -87,10 +98,13 @@ def order(
             `stock`, unless the item's agree in every period. Each such case gets a note.
         today: A date, or a period as the history names it. By default, the period after the last
             of `history`, or else of the plan. Weeks start on the weekday of the history's dates.
-        history: All demand so far, read as the plan's history was. A plan that follows demand
-            then sets this period's levels. Under any plan, items that were new or had too little
+            A trained plan that follows demand moves its levels on to a later period, and counts
+            the demand until then as unknown.
+        history: The demand since the plan, read as the plan's history was. It may start earlier,
+            and then corrects what the plan remembers. A plan that follows demand sets this
+            period's levels from both. Under any plan, items that were new or had too little
             history get a rule, and one that has stopped selling is bought only for its backlog.
-            Without a history, the levels are those of the plan's table.
+            Without a history or a later `today`, the levels are those of the plan's table.
         in_stock, forecast: As in `plan`, up to date. Columns that `plan` read are read again.
         inventory_column: The column of `stock` with the units on hand.
         due_column: Its columns of units due in 0, 1, … periods, in that order.
@@ -166,22 +180,25 @@ def order(
         catalogue, notes = read_for(plan, history, in_stock, forecast, **changes, **shared)
         catalogue.warn(stacklevel=2)
         ending = Ending(catalogue.unit, catalogue.periods[-1])
-        assert isinstance(plan, Plan)
-        rules = updated(plan, rules, catalogue)
-        used = set(planned.columns).union(*map(_levels, rules))
-        shown = [name for name in LEVELS if name in used]
     elif in_stock is not None or forecast is not None:
         raise InputError("in_stock and forecast describe a history, but there is none. Give one.")
-    elif moving:
-        notes.append(_NOT_UPDATED)
+    timing: list[str] = []
+    now = today_of(ending, today, period_length, dates, timing)
+    ahead = periods_between(ending, now)
+    past = catalogue if history is not None else remembered(plan) if ahead > 0 else None
+    if past is not None:
+        assert isinstance(plan, Plan)
+        rules = updated(plan, rules, past, ahead)
+        used = set(planned.columns).union(*map(_levels, rules))
+        shown = [name for name in LEVELS if name in used]
+    if moving and history is None:
+        notes.append(_NOT_UPDATED if past is None else _MOVED)
     placed = [name + ORDER for name in suppliers]
     details = [name + part for name in suppliers for part in (DUE_IN, ARRIVAL, COST)]
     headings = [*keys, "status", *placed, "position", *shown, "note", *details]
     headings += ON_HAND, ON_ORDER, MEAN, SHORT
     if len(set(headings)) < len(headings):
         raise InputError(f"The orders' columns would be {headings}. Rename the item's column.")
-    timing: list[str] = []
-    now = today_of(ending, today, period_length, dates, timing)
     notes += staleness(ending, now, history=history is not None, moving=moving)
 
     named = Named(inventory_column, _names(due_column), _names(ignore))

@@ -146,16 +146,21 @@ def _last(label: str, unit: str) -> Today | None:
     return None
 
 
+def periods_between(ending: Ending, today: Today | None) -> int:
+    """Return how many periods lie between the last of a history and today's; 0 if unknown."""
+    last = today and _last(ending.label, today.unit)
+    if today is None or last is None or last.unit != today.unit:
+        return 0
+    return last.until(today.moment) - 1
+
+
 def staleness(ending: Ending, today: Today | None, *, history: bool, moving: bool) -> list[str]:
     """Warn if `today` is long after the end of the `history` given, or else of the plan's.
 
     `moving` says that the plan's levels follow demand, and so age as fast as a history.
     """
-    last = today and _last(ending.label, today.unit)
-    if today is None or last is None or last.unit != today.unit:
-        return []
-    missing = last.until(today.moment) - 1
-    if missing < (_LATE if history or moving else _LONG)[today.unit]:
+    missing = periods_between(ending, today)
+    if today is None or missing < (_LATE if history or moving else _LONG)[today.unit]:
         return []
     whose, remedy = "the plan's history", "Plan again, with the sales up to today."
     if history:

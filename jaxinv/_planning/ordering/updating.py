@@ -1,11 +1,14 @@
 """A plan's rules for a later period, from the history so far and without training."""
 
 import collections
+import dataclasses
+import typing
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxinv._io.tables.cells import counted, option
 from jaxinv._io.tables.history.losses import WARNING
 from jaxinv._io.tables.needs import NeedsOptionsError
 from jaxinv._io.tables.sources import Source
@@ -14,6 +17,7 @@ from jaxinv._planning.catalogue import Catalogue, read_catalogue
 from jaxinv._planning.columns import StoredRule
 from jaxinv._planning.following.fitting import guessed_multipliers, levels_for_today
 from jaxinv._planning.items import Items, clean
+from jaxinv._planning.ordering.remembering import joined_to_plan
 from jaxinv._planning.replay import Sampling
 from jaxinv._planning.result import Plan
 from jaxinv._planning.rows import named_rule
@@ -24,6 +28,8 @@ from jaxinv._tuning.starts.textbook import Strategy
 
 # A later history can give these items a rule. Any other status was set by the user or by an error.
 _REVISED = columns.DISCONTINUED, columns.NO_DEMAND, columns.TOO_SHORT
+# Fewer periods than these say little of an item's level and spread.
+_FEWEST_ALONE = 13
 _SHARED = {"dates", "decimal", "period_length"}
 
 
@@ -36,13 +42,15 @@ def read_for(
 ) -> tuple[Catalogue, list[str]]:
     """Read `history` as that of `plan` was, but for the options `given`. Also return notes on it.
 
-    An option that may be meant for another table is used only if the history needs it.
+    An option that may be meant for another table is used only if the history needs it. The result
+    starts with the earlier periods that the plan remembers.
     """
     settings = _settings_of(plan)
     beside = {"in_stock": in_stock, "forecast": forecast}
     given = {name: each for name, each in (given | beside).items() if each is not None}
     options: dict[str, Any] = dict(settings.reading)
     options |= {name: each for name, each in given.items() if name not in _SHARED}
+    options["known"] = settings.history.items if settings.history else ()
     try:
         catalogue = read_catalogue(history, **options)
     except NeedsOptionsError as error:
@@ -51,17 +59,29 @@ def read_for(
             raise
         options |= needed
         catalogue = read_catalogue(history, **options)
+    if (catalogue.unit, len(catalogue.periods)) == ("day", 1) and settings.unit not in ("day", ""):
+        # One date does not show how long its period is. A week keeps that date for its name.
+        day, options["period_length"] = catalogue.periods, settings.unit
+        catalogue = read_catalogue(history, **options)
+        if settings.unit == "week":
+            catalogue = dataclasses.replace(catalogue, periods=day)
     if catalogue.unit != settings.unit:
         units = [f"{x.unit}s" if x.unit else "plain numbers" for x in (catalogue, settings)]
         raise InputError(
-            f"The history's periods are {units[0]}, but the plan's were {units[1]}. Give the "
-            "plan's own history with the new periods added."
+            f"The history's periods are {units[0]}, but the plan's were {units[1]}. Give a "
+            "history with the plan's kind of period."
         )
     notes = [
         f"The plan was made with {name}, but none was given now. Give it, or orders will be worse."
         for name in settings.tables
         if name in beside and name not in given
     ]
+    if settings.history is not None:
+        catalogue = joined_to_plan(
+            settings, catalogue, stock_outs=options.get("in_stock") is not None
+        )
+    else:
+        notes += _too_short(typing.cast(Plan, plan), len(catalogue.periods))
     notes += diagnostics.unfinished(catalogue.demand, catalogue.periods[-1])
     if catalogue.first + len(catalogue.periods) <= settings.last:
         notes.append(f"The history ends in {catalogue.periods[-1]}, before the plan's did.")
@@ -69,9 +89,38 @@ def read_for(
     return catalogue, read + notes
 
 
-def updated(plan: Plan, rules: Sequence[StoredRule], catalogue: Catalogue) -> list[StoredRule]:
-    """Return `rules` with the levels that follow `catalogue`, and a rule for each new item."""
+def _too_short(plan: Plan, periods: int) -> list[str]:
+    """Warn if a plan that remembers no history lacks what it learnt from its own."""
+    cycles = [season.cycle for season in plan.model.seasons if season.pool == "item"]
+    needed = max(round(2 * max(cycles, default=0)), _FEWEST_ALONE)
+    had = plan.table["periods"].fillna(0).max() if "periods" in plan.table else 0
+    if plan.method != FOLLOWING or not periods < min(needed, had):
+        return []
+    lost = "the items' own seasons are lost" if cycles else "the levels are rough"
+    return [
+        f"{WARNING}the history has only {counted(periods, 'period')}, and this plan was saved "
+        f"without its own, so {lost}. Give the whole history, or plan again: a new plan keeps it."
+    ]
+
+
+def remembered(plan: object) -> Catalogue | None:
+    """Return the history from which a plan that follows demand can set a later period's levels."""
+    if not (isinstance(plan, Plan) and plan.method == FOLLOWING and plan._basis):
+        return None
+    history = plan._basis.history
+    return history and dataclasses.replace(history, unlisted=len(history.items))
+
+
+def updated(
+    plan: Plan, rules: Sequence[StoredRule], catalogue: Catalogue, ahead: int = 0
+) -> list[StoredRule]:
+    """Return `rules` with the levels that follow `catalogue`, and a rule for each new item.
+
+    Today is `ahead` periods later than the one after the catalogue's last.
+    """
     items, places, strategy = as_planned(plan, catalogue)
+    if ahead > 0 and plan.method == FOLLOWING:
+        items = _moved_on(items, ahead)
     history, sampling = items.history, Sampling(len(items))
     with sampling.computing():
         (forecast, levels, silent), steps = levels_for_today(plan.model, items, strategy, sampling)
@@ -110,7 +159,25 @@ def updated(plan: Plan, rules: Sequence[StoredRule], catalogue: Catalogue) -> li
             found.append(following(rule.item))
         else:
             found.append(rule)
-    return found + [following(item, "It is new since the plan.") for item in unplanned]
+    # An item that is only remembered was taken out of the plan's table by the user.
+    listed = len(catalogue.items) - catalogue.unlisted
+    new = [item for item, k in unplanned.items() if k < listed]
+    return found + [following(item, "It is new since the plan.") for item in new]
+
+
+def _moved_on(items: Items, periods: int) -> Items:
+    """Return `items` after so many more periods of unknown demand."""
+    if periods > items.settings.memory:
+        raise InputError(
+            f"{option('today')} is {periods:,} periods after the history, past the limit of "
+            f"{items.settings.memory:,}. Correct it, or give the sales since."
+        )
+    history, more = items.history, ((0, 0), (0, periods))
+    demand = np.pad(history.demand, more, constant_values=np.nan)
+    history = history._replace(demand=demand, in_stock=np.pad(history.in_stock, more))
+    if history.forecast is not None:
+        history = history._replace(forecast=np.pad(history.forecast, more, constant_values=np.nan))
+    return dataclasses.replace(items, history=history)
 
 
 def as_planned(plan: Plan, catalogue: Catalogue) -> tuple[Items, np.ndarray, Strategy]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxinv._io.tables.cells import counted, joined, option, row_list
 from jaxinv._io.tables.history.layout import DASHES, NO_NUMBER, TableLayout, lay_out
@@ -23,7 +23,10 @@ _UNKNOWN = "in periods that are partly unknown"
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class DemandHistory:
-    """Demand by item and consecutive period; NaN where it is unknown."""
+    """Demand by item and consecutive period; NaN where it is unknown.
+
+    `covered` marks the periods from each item's first row on in which the table has any row.
+    """
 
     item_columns: tuple[str, ...]
     items: list[tuple[str, ...]]
@@ -31,6 +34,7 @@ class DemandHistory:
     demand: Float[np.ndarray, "items periods"]
     remarks: tuple[str, ...]
     losses: Losses
+    covered: Bool[np.ndarray, "items periods"]
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -108,8 +112,9 @@ def _history(
     if with_future and (new := ~counts.any(axis=1)).any():
         totals[new] = np.nan
         notes.append(f"Kept {counted(new.sum(), 'item')} with only future rows and no history.")
+    covered = (started & counts.any(axis=0))[:, kept]
     history = DemandHistory(
-        layout.item_columns, layout.items, periods, totals, tuple(notes), losses
+        layout.item_columns, layout.items, periods, totals, tuple(notes), losses, covered
     )
     return history, layout.from_period(kept.start)
 
