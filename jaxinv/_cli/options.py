@@ -59,10 +59,10 @@ def other_options(context: typer.Context, own: str) -> dict[str, Any]:
     }
 
 
-def _command(context: typer.Context, changes: Mapping[str, object]) -> str:
-    words, values = ["jaxinv", context.info_name or ""], {**context.params, **changes}
-    for name in changes.keys() & {"columns", "where"}:  # These add to the earlier ones.
-        values[name] = [*(context.params[name] or ()), *values[name]]
+def _command(context: typer.Context, changes: Mapping[str, Any]) -> str:
+    from jaxinv._io.tables.needs import combined
+
+    words, values = ["jaxinv", context.info_name or ""], combined(context.params, changes)
     for parameter in context.command.params:
         value = values.get(parameter.name or "")
         if value is None or value == parameter.default:

@@ -13,6 +13,8 @@ from jaxinv._io.tables import companions
 from jaxinv._io.tables.cells import counted, folded, quoted
 from jaxinv._io.tables.history import NO_NUMBER, Reading, TableLayout, history_in
 from jaxinv._io.tables.history.losses import WARNING, LostVolumeWarning
+from jaxinv._io.tables.history.versions import version_weights
+from jaxinv._io.tables.meaning import net_amounts
 from jaxinv._io.tables.numerals import FLAGS
 from jaxinv._io.tables.roles import spellings
 from jaxinv._io.tables.sources import Source
@@ -121,7 +123,7 @@ def read_catalogue(
         past.losses.causes["sold while out of stock"] = np.nansum(past.demand, axis=1, where=~flags)
         notes += [f"In stock: {note}" for note in stocked.table.notes]
     if foreseen is not None:
-        expected = _forecast(foreseen, layout, len(past.periods))
+        expected = _forecast(foreseen, layout, len(past.periods), how)
         notes += [f"Forecast: {note}" for note in foreseen.table.notes]
     if columns["group"] is not None:
         groups = companions.groups_in_column(layout, columns["group"])
@@ -172,11 +174,14 @@ def _in_stock(
 
 
 def _forecast(
-    layout: TableLayout, history: TableLayout, periods: int
+    layout: TableLayout, history: TableLayout, periods: int, reading: Reading
 ) -> Float[np.ndarray, "items ahead"]:
     table = layout.table
     amounts = table.block(layout.roles.demand, NO_NUMBER)
     used = companions.within(layout, history, periods + MAX_PERIODS_AHEAD) & layout.present()
+    if table.kind == "forecast":  # A column of the history has a row for each of its rows.
+        weights = version_weights(layout, history, periods, reading)
+        amounts, used = net_amounts(table, amounts) * weights, used & (weights > 0)
     if negative := np.count_nonzero(used & (amounts < 0)):
         table.notes.append(f"Counted {counted(negative, 'negative value')} as zero.")
     given = used & ~np.isnan(amounts)

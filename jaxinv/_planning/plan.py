@@ -66,6 +66,7 @@ class _Sources(NamedTuple):
     overrides: Source | None
     beside: dict[str, Source | None]
     reading: dict[str, Any]
+    choices: Choices
     cycle: int | None
     service_by: str
 
@@ -222,18 +223,14 @@ def plan(
         "sheet": sheet,
         "encoding": encoding,
     }
-    later: dict[str, Any] = {
-        "negate": negate,
-        "undated": undated,
-        "items_in_columns": items_in_columns,
-    }
-    later |= {"time_zone": time_zone, "year_start": year_start}
+    later: dict[str, Any] = {"negate": negate, "undated": undated, "time_zone": time_zone}
+    later |= {"items_in_columns": items_in_columns, "year_start": year_start}
     reading |= {k: value for k, value in later.items() if value != getattr(Reading, k)}
-    reading |= Choices.of(columns, where).options()
     beside = {"in_stock": in_stock, "forecast": forecast, "group": group}
+    choices = Choices.of(columns, where)
 
     progress("Reading", 0.0)
-    inputs = _read(_Sources(history, terms, overrides, beside, reading, cycle, service_by))
+    inputs = _read(_Sources(history, terms, overrides, beside, reading, choices, cycle, service_by))
     items = clean(inputs.catalogue, inputs.settings, planning=True)
     sampling, launched = Sampling(len(items), seeds(key, 1)[0], mesh), before_first == "zero"
     options = FitOptions(method, recent, holdout, launched, bool(exact_gaps), sampling, progress)
@@ -248,11 +245,17 @@ def plan(
 
 def _read(sources: _Sources) -> Inputs:
     """Read the terms, the history and the tables that go with it."""
-    terms, beside = read_terms(sources.terms), sources.beside
-    catalogue = read_catalogue(sources.history, known=(), **beside, **sources.reading)
+    (terms, kept), beside = read_terms(sources.terms), sources.beside
+    choices = kept.updated(sources.choices).required_in("history")
+    reading: dict[str, Any] = sources.reading | choices.options()
+    if beside["forecast"] is not None:
+        reading["forecast_lead"] = max(terms.lead_times)
+    catalogue = read_catalogue(sources.history, known=(), **beside, **reading)
     catalogue.warn(stacklevel=4)
     _check_names(catalogue.item_columns, [supplier.name for supplier in terms.suppliers])
-    changes, notes = read_overrides(sources.overrides, catalogue, terms, sources.reading["decimal"])
+    changes, notes = read_overrides(
+        sources.overrides, catalogue, terms, reading["decimal"], choices
+    )
     aimed = any(name in MEASURES for row in changes.rows.values() for _, name in row)
     if sources.service_by == CATALOGUE and not (aimed or terms.service):
         raise InputError(
@@ -267,7 +270,7 @@ def _read(sources: _Sources) -> Inputs:
     settings = PlanSettings(
         terms=terms,
         overrides=changes,
-        reading=sources.reading | named | {"item": catalogue.item_columns or None},
+        reading=reading | named | {"item": catalogue.item_columns or None},
         tables=tuple(k for k, each in beside.items() if each is not None and k not in named),
         unit=catalogue.unit,
         last=catalogue.first + len(catalogue.periods) - 1,

@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike
 
 from jaxinv._io.tables import Sheet, read_table
 from jaxinv._io.tables.cells import joined
+from jaxinv._io.tables.choices import IGNORE, Choices
 from jaxinv._io.tables.sources import Source
 from jaxinv._io.text import read_document
 from jaxinv._model import checks, schema
@@ -77,11 +78,12 @@ class Overrides(NamedTuple):
         return self.rows.get(self.key(item), {})
 
 
-def read_terms(terms: Any) -> Problem:
-    """Return the terms in a dictionary or a file, as a problem with a stand-in for demand."""
+def read_terms(terms: Any) -> tuple[Problem, Choices]:
+    """Return the terms as a problem with a stand-in for demand, and what they say of tables."""
     if not isinstance(terms, Mapping | str) and not hasattr(terms, "__fspath__"):
         raise InputError(f"terms is {checks.show(terms)}. Give a dictionary or a file's path.")
-    document = terms if isinstance(terms, Mapping) else read_document(terms)
+    document = dict(terms if isinstance(terms, Mapping) else read_document(terms))
+    choices = Choices.of(document.pop("columns", None), document.pop("where", None))
     for name, reason in _NOT_TERMS.items():
         if document.get(name) is not None:
             raise InputError(f"The terms have {name}, but {reason}. Remove it.")
@@ -100,7 +102,7 @@ def read_terms(terms: Any) -> Problem:
         for name in _QUOTAS:
             if getattr(supplier, name):
                 raise InputError(f"suppliers[{k}].{name} is set, which {_NO_QUOTAS}")
-    return problem
+    return problem, choices
 
 
 def changeable(terms: Problem) -> dict[str, tuple[int | None, str]]:
@@ -187,7 +189,7 @@ def _repriced(supplier: Supplier, share: float, less: float) -> Supplier:
 
 
 def read_overrides(
-    source: Source | None, history: Catalogue, terms: Problem, decimal: str | None
+    source: Source | None, history: Catalogue, terms: Problem, decimal: str | None, choices: Choices
 ) -> tuple[Overrides, list[str]]:
     """Return the overrides, and notes on what `history` has no use for.
 
@@ -196,7 +198,8 @@ def read_overrides(
     """
     if source is None:
         return Overrides(), []
-    sheet = read_table(source, decimal=decimal, expect=history.item_columns)
+    sheet = read_table(source, decimal=decimal, expect=(*history.item_columns, *choices.columns))
+    sheet = sheet.choosing("overrides", choices).with_items_called(history.item_columns)
     by_name = {_plain(column): column for column in sheet.columns}
     keys = {k: by_name.get(_plain(name)) for k, name in enumerate(history.item_columns)}
     named = {k: column for k, column in keys.items() if column is not None}
@@ -234,12 +237,18 @@ def _targets(
     spellings = {_plain(name): target for name, target in known.items()}
     targets: dict[str, tuple[int | None, str]] = {}
     notes = []
+    roles = {sheet.find(each.column): each.role for each in sheet.choices.roles}
+    if unknown := {*roles.values()} - {*known, "item", IGNORE}:
+        raise InputError(
+            f"overrides.{min(unknown)} is no role. There are: item, {', '.join(known)}."
+        )
     for column in sheet.columns:
-        if target := known.get(column) or spellings.get(_plain(column)):
+        name = roles.get(column, column)
+        if target := known.get(name) or spellings.get(_plain(name)):
             if target in targets.values():
                 raise InputError(f"The overrides have two columns for {column!r}. Keep one.")
             targets[column] = target
-        elif column not in keys:
+        elif column not in {*keys, *sheet.settled}:
             near = _meant(column, terms, spellings)
             # An item's list may hold a bare `moq` for the record, so only a near miss is refused.
             if near and ("." in column or difflib.get_close_matches(_plain(column), near, 1, 0.8)):

@@ -160,7 +160,9 @@ def test_a_plan_table_of_version_2_opens(inventory, expected):
 
 def test_paying_for_what_is_ordered_raises_the_price_of_what_arrives():
     wasteful = MILL | {"random_yield": 0.8, "pay_on": "ordered"}
-    assert net_of_price(read_terms(TERMS | {"suppliers": [wasteful]})).price == pytest.approx(12.5)
+    assert net_of_price(read_terms(TERMS | {"suppliers": [wasteful]})[0]).price == pytest.approx(
+        12.5
+    )
 
 
 @pytest.mark.parametrize(

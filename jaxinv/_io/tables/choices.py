@@ -75,6 +75,12 @@ class Choices(NamedTuple):
         texts = {"columns": tuple(map(str, self.roles)), "where": tuple(map(str, self.filters))}
         return {name: each for name, each in texts.items() if each}
 
+    @property
+    def columns(self) -> list[str]:
+        """The columns that are named, which help to find a table's header."""
+        named = [each.column for each in self.roles] + [each.column for each in self.filters]
+        return list(filter(None, named))
+
     def updated(self, later: "Choices") -> "Choices":
         """Return these choices, with the `later` ones in place of those on the same subject."""
 
@@ -124,12 +130,20 @@ class Choices(NamedTuple):
             if each.column and holds(each, each.role != IGNORE)
             if each.table or each.role in {*ROLES[table], IGNORE} - own
         ]
-        filters = [each._replace(table=table) for each in self.filters if holds(each)]
+        picked = {folded(f.column) for f in self.filters if (f.table, f.sign) == (table, "=")}
+        filters = [
+            each._replace(table=table)
+            for each in self.filters
+            if holds(each) and (each.table or each.sign != "=" or folded(each.column) not in picked)
+        ]
         roles = list(dict.fromkeys(roles))
         for role in {each.role for each in roles} - set(_SEVERAL):
             if len(named := [each.column for each in roles if each.role == role]) > 1:
                 raise InputError(f"{COLUMNS} gives {table}.{role} to {joined(named)}. Keep one.")
         return Choices(tuple(roles), tuple(dict.fromkeys(filters)))
+
+
+NO_CHOICES = Choices()
 
 
 def _texts(name: str, given: object) -> Sequence[str]:

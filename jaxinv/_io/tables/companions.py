@@ -13,12 +13,15 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxinv._io.tables.cells import counted, folded, joined, option, quoted
+from jaxinv._io.tables.choices import COLUMNS
 from jaxinv._io.tables.history import NO_NUMBER, Reading, TableLayout, data_rows, find_items
+from jaxinv._io.tables.history.layout import VOID_ONLY, meant_rows
 from jaxinv._io.tables.history.pivots import by_rows
 from jaxinv._io.tables.history.timing import place_in_time
+from jaxinv._io.tables.history.versions import describes_versions
 from jaxinv._io.tables.numerals import FLAGS
 from jaxinv._io.tables.periods import kind, lacks_year
-from jaxinv._io.tables.roles import USUAL_NAMES, Roles, holds_numbers, period_columns, sample
+from jaxinv._io.tables.roles import USUAL_NAMES, Roles, holds_numbers, period_columns, without_role
 from jaxinv._io.tables.sheet import SeveralSheetsError, Sheet
 from jaxinv._io.tables.sources import Source
 from jaxinv._runtime.errors import InputError
@@ -28,6 +31,7 @@ Item = tuple[str, ...]
 
 def column_of(history: Sheet, name: str, source: Source | None) -> int | None:
     """The history's column that the option `name` refers to; None if it refers to a table."""
+    source = next(iter(history.named(name)), None) if source is None else source
     if source is not None and not isinstance(source, str | os.PathLike | pd.DataFrame):
         raise InputError(
             f"{option(name)} takes a data frame, a file or the name of a column, not "
@@ -70,10 +74,13 @@ def in_table(
     table = _read(history, name, source, reading, usual)
     if history.roles.pivoted and any(table.has(name) for (name,) in history.items):
         period = reading.period if reading.period and table.has(reading.period) else None
+        period = next(iter(table.named("period")), period)
         table, roles = by_rows(table, period, history.item_columns[0], NO_NUMBER | FLAGS)
     else:
         roles = _roles(table, history, usual)
     table = data_rows(table, roles)
+    if name == "forecast":
+        table = meant_rows(table, roles, (), VOID_ONLY)
     owners, items = find_items(table, roles.items)
     places, calendar = place_in_time(table, roles, owners, None, reading.dates, history.calendar)
     if calendar.unit != history.calendar.unit:
@@ -113,7 +120,8 @@ def groups_in_table(
     table = _read(history, "group", source, reading, ("group", "category", "family"))
     shared = [k for k, name in enumerate(history.item_columns) if table.has(name)]
     keys = [table.position(history.item_columns[k]) for k in shared]
-    others = [k for k in range(len(table.columns)) if k not in keys]
+    others = [k for k in without_role(table) if k not in keys]
+    others = [*map(table.position, table.named("group"))] or others
     if not keys or len(others) != 1:
         raise InputError(
             f"{table.name} needs some of the item columns ({joined(history.item_columns)}) and "
@@ -133,19 +141,19 @@ def _read(
     # The option `sheet` refers to the history's workbook, not to this one.
     reading = dataclasses.replace(reading, sheet=None)
     try:
-        table = reading.table(source, [*history.item_columns, *usual])
+        table = reading.table(source, [*history.item_columns, *usual], name)
     except SeveralSheetsError as error:
         raise InputError(
             f"{error.cause} Give {option(name)} a file with only its own table."
         ) from None
-    if not isinstance(source, pd.DataFrame):
-        return table
-    cells = dataclasses.replace(table.cells, name=f"the {name.replace('_', '-')} table")
-    return dataclasses.replace(table, cells=cells)
+    return table.with_items_called(history.item_columns)
 
 
 def _roles(table: Sheet, history: TableLayout, usual: Collection[str]) -> Roles:
-    free = list(range(len(table.columns)))
+    free = without_role(table)
+
+    def named(role: str) -> list[int]:
+        return list(map(table.position, table.named(role)))
 
     def called(names: Collection[str]) -> list[int]:
         return [k for k in free if folded(table.columns[k]) in names]
@@ -153,13 +161,16 @@ def _roles(table: Sheet, history: TableLayout, usual: Collection[str]) -> Roles:
     def as_in_history(*positions: int | None) -> list[int]:
         return called({folded(history.table.columns[k]) for k in positions if k is not None})
 
+    def naming(role: str) -> str:
+        return f"Name it with {COLUMNS}, as in {table.kind}.{role}=NAME"
+
     def take(what: str, candidates: list[int], remedy: str) -> int:
         if len(candidates) != 1:
             raise InputError(
                 f"Cannot tell which column of {table.name} is the {what}; it has "
                 f"{joined(table.columns)}. {remedy}."
             )
-        free.remove(candidates[0])
+        free[:] = [k for k in free if k != candidates[0]]
         return candidates[0]
 
     items = []
@@ -170,9 +181,9 @@ def _roles(table: Sheet, history: TableLayout, usual: Collection[str]) -> Roles:
             candidates = called(USUAL_NAMES["item"]) or [
                 k for k in free if across and k not in across
             ]
-        items.append(take(f"history's {quoted(name)}", candidates, "Name it as the history does"))
+        items.append(take(f"history's {quoted(name)}", candidates, naming("item")))
 
-    when = as_in_history(history.roles.period) or called(USUAL_NAMES["period"])
+    when = named("period") or as_in_history(history.roles.period) or called(USUAL_NAMES["period"])
     if not when and (across := period_columns(table, free, least=1)):
         if unused := [table.columns[k] for k in free if k not in across]:
             table.notes.append(f"Columns not used: {joined(unused)}.")
@@ -183,26 +194,27 @@ def _roles(table: Sheet, history: TableLayout, usual: Collection[str]) -> Roles:
         or called({"variable"})
         or [k for k in free if _holds_periods(table, k, history.calendar.unit)]
     )
-    period = take("period", when, "Name it 'Period'")
-    years = called(USUAL_NAMES["year"])
+    period = take("period", when, naming("period"))
+    years = named("year") or called(USUAL_NAMES["year"])
     known = as_in_history(*range(len(history.table.columns)))
-    rest = [k for k in free if k not in years]
+    rest = [k for k in free if k not in years and not describes_versions(table.columns[k])]
     values = (
-        called(usual)
+        named(table.kind)
+        or called(usual)
         or [k for k in rest if k not in known]
         or as_in_history(*history.roles.demand)
         or rest
     )
     if len(values) > 1:
         values = [k for k in values if holds_numbers(table, k, FLAGS)]
-    value = take("value", values, f"Drop the others, or name it {quoted(min(usual, key=len))}")
+    value = take("value", values, naming(table.kind))
     if len(rest) > 1:
         table.notes.append(f"Took the values from column {quoted(table.columns[value])}.")
     return Roles(items, period, [value], years[0] if len(years) == 1 else None)
 
 
 def _holds_periods(table: Sheet, column: int, unit: str) -> bool:
-    return all(kind(text) and lacks_year(text) == (not unit) for text in sample(table, column))
+    return all(kind(text) and lacks_year(text) == (not unit) for text in table.sample(column))
 
 
 def _match_items(

@@ -1,7 +1,7 @@
 """Errors that a reading option would fix, collected so that one run reports them all."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from jaxinv._io.tables.cells import option
 from jaxinv._runtime.errors import InputError, JaxinvError
@@ -11,6 +11,7 @@ Result = TypeVar("Result")
 
 # The values to try for an option that an error names without suggesting a value.
 _LIKELY_VALUES = {"dates": ("dmy", "mdy", "ymd"), "decimal": (",", "."), "period_length": ("week",)}
+_ADDED = "columns", "where"
 
 
 class NeedsOptionsError(InputError):
@@ -46,18 +47,31 @@ def with_all_refusals(read: Callable[[Mapping[str, Setting]], Result]) -> Result
     error: JaxinvError | None = first
     while error is not None:
         causes += error.causes if isinstance(error, NeedsOptionsError) else [str(error)]
-        untried = [more for more in _remedies(error) if not more.keys() & options.keys()]
+        untried = [more for more in _remedies(error) if _is_new(more, options)]
         if not untried:
             break
         outcomes = []
         for more in untried:
-            outcomes.append((more, error := _refusal(read, options | more)))
+            outcomes.append((more, error := _refusal(read, combined(options, more))))
             if error is None or _remedies(error):
                 break
         else:
             more, error = outcomes[0]
-        options |= more
+        options = combined(options, more)
     raise NeedsOptionsError(*causes, **options) if options else first
+
+
+def combined(options: Mapping[str, Any], more: Mapping[str, Setting]) -> dict[str, Any]:
+    """Return `options` with `more` of them. Roles and filters add to the earlier ones."""
+    added = {name: [*(options.get(name) or ()), *more[name]] for name in _ADDED if name in more}  # type: ignore[misc]
+    return {**options, **more, **added}
+
+
+def _is_new(more: Mapping[str, Setting], options: Mapping[str, Any]) -> bool:
+    return not any(
+        name in options and (name not in _ADDED or set(value) <= set(options[name]))  # type: ignore[arg-type]
+        for name, value in more.items()
+    )
 
 
 def _refusal(

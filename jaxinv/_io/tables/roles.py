@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxinv._io.tables.cells import as_text, bare, folded, joined, option, quoted
+from jaxinv._io.tables.meaning import is_harmless
 from jaxinv._io.tables.needs import NeedsOptionsError
 from jaxinv._io.tables.numerals import is_number
 from jaxinv._io.tables.periods import kind, lacks_year, unit_in
@@ -58,7 +59,7 @@ _HINTS = {
         "(item|product|part|article|material).?(id|code|n[or])",
         "item|product|part|article|material",
     ),
-    "demand": ("demand", "qty|quantity|menge|units", "sold|sales|order"),
+    "demand": ("demand", "qty|quantity|menge|units|pcs|pieces|stück", "sold|sales|order"),
 }
 
 
@@ -106,7 +107,7 @@ def find_roles(
             f"Column {quoted(clash[0])} is the item, the period or the demand, so it cannot also "
             "hold the forecast or say what was in stock."
         )
-    free = [k for k in range(len(table.columns)) if k not in (*taken, *beside, group)]
+    free = [k for k in without_role(table) if k not in (*taken, *beside, group)]
     # The group's column is the last resort for the items.
     spare = (
         [] if group is None or folded(table.columns[group]) not in USUAL_NAMES["item"] else [group]
@@ -161,13 +162,19 @@ def find_roles(
     when = choose("period", called("period") or called("year") or known("period"))
     if item is None and (called("item") or (known("item") and not spare)):
         items = [choose("item", known("item"))]
-    years = called("year")
+    years = [*map(table.position, table.named("year"))] or called("year")
     amount = choose("demand", known("demand") or [k for k in free if k not in years])
     if item is None and not items and len(rest := [k for k in free if k not in years]) == 1:
         items = [choose("item", rest)] if _names_items(table, rest[0], when) else []
     if item is None and not items:
         items = spare
     return Roles(items, when, [amount], years[0] if len(years) == 1 else None)
+
+
+def without_role(table: Sheet) -> list[int]:
+    """The columns to which the user has given no role."""
+    named = {folded(each.column) for each in table.choices.roles}
+    return [k for k, name in enumerate(table.columns) if folded(name) not in named]
 
 
 def period_columns(table: Sheet, free: list[int], least: int = 2) -> list[int]:
@@ -211,7 +218,7 @@ def check_guessed_items(
     alike = cells.duplicated(key).sum() if key else len(cells) - 1
     telling = [
         k
-        for k in range(len(table.columns))
+        for k in without_role(table)
         if k not in used and cells.duplicated([*key, k]).sum() < alike
     ]
     if telling:
@@ -223,24 +230,19 @@ def check_guessed_items(
             f"a period, which differ in {joined([table.columns[k] for k in telling])}. Name every "
             f"column that identifies an item with {option('item')}, or give it just "
             f"{joined(columns)} to add such rows up.",
-            item=[table.columns[k] for k in sorted({*likely, *places} or telling[:1])],
+            item=[table.columns[k] for k in sorted({*likely, *places} or _sole(telling))]
+            or ["COLUMN"],
         )
-
-
-def sample(table: Sheet, column: int) -> list[str]:
-    """The first few different texts of a column, blanks aside."""
-    codes = pd.unique(table.cells.codes[:, column])[:100]
-    return [as_text(table.cells.values[code]) for code in codes if code] or [""]
 
 
 def holds_numbers(table: Sheet, column: int, words: Collection[str] = ()) -> bool:
     """Whether a column has any number, or any of the `words` that stand for one."""
-    return any(is_number(text) or text.casefold() in words for text in sample(table, column))
+    return any(is_number(text) or text.casefold() in words for text in table.sample(column))
 
 
 def _holds_dates(table: Sheet, column: int) -> bool:
     """Whether a column has mostly periods with their year, and not as numbers that may be codes."""
-    texts = sample(table, column)
+    texts = table.sample(column)
     dates = [text for text in texts if kind(text) and not (lacks_year(text) or is_number(text))]
     return 2 * len(dates) > len(texts)
 
@@ -265,6 +267,17 @@ def _hinted(table: Sheet, role: str, columns: Sequence[int]) -> list[int]:
     return list(found)[:1]
 
 
+def _counts_rows(table: Sheet, column: int) -> bool:
+    """Whether a column only numbers the rows."""
+    texts = [as_text(table.cells.values[code]) for code in table.cells.codes[:20, column]]
+    return len(texts) > 3 and any(texts == [str(k + n) for k in range(len(texts))] for n in (0, 1))
+
+
+def _sole(columns: list[int]) -> list[int]:
+    """That nothing else is left is evidence for a column. Coming first is none."""
+    return columns if len(columns) == 1 else []
+
+
 def _ambiguous_role(table: Sheet, role: str, candidates: list[int], alone: bool) -> InputError:
     """The error for a role that no one column has. It suggests the likeliest column.
 
@@ -278,14 +291,15 @@ def _ambiguous_role(table: Sheet, role: str, candidates: list[int], alone: bool)
     if role == "period":
         likely = [k for k in [likely_period(table, candidates)] if k is not None]
     elif role == "item":
-        likely = _hinted(table, role, candidates) or candidates
+        likely = _hinted(table, role, candidates)
+        likely = likely or _sole([k for k in candidates if not _counts_rows(table, k)])
     else:
-        numeric = [k for k in candidates if holds_numbers(table, k)]
-        likely = _hinted(table, role, numeric)
+        numeric = [k for k in candidates if holds_numbers(table, k) and not _counts_rows(table, k)]
+        likely = _hinted(table, role, [k for k in numeric if not is_harmless(table.columns[k])])
         if alone and len(numeric) > 1 and len(likely) == 0 and 2 * len(numeric) > len(candidates):
             cause += f" If each is an item, set {option('items_in_columns')}."
             return NeedsOptionsError(cause, items_in_columns=True)
-        likely = likely or numeric
+        likely = likely or _sole([k for k in numeric if not is_harmless(table.columns[k])])
     return (
         NeedsOptionsError(cause, **{role: table.columns[likely[0]]})
         if likely

@@ -16,13 +16,25 @@ from jaxinv._io.tables.cells import (
     Value,
     as_text,
     check_choice,
+    counted,
     folded,
     joined,
     option,
     quoted,
     row_list,
 )
-from jaxinv._io.tables.numerals import SPREADSHEET_ERROR, is_number, parse_numbers
+from jaxinv._io.tables.choices import (
+    COLUMNS,
+    COMPARISONS,
+    IGNORE,
+    NO_CHOICES,
+    Choices,
+    ColumnRole,
+    RowFilter,
+)
+from jaxinv._io.tables.dates import parse_dates
+from jaxinv._io.tables.needs import NeedsOptionsError
+from jaxinv._io.tables.numerals import SPREADSHEET_ERROR, is_number, parse_numbers, reading
 from jaxinv._io.tables.sources import Source, read_cells
 from jaxinv._runtime.errors import InputError
 
@@ -49,12 +61,17 @@ class SeveralSheetsError(InputError):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Sheet:
-    """The data rows of a table. `notes` grows as columns are read, with whatever was assumed."""
+    """The data rows of a table. `notes` grows as columns are read, with whatever was assumed.
+
+    `kind` is the table's name in `choices`, which are those of the user's that hold in it.
+    """
 
     cells: Cells
     columns: tuple[str, ...]
     decimal: str | None
     notes: list[str]
+    kind: str = ""
+    choices: Choices = NO_CHOICES
 
     def __repr__(self) -> str:
         return f"Sheet({self.name!r}, {len(self.rows):,} rows of {joined(self.columns)})"
@@ -76,7 +93,6 @@ class Sheet:
         return folded(name) in map(folded, self.columns)
 
     def position(self, name: str) -> int:
-        names = {folded(column): column for column in self.columns}
         found = [k for k, column in enumerate(self.columns) if folded(column) == folded(name)]
         found = [k for k in found if self.columns[k] == name] or found
         if len(found) == 1:
@@ -85,11 +101,111 @@ class Sheet:
             raise InputError(
                 f"{self.name} has {len(found)} columns called {quoted(name)}. Rename all but one."
             )
+        raise InputError(self.lacking(name))
+
+    def lacking(self, name: str) -> str:
+        """The message that there is no column `name`."""
+        names = {folded(column): column for column in self.columns}
         close = difflib.get_close_matches(folded(name), names, 1)
         hint = f" Did you mean {quoted(names[close[0]])}?" if close else ""
-        raise InputError(
-            f"{self.name} has no column {quoted(name)}.{hint} It has {joined(self.columns)}."
+        return f"{self.name} has no column {quoted(name)}.{hint} It has {joined(self.columns)}."
+
+    def named(self, role: str) -> list[str]:
+        """The columns to which the user has given `role`."""
+        return [self.find(each.column) for each in self.choices.roles if each.role == role]
+
+    @property
+    def settled(self) -> set[str]:
+        """The columns that the user has given a role, or has filtered the rows by."""
+        named = set(map(folded, self.choices.columns))
+        return {column for column in self.columns if folded(column) in named}
+
+    def choosing(self, kind: str, choices: Choices, dates: str | None = None) -> "Sheet":
+        """The table as one of this `kind`, with the rows that pass the filters for it."""
+        table = dataclasses.replace(self, kind=kind, choices=choices.for_table(kind, self.columns))
+        for name in table.choices.columns:
+            if not self.has(name):
+                raise InputError(f"{self.lacking(name)} {COLUMNS} or {option('where')} names it.")
+        for test in table.choices.filters:
+            passing, before = table._passing(test, dates), table
+            if len(passing) and not passing.any() and kind != "open_orders":
+                texts = table.sample(table.position(test.column))
+                raise InputError(
+                    f"No row of {self.name} passes {quoted(test)}. The column has {joined(texts)}."
+                )
+            table = table.only(passing)
+            kept = f"{len(table.rows):,} of {counted(len(before.rows), 'row')}"
+            table.notes.append(f"Kept only the {kept} that pass {quoted(test)}.")
+        return table
+
+    def _passing(self, test: RowFilter, dates: str | None) -> Bool[np.ndarray, " rows"]:
+        position = self.position(test.column)
+        if test.sign not in COMPARISONS:
+            values = {_comparable(text) for text in (test.value, *test.value.split(","))}
+            equal = self.where([position], lambda text: _comparable(text) in values)[:, 0]
+            return equal == (test.sign == "=")
+        if (limit := reading(test.value, ".")) is not None:
+            return COMPARISONS[test.sign](self.block([position])[:, 0], limit)
+        if not re.fullmatch(r"\d{4}-\d\d-\d\d", test.value):
+            raise InputError(f"{quoted(test)} needs a number, or a date such as 2024-04-15.")
+        codes, labels = self.labels(position)
+        dated = [k for k, label in enumerate(labels) if label]
+        days = np.full(len(labels), "NaT", "datetime64[D]")
+        try:
+            (day,) = parse_dates([test.value], None, [])
+        except BadValueError as bad:
+            raise InputError(f"{quoted(test)}: {bad.cause}.") from None
+        try:
+            days[dated] = parse_dates([labels[k] for k in dated], dates, []) if dated else []
+        except BadValueError as bad:
+            raise self.fault(codes == dated[bad.index], [position], bad.cause) from None
+        return COMPARISONS[test.sign](days, day)[codes]
+
+    def asking(self, column: str, cause: str, role: str = "", where: str = "") -> InputError:
+        """The error for a column that may change what the quantities mean.
+
+        It suggests a `role` for the column, or a test `where` of it, if one is likely to be right.
+        """
+        message = (
+            f"{self.name}: column {quoted(column)} {cause}. Give it a role with {COLUMNS}, or "
+            f"choose rows with {option('where')}. If it changes nothing, give "
+            f"{quoted(ColumnRole(self.kind, IGNORE, column))}."
         )
+        if role:
+            return NeedsOptionsError(message, columns=[str(ColumnRole(self.kind, role, column))])
+        test = f"{self.kind}.{column}{where}"
+        return NeedsOptionsError(message, where=[test]) if where else InputError(message)
+
+    def with_items_called(self, keys: Sequence[str]) -> "Sheet":
+        """The table with the columns that the user has named as the item's renamed to `keys`."""
+        if not (named := self.named("item")):
+            return self
+        lacking = [key for key in keys if not self.has(key)] if len(named) < len(keys) else keys
+        if len(named) > len(keys) or not lacking:
+            raise InputError(
+                f"{COLUMNS} names {joined(named)} as the item in {self.name}, but an item is named "
+                f"by {joined(keys) or 'no column'}. Give one column for each, in that order."
+            )
+        names = dict(zip(named, lacking[-len(named) :], strict=False))
+        taken = set(map(folded, names.values()))
+        columns = (names.get(c, f"{c} (other)" if folded(c) in taken else c) for c in self.columns)
+        roles = [each for each in self.choices.roles if each.role != "item"]
+        roles += [ColumnRole(self.kind, "item", name) for name in names.values()]
+        choices = self.choices._replace(roles=tuple(roles))
+        return dataclasses.replace(self, columns=tuple(columns), choices=choices)
+
+    def sample(self, position: int) -> list[str]:
+        """The first few different texts of a column, blanks aside."""
+        codes = pd.unique(self.cells.codes[:, position])[:100]
+        return [as_text(self.cells.values[code]) for code in codes if code] or [""]
+
+    def texts_in(self, position: int) -> list[str]:
+        """All the different texts of a column."""
+        return list(dict.fromkeys(map(as_text, self._distinct([position])[1])))
+
+    def quietly(self) -> "Sheet":
+        """A copy whose notes are thrown away."""
+        return dataclasses.replace(self, notes=[])
 
     def text(self, column: str) -> list[str]:
         """The cells of `column` without surrounding space; "" where blank."""
@@ -204,6 +320,13 @@ class Sheet:
         cells = self.cells.codes[:, list(positions)]
         codes, used = pd.factorize(cells.ravel())
         return codes.reshape(cells.shape), [*map(self.cells.values.__getitem__, used.tolist())]
+
+
+def _comparable(text: str) -> str | float | None:
+    """A cell for a filter: a number by its value, unless it is a code with leading zeros."""
+    return (
+        float(text) if re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d+)?", text := folded(text)) else text
+    )
 
 
 def read_table(

@@ -10,15 +10,16 @@ import pandas as pd
 
 from jaxinv._io.tables import read_table
 from jaxinv._io.tables.cells import check_choice, option
-from jaxinv._io.tables.choices import Columns, Where
+from jaxinv._io.tables.choices import Choices, Columns, Where
 from jaxinv._io.tables.dates import ORDERS
 from jaxinv._io.tables.sources import Source
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.problem import terms_of
 from jaxinv._planning.columns import LEVELS, PARAMETERS, StoredRule, item_columns, stored_rules
 from jaxinv._planning.ordering import positions
-from jaxinv._planning.ordering.open_orders import Line, open_orders_table, read_lines
-from jaxinv._planning.ordering.stock import INVENTORY, Named, read_stock
+from jaxinv._planning.ordering.holdings import HoldingSources, as_choices, open_holdings
+from jaxinv._planning.ordering.open_orders import Line, read_lines
+from jaxinv._planning.ordering.stock import read_stock
 from jaxinv._planning.ordering.today import (
     Ending,
     Today,
@@ -159,7 +160,9 @@ def order(
     """
     check_choice("dates", dates, (None, *ORDERS))
     reading = {"negate": negate, "items_in_columns": items_in_columns}
-    changes = {k: v for k, v in {**reading, "undated": undated, "returns": returns}.items() if v}
+    changes: dict[str, object] = {
+        k: v for k, v in {**reading, "undated": undated, "returns": returns}.items() if v
+    }
     if history is None and changes:
         raise InputError(f"{option(min(changes))} describes a history, but there is none.")
     if open_orders is None and (open_column or open_sheet):
@@ -174,7 +177,14 @@ def order(
     suppliers, notes, shown = rules[0].suppliers, list[str](), list[str]()
     ending = ending_of(plan, planned)
     moving = "method" in planned.columns[len(keys) :] and FOLLOWING in planned.text("method")
+    given = Choices.of(columns, where)
+    given = given.updated(as_choices(inventory_column, due_column, ignore, open_column or {}))
+    sources = HoldingSources(stock, open_orders, sheet, open_sheet, decimal, encoding, dates)
+    counted, listed, choices = open_holdings(
+        sources, plan, keys, given, history=history is not None
+    )
     if history is not None:
+        changes |= choices.options()
         shared = {"dates": dates, "decimal": decimal, "period_length": period_length}
         changes |= {"time_zone": time_zone} if time_zone else {}
         catalogue, notes = read_for(plan, history, in_stock, forecast, **changes, **shared)
@@ -201,15 +211,10 @@ def order(
         raise InputError(f"The orders' columns would be {headings}. Rename the item's column.")
     notes += staleness(ending, now, history=history is not None, moving=moving)
 
-    named = Named(inventory_column, _names(due_column), _names(ignore))
-    expected = *keys, *INVENTORY, "on hand", *_names(inventory_column or ()), *named.due
-    counted = read_table(stock, sheet=sheet, decimal=decimal, encoding=encoding, expect=expected)
-    dues, stocks = read_stock(counted, keys, suppliers, named, listed=open_orders is not None)
+    dues, stocks, units = read_stock(counted, keys, rules, listed=listed is not None)
     lines: list[Line] = []
-    if open_orders is not None:
-        how = {"sheet": open_sheet, "decimal": decimal, "encoding": encoding}
-        listed = open_orders_table(open_orders, keys, open_column or {}, **how)
-        lines, remarks = read_lines(listed, keys, rules, open_column or {}, now, dates)
+    if listed is not None:
+        lines, remarks = read_lines(listed, keys, rules, units, now, dates)
         timing += [f"Open orders: {remark}" for remark in remarks]
 
     rows, decisions = [], []
@@ -238,10 +243,6 @@ def order(
     unpriced = [_NO_PRICES] * bool(done.isna().to_numpy().any())
     orders.attrs["notes"] = [*read, *timing, *unpriced, *notes]
     return orders
-
-
-def _names(given: str | Sequence[str]) -> list[str]:
-    return [given] if isinstance(given, str) else list(given)
 
 
 def _priced(plan: object, rules: Sequence[StoredRule]) -> Sequence[StoredRule]:

@@ -1,16 +1,20 @@
 """The stock table: what each item has on hand, and what is due in each period."""
 
+import collections
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxinv._io.tables import Sheet
-from jaxinv._io.tables.cells import bare, joined, option
+from jaxinv._io.tables import Sheet, meaning
+from jaxinv._io.tables.cells import bare, counted, folded, joined, option, quoted, row_list
+from jaxinv._io.tables.choices import COLUMNS, IGNORE
 from jaxinv._io.tables.needs import NeedsOptionsError, Setting
 from jaxinv._io.tables.numerals import is_number
+from jaxinv._io.tables.sheet import TOTAL
 from jaxinv._model import checks
+from jaxinv._planning.columns import StoredRule
 from jaxinv._planning.terms import Item
 from jaxinv._runtime.errors import InputError
 
@@ -25,6 +29,25 @@ _DUE = re.compile(r"(?:(.+)_)?due_?(?:in_)?(\d{1,9})")
 _LIKE_DUE = re.compile(r"transit|on_?order|open_|incoming|inbound|pipeline|arriv|(^|_)due")
 _LIKE_STOCK = re.compile(r"on_?hand|inventory|stock|bestand|(^|_)(qoh|soh|qty|quantity)($|_)")
 _NOT_UNITS = re.compile(r"cost|value|price|date|safety|(^|_)(min|max|start|opening|begin)")
+# These are for the words of a heading.
+_HELD = re.compile(
+    r"\b(reserv\w*|alloc\w*|commit\w*|assigned|picked|back ?order\w*|blocked|quarantin\w*|"
+    r"damaged|expired|defective|hold|inspection|qc|gesperrt|unavailable|outgoing)\b"
+)
+_FREE = re.compile(r"\b(avail\w*|free|atp|net|sellable|verfügbar\w*|disponible)\b")
+_PLACE = re.compile(
+    r"\b(bin|loc\w*|sloc|site|wh|whse?|warehouse|store|branch|plant|depot|lot|batch|charge|serial|"
+    r"pallet|lpn|zone|aisle|shelf|rack|lager\w+|werk|expir\w+|best before)\b"
+)
+_SNAPSHOT = re.compile(
+    r"((stock|inventory|snapshot|report|as of|balance) )?(date|day|week|month|period|timestamp)|"
+    r"as of|snapshot|datum|stichtag"
+)
+_STATES = meaning.RowStates(
+    meaning.NEVER,
+    "blocked|quarantined?|damaged|expired|defective|(on |qc |qa |quality )?hold|scrap(ped)?|qc|"
+    "(quality )?inspection|rejected|(in )?transit|reserved|allocated|unsellable|gesperrt",
+)
 
 
 class Due(NamedTuple):
@@ -44,40 +67,161 @@ class Stock(NamedTuple):
     due: np.ndarray
 
 
-class Named(NamedTuple):
-    """The columns that the user has named."""
+class StockTable(NamedTuple):
+    """What was read from the stock table. `units` has each item's unit of measure, if it says."""
 
-    inventory: str | None
-    due: Sequence[str]
-    ignored: Sequence[str]
+    dues: list[Due]
+    stocks: list[Stock]
+    units: dict[Item, str]
 
 
 def read_stock(
-    sheet: Sheet, keys: Sequence[str], suppliers: Sequence[str], named: Named, *, listed: bool
-) -> tuple[list[Due], list[Stock]]:
-    """Return the due columns and the rows. `listed` says that a file holds the open orders."""
+    sheet: Sheet, keys: Sequence[str], rules: Sequence[StoredRule], *, listed: bool
+) -> StockTable:
+    """Return each item's free stock and its due columns. `listed` says that open orders follow."""
+    sheet = sheet.with_items_called(keys)
+    if lacking := [key for key in keys if not sheet.has(key)]:
+        raise InputError(f"{sheet.lacking(lacking[0])} Name it with {COLUMNS}: stock.item=NAME.")
     keys = [sheet.find(key) for key in keys]
-    on_hand, dues = _columns(sheet, keys, suppliers, named, listed)
+    on_hand, dues = _columns(sheet, keys, rules[0].suppliers, listed)
     seen: dict[tuple[int | None, int], str] = {}
     for column, supplier, period in dues:
         if (first := seen.setdefault((supplier, period), column)) != column:
             raise InputError(
                 f"The stock table's columns {first!r} and {column!r} mean the same. Keep one."
             )
-    numbers = sheet.block([sheet.position(c) for c in (on_hand, *(d.column for d in dues))])
-    names = [sheet.text(key) for key in keys]
-    return dues, [
-        Stock(int(row), tuple(item), cells[0], cells[1:])
-        for row, cells, *item in zip(sheet.rows, numbers, *names, strict=True)
-    ]
+    amounts = [on_hand, *(due.column for due in dues)]
+    own, strays = of_items(sheet, keys, [rule.item for rule in rules], amounts)
+    unused = meaning.unused_columns(sheet, [*keys, *amounts])
+    meaning.counting_rows(own, unused, [on_hand], _STATES)
+    units = meaning.check_units(own, unused, on_hand, keys)
+    reserved = _reserved(own, unused, on_hand)
+    if unused := [name for name in unused if name not in reserved]:
+        sheet.notes.append(f"Columns not used: {joined(unused)}.")
+    numbers = sheet.block(list(map(sheet.position, amounts)), strays)
+    held = np.nansum(sheet.block(list(map(sheet.position, reserved)), strays | {"-": ""}), axis=1)
+    if reserved:
+        sheet.notes.append(f"Subtracted {held.sum():,.12g} units in {joined(reserved)}.")
+    numbers = meaning.net_amounts(sheet, np.column_stack([held, numbers]))
+    return StockTable(dues, _by_item(sheet, keys, unused, numbers), units)
+
+
+def of_items(
+    sheet: Sheet, keys: Sequence[str], planned: Sequence[Item], amounts: Sequence[str]
+) -> tuple[Sheet, dict[str, str]]:
+    """Return the rows of the `planned` items, and the texts among the `amounts` of only others.
+
+    Those texts map to a blank for `Sheet.block`, so that a row which needs no order stops nothing.
+    """
+
+    def plain(item: Sequence[str]) -> Item:
+        return tuple(folded(part).lstrip("0") for part in item)
+
+    known, names = set(map(plain, planned)), [sheet.text(key) for key in keys]
+    own = sheet.only(
+        np.array([plain(item) in known for _, *item in zip(sheet.rows, *names, strict=True)], bool)
+    )
+    every, needed = (
+        {text.casefold() for name in amounts for text in each.texts_in(each.position(name))}
+        for each in (sheet, own)
+    )
+    return own, {text: "" for text in every - needed if not is_number(text)}
+
+
+def _reserved(sheet: Sheet, unused: Sequence[str], on_hand: str) -> list[str]:
+    """Return the columns of units that are on hand but not free, or ask if that is in doubt."""
+    named, stock = sheet.named("reserved"), meaning.amounts_in(sheet, on_hand)
+    if stock is None or _FREE.search(meaning.words(on_hand)):
+        return named
+    held = meaning.with_amounts(sheet, unused, _HELD)
+    candidates = [n for n in unused if _FREE.search(meaning.words(n)) and n not in held]
+    free = {n: meaning.amounts_in(sheet, n) for n in candidates if not meaning.is_harmless(n)}
+    for name, amounts in free.items():
+        if named or amounts is None or meaning.ticked(sheet, name):
+            continue
+        if np.allclose(amounts, stock):
+            return []
+        if held and np.allclose(amounts.clip(0), (stock - sum(held.values())).clip(0)):
+            return list(held)
+        # More than is on hand would include open orders.
+        if not held and (amounts <= stock).all():
+            raise sheet.asking(name, f"has less than {quoted(on_hand)}", role="inventory")
+    if doubtful := [name for name in held if name not in named]:
+        cause = f"may hold units of {quoted(on_hand)} that are not free"
+        causes = [sheet.asking(name, cause).args[0] for name in doubtful]
+        raise NeedsOptionsError(*causes, columns=[f"stock.reserved={name}" for name in doubtful])
+    return named
+
+
+def _by_item(
+    sheet: Sheet, keys: Sequence[str], unused: Sequence[str], numbers: np.ndarray
+) -> list[Stock]:
+    """Add up an item's rows if a column such as the bin tells them apart. Otherwise list each.
+
+    `numbers` has each row's reserved units, then its stock on hand, then its due columns.
+    """
+    rows: dict[Item, list[int]] = collections.defaultdict(list)
+    for k, *names in zip(range(len(sheet.rows)), *map(sheet.text, keys), strict=True):
+        rows[tuple(names)].append(k)
+    dated = [n for n in unused if _SNAPSHOT.fullmatch(meaning.words(n))]
+    telling = [n for n in unused if n not in dated and _may_be_place(sheet, n)]
+    places, stocks, added = sheet.cells.codes[:, list(map(sheet.columns.index, telling))], [], 0
+    totals = sheet.where(list(map(sheet.columns.index, telling)), TOTAL.fullmatch).any(axis=1)
+    for item, own in rows.items():
+        own = [k for k in own if not totals[k]] or own
+        parts = [[k] for k in own]
+        if len(own) > 1 and len(np.unique(places[own], axis=0)) < len(own):
+            _check_one_date(sheet, dated, own)
+        elif len(own) > 1 and _can_add(sheet, item, own, numbers[own], places[own]):
+            parts, added = [own], added + len(own) - 1
+        for part in parts:
+            held, on_hand, *_ = numbers[part].sum(axis=0)
+            due = numbers[part[0], 2:] if len(part) == 1 else np.nansum(numbers[part, 2:], axis=0)
+            stocks.append(Stock(int(sheet.rows[part[0]]), item, on_hand - held, due))
+    if added:
+        sheet.notes.append(
+            f"Added {counted(added, 'row')} to another of the same item, going by "
+            f"{joined(telling)}. To count only some, use {option('where')}."
+        )
+    return stocks
+
+
+def _may_be_place(sheet: Sheet, column: str) -> bool:
+    if _PLACE.search(meaning.words(column)):
+        return True
+    return not meaning.is_harmless(column) and meaning.amounts_in(sheet, column) is None
+
+
+def _check_one_date(sheet: Sheet, dated: Sequence[str], rows: Sequence[int]) -> None:
+    for name in dated:
+        if len(set(sheet.cells.codes[rows, sheet.columns.index(name)])) > 1:
+            texts = sheet.texts_in(sheet.columns.index(name))
+            sortable = all(re.match(r"\d{4}-\d\d", text) for text in texts)
+            cause = "has several dates for an item, but only today's stock counts"
+            raise sheet.asking(name, cause, where=f"={max(texts)}" * sortable)
+
+
+def _can_add(
+    sheet: Sheet, item: Item, rows: Sequence[int], numbers: np.ndarray, places: np.ndarray
+) -> bool:
+    """Whether no row or column of an item looks like its total, which would count twice."""
+    others = np.delete(numbers, 1, axis=1)
+    repeated = ((others == others[0]) & (others != 0)).all(axis=0).any()
+    if not (repeated or (~places.any(axis=1) & (2 * numbers[:, 1] == numbers[:, 1].sum())).any()):
+        return True
+    sheet.notes.append(
+        f"The {row_list(sheet.rows[rows])} of {quoted(' '.join(item))} were not added up, since "
+        "they seem to hold its total too. Give each figure once."
+    )
+    return False
 
 
 def _columns(
-    sheet: Sheet, keys: Sequence[str], suppliers: Sequence[str], named: Named, listed: bool
+    sheet: Sheet, keys: Sequence[str], suppliers: Sequence[str], listed: bool
 ) -> tuple[str, list[Due]]:
-    on_hand = [] if named.inventory is None else [sheet.find(named.inventory)]
-    dues = [Due(sheet.find(name), None, period) for period, name in enumerate(named.due)]
-    taken = [*keys, *on_hand, *(due.column for due in dues), *{*map(sheet.find, named.ignored)}]
+    on_hand = sheet.named("inventory")
+    dues = [Due(name, None, period) for period, name in enumerate(sheet.named("due"))]
+    taken = [*keys, *(sheet.find(each.column) for each in sheet.choices.roles)]
     if twice := [name for name in (*on_hand, *(d.column for d in dues)) if taken.count(name) > 1]:
         raise InputError(f"The stock table's column {twice[0]!r} is named twice. Give it one role.")
     if dues:
@@ -88,23 +232,28 @@ def _columns(
     if not on_hand and (on_hand := [n for n in others if _ERP_INVENTORY.fullmatch(bare(n))]):
         sheet.notes.append(f"Took column {joined(on_hand)} as the stock on hand.")
     found = {name: _due(name, suppliers) for name in others if name not in on_hand}
-    unknown = [name for name, due in found.items() if due is None]
+    unknown = meaning.unused_columns(sheet, [*taken, *on_hand, *filter(found.get, found)])
 
     def may_hold_orders(name: str) -> bool:
+        spelt, texts = meaning.words(name), sheet.sample(sheet.columns.index(name))
+        if _LIKE_DUE.search(_spelling(name)):
+            return not re.search("cost|value|price", spelt)
+        known = _HELD.search(spelt) or _FREE.search(spelt) or meaning.converts(name)
+        on_hand = _spelling(name) in INVENTORY or _ERP_INVENTORY.fullmatch(bare(name))
+        codes = all(re.fullmatch(r"\d{7,}|0\d+", text) for text in texts)
         # Text cannot, and once the due columns are named, other numbers are unlikely to.
-        numbers = not dues and sheet.where([sheet.columns.index(name)], is_number).any()
-        return bool(numbers or _LIKE_DUE.search(_spelling(name)))
+        return any(map(is_number, texts)) and not (
+            dues or known or on_hand or codes or meaning.is_harmless(name)
+        )
 
     doubtful = [] if listed else list(filter(may_hold_orders, unknown))
     if len(on_hand) != 1 or doubtful:
-        raise _unclear(others, on_hand, doubtful, named, any(found.values()))
-    if unknown:
-        sheet.notes.append(f"Columns not used: {joined(unknown)}.")
+        raise _unclear(sheet, others, on_hand, doubtful, any(found.values()))
     return on_hand[0], dues + [due for due in found.values() if due]
 
 
 def _unclear(
-    others: list[str], on_hand: list[str], doubtful: list[str], named: Named, has_dues: bool
+    sheet: Sheet, others: list[str], on_hand: list[str], doubtful: list[str], has_dues: bool
 ) -> InputError:
     """Return one error that names every column whose meaning an option has to settle."""
 
@@ -135,9 +284,9 @@ def _unclear(
     skipped = [n for n in [*on_hand[1:], *doubtful] if n not in coming]
     skipped = [n for n in skipped if not coming or _LIKE_DUE.search(_spelling(n))]
     if coming:
-        guesses["due_column"] = [*named.due, *coming]
+        guesses["due_column"] = [*sheet.named("due"), *coming]
     if skipped:
-        guesses["ignore"] = [*named.ignored, *skipped]
+        guesses["ignore"] = [*sheet.named(IGNORE), *skipped]
     return NeedsOptionsError(*causes, **guesses)
 
 

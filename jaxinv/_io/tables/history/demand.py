@@ -12,7 +12,9 @@ from jaxinv._io.tables.cells import counted, joined, option, row_list
 from jaxinv._io.tables.history.layout import DASHES, NO_NUMBER, TableLayout, lay_out
 from jaxinv._io.tables.history.losses import WARNING, Losses, units
 from jaxinv._io.tables.history.reading import Reading
-from jaxinv._io.tables.needs import NeedsOptionsError, with_all_refusals
+from jaxinv._io.tables.history.subtotals import subtotals
+from jaxinv._io.tables.meaning import net_amounts
+from jaxinv._io.tables.needs import NeedsOptionsError, combined, with_all_refusals
 from jaxinv._io.tables.roles import Roles
 from jaxinv._io.tables.sheet import Sheet
 from jaxinv._io.tables.sources import Source
@@ -68,8 +70,9 @@ def history_in(
     """
 
     def read(changes: Mapping[str, Any]) -> tuple[DemandHistory, TableLayout]:
-        how = dataclasses.replace(reading, **changes)
+        how = Reading(**combined(vars(reading), changes))
         fresh = dataclasses.replace(table, decimal=how.decimal, notes=list(table.notes))
+        fresh = fresh.choosing(table.kind, how.choices, how.dates) if changes else fresh
         return _history(lay_out(fresh, how, beside, group), how, with_future)
 
     return with_all_refusals(read)
@@ -79,6 +82,7 @@ def _history(
     layout: TableLayout, reading: Reading, with_future: bool
 ) -> tuple[DemandHistory, TableLayout]:
     table, periods, notes = layout.table, layout.calendar.labels, layout.table.notes
+    earlier = len(notes)
     amounts, present = _amounts(table, layout.roles, reading), layout.present()
     if reading.negate:
         notes.append("The sign of every quantity was flipped.")
@@ -93,6 +97,10 @@ def _history(
                 f"Took {counted(ahead, 'period')} with no demand after {periods[-1]} as future."
             )
     totals, counts, losses = _totals(layout, amounts, present, len(periods), reading)
+    if (sums := subtotals(layout.items, totals)).any() and not sums.all():
+        names = [" ".join(layout.items[k]) for k in np.flatnonzero(sums)]
+        notes[earlier:] = [f"Left out as the sum of the items beside them: {joined(names, 5)}."]
+        return _history(layout.without_items(sums), reading, with_future)
     if layout.undated is not None:
         sold, returned = _undated_units(layout, layout.undated, reading)
         losses.causes.update({"in undated rows": sold, "of undated returns": returned})
@@ -123,7 +131,8 @@ def _amounts(table: Sheet, roles: Roles, reading: Reading) -> Float[np.ndarray, 
     amounts = table.block(roles.demand, NO_NUMBER)
     if not roles.is_grid and (blank := np.isnan(amounts)).any():
         amounts[blank & table.among(roles.demand, DASHES)] = 0.0
-    return 0.0 - amounts if reading.negate else amounts
+    amounts = 0.0 - amounts if reading.negate else amounts
+    return net_amounts(table, amounts, table.named("cancelled"))
 
 
 def _totals(

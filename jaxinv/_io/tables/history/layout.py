@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxinv._io.tables import meaning
 from jaxinv._io.tables.calendars import Calendar
 from jaxinv._io.tables.cells import (
     MAX_CELLS,
@@ -36,6 +37,15 @@ NO_NUMBER = dict.fromkeys(_UNKNOWN | DASHES, "")
 _FOOTER = re.compile(r"\W+|.*: .*|(\S+\s+){2}.+", re.DOTALL)
 # A cell with no digit at all, or a date of zeros such as 0000-00-00.
 _NO_DATE = re.compile(r"\D*|0+([-/.]0+){2}([ T][0:]+)?|0{8}")
+_STATES = meaning.RowStates(
+    void=meaning.VOID,
+    doubtful="quot(e|ation)|draft|estimate|failed|return(ed)?|refund(ed)?|credit (note|memo)|"
+    "transfer|adjustment|receipt|purchase|scrap|write off|forecast|budget|plan|target|revenue",
+    only_if_mixed=True,
+)
+VOID_ONLY = meaning.RowStates(meaning.VOID, meaning.NEVER)
+# Such a quantity does not include what was cancelled.
+_NET = re.compile(r"\b(net|ship\w*|invoiced?|billed|delivered|issued|sold|sales)\b")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,6 +84,17 @@ class TableLayout:
         calendar = dataclasses.replace(self.calendar, labels=labels, first=number)
         return dataclasses.replace(self, calendar=calendar, places=self.places - first)
 
+    def without_items(self, gone: Bool[np.ndarray, " items"]) -> "TableLayout":
+        """The same, without the rows of these items."""
+        kept = ~gone[self.owners]
+        return dataclasses.replace(
+            self,
+            table=self.table.only(kept),
+            items=[item for item, out in zip(self.items, gone, strict=True) if not out],
+            owners=(np.cumsum(~gone) - 1)[self.owners[kept]],
+            places=self.places if self.roles.period is None else self.places[kept],
+        )
+
     def cells(
         self, used: Bool[np.ndarray, "rows columns"], periods: int
     ) -> Int[np.ndarray, " used"]:
@@ -102,6 +123,7 @@ def lay_out(
     table: Sheet, reading: Reading, beside: Collection[int] = (), group: int | None = None
 ) -> TableLayout:
     """The layout of a history. `beside` and `group` are as for `find_roles`."""
+    reading = reading.with_roles_of(table)
     if reading.items_in_columns:
         if beside or group is not None or reading.demand or len(reading.item_columns or ()) > 1:
             raise InputError(
@@ -113,7 +135,8 @@ def lay_out(
     else:
         named = reading.item_columns, reading.period, reading.demand
         roles = find_roles(table, *named, beside, group)
-    table, undated = _split_undated(data_rows(table, roles), roles, reading)
+    table = meant_rows(data_rows(table, roles), roles, [*beside, group], _STATES)
+    table, undated = _split_undated(table, roles, reading)
     if not roles.items:
         table.notes.append("With no item column, all rows are one item.")
     owners, items = find_items(table, roles.items)
@@ -124,6 +147,25 @@ def lay_out(
         if (repeated := _repeated(key)).any():
             check_guessed_items(table, roles, repeated, beside)
     return TableLayout(table, roles, items, owners, calendar, places, undated)
+
+
+def meant_rows(
+    table: Sheet, roles: Roles, beside: Collection[int | None], states: meaning.RowStates
+) -> Sheet:
+    """Use or ask about the other columns that say whether a row's quantity is demand."""
+    used = *roles.items, roles.period, *roles.demand, roles.year, *beside
+    unused = meaning.unused_columns(table, [table.columns[k] for k in used if k is not None])
+    if not unused:
+        return table
+    demand, items = ([table.columns[k] for k in each] for each in (roles.demand, roles.items))
+    table = meaning.counting_rows(table, unused, demand, states)
+    if not len(table.rows):
+        raise InputError(f"{table.name} has no row that counts. {table.notes[-1]}")
+    meaning.check_units(table, unused, demand[0], items)
+    if not (table.named("cancelled") or _NET.search(meaning.words(demand[0]))):
+        for name in meaning.cancelled_amounts(table, unused):
+            raise table.asking(name, "may have to come off the demand", role="cancelled")
+    return table
 
 
 def _repeated(keys: Int[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxinv._io.tables.cells import Cells, Value, folded, joined, option, quoted
 from jaxinv._io.tables.periods import PER_YEAR, split, unit_in
-from jaxinv._io.tables.roles import USUAL_NAMES, Roles, holds_numbers, likely_period
+from jaxinv._io.tables.roles import USUAL_NAMES, Roles, holds_numbers, likely_period, without_role
 from jaxinv._io.tables.sheet import TOTAL, Sheet
 from jaxinv._runtime.errors import InputError
 
@@ -98,14 +98,15 @@ def by_rows(
 
     The items' names go into a column called `item`. `words` are as for `Sheet.block`.
     """
-    columns = range(len(table.columns))
+    columns = without_role(table)
     when = likely_period(table, columns) if period is None else table.position(period)
     if when is None:
         raise InputError(
             f"Cannot tell which column of {table.name} is the period. Name it with "
             f"{option('period')}; there are {joined(table.columns)}."
         )
-    years = [k for k in columns if k != when and folded(table.columns[k]) in USUAL_NAMES["year"]]
+    years = [*map(table.position, table.named("year"))]
+    years += [k for k in columns if k != when and folded(table.columns[k]) in USUAL_NAMES["year"]]
     keys, calendar = [when, *years[:1]], USUAL_NAMES["period"] | USUAL_NAMES["year"]
     items = [
         k

@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import pandas as pd
 
 from jaxinv._io.tables.cells import check_choice, option, quoted
+from jaxinv._io.tables.choices import Choices
 from jaxinv._io.tables.dates import ORDERS
 from jaxinv._io.tables.history.pivots import flattened, with_years_joined
 from jaxinv._io.tables.periods import PER_YEAR
@@ -37,6 +39,8 @@ class Reading:
     year_start: int | None = None
     columns: Sequence[str] = ()
     where: Sequence[str] = ()
+    forecast_lead: int = 0
+    """How many periods before a past one its forecast must have been made."""
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("zero", "unknown"))
@@ -53,11 +57,15 @@ class Reading:
     def item_columns(self) -> list[str] | None:
         return [self.item] if isinstance(self.item, str) else list(self.item) if self.item else None
 
-    def table(self, source: Source, expect: Collection[str] = ()) -> Sheet:
+    @property
+    def choices(self) -> Choices:
+        return Choices.of(self.columns, self.where)
+
+    def table(self, source: Source, expect: Collection[str] = (), kind: str = "history") -> Sheet:
         """The table in `source`, which probably has the columns `expect` beside a history's."""
         named = (*(self.item_columns or ()), self.period, self.demand, *expect)
-        names = {name for name in named if name}.union(*USUAL_NAMES.values())
-        return read_table(
+        names = {name for name in named if name}.union(*USUAL_NAMES.values(), self.choices.columns)
+        table = read_table(
             flattened(source) if isinstance(source, pd.DataFrame) else source,
             sheet=self.sheet,
             decimal=self.decimal,
@@ -65,3 +73,13 @@ class Reading:
             expect=names,
             prepare=with_years_joined,
         )
+        if kind != "history" and isinstance(source, pd.DataFrame):
+            cells = dataclasses.replace(table.cells, name=f"the {kind.replace('_', '-')} table")
+            table = dataclasses.replace(table, cells=cells)
+        return table.choosing(kind, self.choices, self.dates)
+
+    def with_roles_of(self, table: Sheet) -> "Reading":
+        """The options, with the item, period and demand that the user has given as roles."""
+        named: dict[str, Any] = {"item": table.named("item") or None}
+        named |= {role: next(iter(table.named(role)), None) for role in ("period", "demand")}
+        return dataclasses.replace(self, **{k: v for k, v in named.items() if v is not None})

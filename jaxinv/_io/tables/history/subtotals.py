@@ -1,0 +1,52 @@
+"""Rows of a history that only add up other items, as a report's subtotals do."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxinv._io.tables.history.pivots import MENTIONS_TOTAL
+
+_SUBTOTAL = re.compile(r"\b(sub[ -]?totals?|zwischensumme|sous[ -]total)\b", re.IGNORECASE)
+# A row that equals a sum in so many different values does not do so by chance.
+_TELLING_VALUES = 6
+
+
+def subtotals(
+    items: Sequence[tuple[str, ...]], demand: Float[np.ndarray, "items periods"]
+) -> Bool[np.ndarray, " items"]:
+    """Which items are the sum of a run of their neighbours, in every period.
+
+    A name such as "Total Tools" settles that. Any other must have telling values, since a product
+    may be called "Total Care", and an item may equal two others by chance.
+    """
+    names = [" ".join(item) for item in items]
+    called = np.array([bool(MENTIONS_TOTAL.search(name)) for name in names], bool)
+    found = called & np.array([bool(_SUBTOTAL.search(name)) for name in names], bool)
+    volume = np.nansum(np.abs(demand), axis=1)
+    while True:  # A grand total equals its neighbours only once their subtotals are gone.
+        rest = np.flatnonzero(~found & (volume > 0))
+        sums = [
+            order[k]
+            for order in (rest, rest[::-1])
+            for k, first in _runs_of_equal_volume(volume[order])
+            if _is_sum(demand[order[k]], demand[order[first:k]], called[order[k]])
+        ]
+        if not sums:
+            return found
+        found[sums] = True
+
+
+def _runs_of_equal_volume(volume: Float[np.ndarray, " items"]) -> list[list[int]]:
+    """Each item whose volume is that of the run just before it, with the run's first item."""
+    before = np.cumsum(volume) - volume
+    first = np.searchsorted(before, before - volume * (1 + 1e-6))
+    equal = np.abs(before - before[first] - volume) <= 1e-6 * volume
+    return np.stack([np.arange(len(volume)), first], 1)[equal].tolist()
+
+
+def _is_sum(own: np.ndarray, run: np.ndarray, called: bool) -> bool:
+    if not called and (len(run) < 2 or len(set(own[own > 0].tolist())) < _TELLING_VALUES):
+        return False
+    return bool(np.allclose(np.nansum(run, axis=0), np.nan_to_num(own)))

@@ -1,0 +1,334 @@
+"""Columns that no role uses, but that change what a table's quantities mean.
+
+Such a column may say that a row does not count, that its quantity is in another unit, or that part
+of the quantity is gone. It is used if its meaning is plain, and otherwise reading stops to ask.
+Descriptions, prices and codes are always cleared, and so is any column that the user has named.
+"""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxinv._io.tables.cells import bare, counted, folded, joined, quoted, row_list
+from jaxinv._io.tables.numerals import FLAGS, is_number
+from jaxinv._io.tables.sheet import Sheet
+from jaxinv._runtime.errors import InputError
+
+# A column with more different texts than this does not sort the rows into a few kinds.
+_MOST_KINDS = 50
+
+# These patterns are for headings in lower case, with one space between their words.
+_PROSE = re.compile(
+    r"\b(desc\w*|name|title|text|notes?|comments?|remarks?|bezeichnung|libellé|brand|colou?r|"
+    r"categor\w+|group|family|customer|supplier|vendor|lieferant|kunde)\b"
+)
+_NOT_UNITS = re.compile(
+    r"%|[$€£¥]|\b(price|cost|value|amount|amt|total value|revenue|margin|tax|vat|discount|rate|"
+    r"currency|usd|eur|gbp|\w*preis|\w*wert|prix|precio|msrp|rrp|weight|kg|volume|cbm|length|width|"
+    r"height|id|no|nr|num|number|code|barcode|ean|upc|gtin|isbn|ref|reference|row|index|unnamed|"
+    r"line|pos|position|seq|item|sku|bin|lot|batch|serial|site|plant|store|warehouse|location|"
+    r"zone|aisle|shelf|date|days?|year|lead time|priority|version|revision|moq|pack size|min|"
+    r"minimum|max|maximum|safety|reorder|percent|pct)\b"
+)
+_UNITS = re.compile(r"\b(qty|quantity|quantities|units|pcs|\w*menge|quantité|cantidad)\b")
+_PER_UNIT = re.compile(r"\b(price|cost|value|date|per|min|minimum|max|safety|reorder)\b|%")
+_STATUS = re.compile(r"\b(status|state|type|kind|condition|stage|\w*art|statut|estado)\b")
+# The state or type of one of these says nothing of the row, unless it is an order's line.
+_OF_OTHERS = re.compile(
+    r"^(?!.*\b(line|order)\b).*\b(item|product|material|article|sku|customer|supplier|vendor|pay\w*|"
+    r"tender|method|mode|channel|tax|approval|invoice status|billing status)\b"
+)
+_CANCELLED = re.compile(r"\b(cancel+(ed|ation)?|canc|cxl|delet(ed|ion)|void(ed)?|stornie?\w*)\b")
+_UNIT = re.compile(r"(\w+ )?(uom|u m|units? of measure\w*|unit|um|me|\w*einheit|unité)( code)?")
+_FACTOR = re.compile(r"\b(factor|conv\w*|multiplier|umrechnung\w*|per (uom|unit of measure))\b")
+_PER_PACK = re.compile(r"\b((pack|case|box|carton) (size|qty)|per (pack|case|box|carton|ctn))\b")
+_BASE = re.compile(r"\b(base|basis\w*)\b")
+_IN_BASE_UNIT = re.compile(r"\b(base|stock(ing)?|inventory|primary|basis\w*)\b")
+
+# These are for cells. A state may come with a few more words, as in "Cancelled by customer".
+VOID = (
+    r"cancel+(ed)?|canc|cxl|void(ed)?|deleted|rejected|storn(o|iert)|annul[ée]+|(anu|cance)lad[oa]"
+)
+NEVER = "(?!)"
+_YES = frozenset({"x", "l", *(word for word, flag in FLAGS.items() if flag), "1"})
+_NO = frozenset({"", "-", "0", *(word for word, flag in FLAGS.items() if not flag)})
+_SPELLINGS = {
+    "piece": "ea each pc pcs pce piece pieces unit units un nos no st stk stück item items",
+    "box": "box boxes bx",
+    "case": "case cases cs ca",
+    "carton": "carton cartons ctn kar karton",
+    "pack": "pack packs pk pkg packet pac",
+    "pallet": "pallet pallets plt pal pl",
+    "dozen": "dozen dozens dz doz",
+    "bundle": "bundle bdl crate tray sleeve inner outer gross",
+    "kg": "kg kgs kilo kilogram",
+    **{unit: unit for unit in ("g", "t", "lb", "oz", "l", "ml", "m", "cm", "ft", "roll", "bag")},
+}
+_UNIT_OF = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
+_PACKS = frozenset({"box", "case", "carton", "pack", "pallet", "dozen", "bundle"})
+
+
+class RowStates(NamedTuple):
+    """The patterns of the cells that, in one kind of table, say that a row may not count.
+
+    Attributes:
+        void: Such rows are left out.
+        doubtful: Such rows are asked about, if they have a quantity above zero.
+        only_if_mixed: Whether a `doubtful` state is cleared when every row has one.
+    """
+
+    void: str
+    doubtful: str
+    only_if_mixed: bool = False
+
+
+def words(heading: str) -> str:
+    """A heading in lower case with one space between its words, also those of CamelCase."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|[^\w%$€£¥]+|_", " ", heading)
+    return " ".join(spaced.casefold().split())
+
+
+def is_harmless(heading: str) -> bool:
+    """Whether a heading is that of a description, a price or a code, and so not of units."""
+    spelt = words(heading).removesuffix(" to date")
+    if _UNITS.search(spelt):
+        return bool(_PER_UNIT.search(spelt))
+    return bool(_PROSE.search(spelt) or _NOT_UNITS.search(spelt))
+
+
+def converts(heading: str) -> bool:
+    """Whether a heading is that of a factor between units, which `check_units` looks after."""
+    return bool(_FACTOR.search(words(heading)) or _PER_PACK.search(words(heading)))
+
+
+def is_prose(heading: str) -> bool:
+    """Whether a heading is that of a name or a description."""
+    return bool(_PROSE.search(words(heading)))
+
+
+def unused_columns(table: Sheet, used: Collection[str | None]) -> list[str]:
+    """The columns that are not `used`, and that the user has said nothing about."""
+    return [name for name in dict.fromkeys(table.columns) if name not in {*used, *table.settled}]
+
+
+def amounts_in(table: Sheet, *columns: str) -> Float[np.ndarray, " rows"] | None:
+    """The sum of these columns' numbers, with 0 for a blank; None if they hold anything else."""
+    positions = list(map(table.columns.index, columns))
+    if not all(map(is_number, set(table.sample(positions[0])) - {"", "-"})):
+        return None
+    try:
+        return np.nansum(table.quietly().block(positions, {"-": ""}), axis=1)
+    except InputError:  # A column that is used reports its own faults, and others stop nothing.
+        return None
+
+
+def with_amounts(
+    table: Sheet, unused: Sequence[str], heading: re.Pattern[str]
+) -> dict[str, Float[np.ndarray, " rows"]]:
+    """Those of the `unused` columns with such a `heading` that hold units, not all of them zero."""
+    names = [name for name in unused if heading.search(words(name)) and not is_harmless(name)]
+    found = {name: amounts_in(table, name) for name in names}
+    return {name: each for name, each in found.items() if each is not None and each.any()}
+
+
+def cancelled_amounts(table: Sheet, unused: Sequence[str]) -> list[str]:
+    """The `unused` columns that hold cancelled units, and are no mere flags."""
+    found = with_amounts(table, unused, _CANCELLED)
+    return [name for name in found if _UNITS.search(words(name)) or found[name].max() > 1]
+
+
+def net_amounts(
+    table: Sheet, amounts: Float[np.ndarray, "rows columns"], less: Sequence[str] = ()
+) -> Float[np.ndarray, "rows columns"]:
+    """Return `amounts` less those in the columns `less`, and times any column of factors."""
+    for name in less:
+        taken = np.nan_to_num(table.block([table.position(name)], {"-": ""}))
+        table.notes.append(f"Subtracted {taken.sum():,.12g} in column {quoted(name)}.")
+        amounts = amounts - taken
+    for name in table.named("factor"):
+        factors = np.nan_to_num(table.block([table.position(name)]), nan=1.0)
+        if (factors <= 0).any():
+            raise table.fault(factors <= 0, [table.position(name)], "a factor must be above 0")
+        table.notes.append(f"Multiplied the quantities by column {quoted(name)}.")
+        amounts = amounts * factors
+    return amounts
+
+
+def counting_rows(
+    table: Sheet, unused: Sequence[str], quantity: Sequence[str], states: RowStates
+) -> Sheet:
+    """Return `table` without the rows that one of the `unused` columns marks as void."""
+    for name in unused:
+        heading = words(name)
+        is_status = bool(_STATUS.search(heading))
+        if _CANCELLED.search(heading) and not is_status:
+            if not cancelled_amounts(table, [name]):
+                table = _without_flagged(table, name, quantity)
+            continue
+        about_rows = not _OF_OTHERS.search(heading) and (is_status or not _PROSE.search(heading))
+        if not about_rows or (kinds := kinds_in(table, name)) is None:
+            continue
+        table = without_marked(
+            table, name, quantity, void := _matching(kinds, states.void, heading)
+        )
+        doubtful = _matching(kinds, states.doubtful, heading)
+        if states.only_if_mixed and len({*kinds} - {*void, ""}) == 1:
+            continue
+        if doubtful := [kind for kind in doubtful if _adds(table, name, quantity, [kind])]:
+            rows = _tally(table, _marked(table, name, doubtful), quantity)
+            cause = f"marks {rows} as {joined(doubtful)}, which may not count"
+            raise table.asking(name, cause, where=f"!={','.join(doubtful)}")
+    return table
+
+
+def _adds(table: Sheet, column: str, quantity: Sequence[str], texts: Sequence[str]) -> bool:
+    """Whether a marked row adds to the total. One of the opposite sign only reverses another."""
+    if (amounts := amounts_in(table, *quantity)) is None:
+        return True
+    marked = _marked(table, column, texts)
+    usual = -1 if 2 * np.count_nonzero(amounts[~marked] < 0) > np.count_nonzero(~marked) else 1
+    return bool((amounts[marked] * usual > 0).any())
+
+
+def ticked(table: Sheet, column: str) -> list[str] | None:
+    """The texts that say yes, if a column only says yes or no."""
+    kinds = kinds_in(table, column)
+    if kinds is None or not set(map(folded, kinds)) <= _YES | _NO:
+        return None
+    return [kind for kind in kinds if folded(kind) in _YES]
+
+
+def without_marked(
+    table: Sheet, column: str, quantity: Sequence[str], texts: Sequence[str]
+) -> Sheet:
+    """Return `table` without the rows that have one of `texts` in `column`, and with a note."""
+    if not (texts and _adds(table, column, quantity, texts)):
+        return table
+    rows = _marked(table, column, texts)
+    rest, tally = table.only(~rows), _tally(table, rows, quantity)
+    rest.notes.append(f"Left out {tally} with {joined(texts)} in column {quoted(column)}.")
+    return rest
+
+
+def _without_flagged(table: Sheet, column: str, quantity: Sequence[str]) -> Sheet:
+    """Use a column such as "Cancelled", or ask about one such as "Cancelled at"."""
+    if (yes := ticked(table, column)) is not None:
+        return without_marked(table, column, quantity, yes)
+    filled = ~table.where([table.columns.index(column)], lambda text: folded(text) in _NO)[:, 0]
+    # A purchase order's "cancel date" is a deadline, and money says nothing of units.
+    deadline = re.search(r"\bcancel (by |after )?date|\b(fee|amount|value|cost)", words(column))
+    if filled.any() and not (filled.all() or deadline or amounts_in(table, column) is not None):
+        cause = f"is filled in for {_tally(table, filled, quantity)}, which may not count"
+        raise table.asking(column, cause, where="=")
+    return table
+
+
+def kinds_in(table: Sheet, column: str) -> list[str] | None:
+    """A column's different texts, or None if they are too many."""
+    position = table.columns.index(column)
+    if len(pd.unique(table.cells.codes[:5000, position])) > _MOST_KINDS:
+        return None
+    texts = table.texts_in(position)
+    return texts if len(texts) <= _MOST_KINDS else None
+
+
+def _matching(kinds: Sequence[str], pattern: str, heading: str) -> list[str]:
+    """The `kinds` that name such a state. Only a status may have other words around it."""
+    before, after = (
+        (r"(\w+ ){0,2}", r"( \w+){0,3}") if _STATUS.search(heading) else (r"(\d+ )?", "")
+    )
+    state = re.compile(f"{before}({pattern})s?{after}")
+    partial = re.compile(r"\b(not|non|partial\w*|partly|part|request\w*|pending|sales? receipt)\b")
+    return [
+        kind for kind in kinds if state.fullmatch(words(kind)) and not partial.search(words(kind))
+    ]
+
+
+def _marked(table: Sheet, column: str, texts: Collection[str]) -> Bool[np.ndarray, " rows"]:
+    return table.where([table.columns.index(column)], texts.__contains__)[:, 0]
+
+
+def _tally(table: Sheet, rows: Bool[np.ndarray, " rows"], quantity: Sequence[str]) -> str:
+    amounts = amounts_in(table.only(rows), *quantity)
+    total = "" if amounts is None else f" of {amounts.sum():,.12g} units"
+    return f"{counted(rows.sum(), 'row')}{total} ({row_list(table.rows[rows])})"
+
+
+def in_base_unit(table: Sheet, column: str) -> bool:
+    """Whether a column's heading says that it counts in the unit in which stock is kept."""
+    spelt = words(column)
+    stocked = table.kind != "stock" and re.fullmatch(f"stock(ing)? {_UNITS.pattern}", spelt)
+    return bool(_BASE.search(spelt) or stocked)
+
+
+def check_units(
+    table: Sheet,
+    unused: Sequence[str],
+    quantity: str,
+    items: Sequence[str],
+    expected: dict[tuple[str, ...], str] | None = None,
+) -> dict[tuple[str, ...], str]:
+    """Ask unless each item's quantities are in one unit, and return each item's unit if known.
+
+    With `expected`, that must be the item's unit there, or else no pack of several pieces.
+    """
+    if table.named("factor") or in_base_unit(table, quantity):
+        return {}
+    found: dict[tuple[str, ...], str] = {}
+    columns = dict(_unit_columns(table, unused))
+    # Beside a unit of its own, the base unit is not the quantity's.
+    column = min(columns, key=lambda name: bool(_IN_BASE_UNIT.search(words(name))), default=None)
+    cause, packed = "", column is None
+    if column is not None:
+        positions = [*map(table.position, items), table.columns.index(column)]
+        firsts = ~pd.DataFrame(table.cells.codes[:, positions]).duplicated().to_numpy()
+        each = table.only(firsts & ~table.blank(positions[-1:])[:, 0])
+        for row, text, *names in zip(each.rows, *map(each.text, [column, *items]), strict=True):
+            item, unit = tuple(map(folded, names)), columns[column][text]
+            other = found.setdefault(item, (expected or {}).get(item, unit))
+            unsure = expected is not None and item not in expected and unit in _PACKS
+            packed |= unit != "piece"
+            if not cause and (other != unit or unsure):
+                usual = "the history may count pieces" if unsure else f"it is {other!r} elsewhere"
+                cause = f"has the unit {quoted(text)} in row {row}, but {usual}"
+    if packed or cause:
+        _ask_for_conversion(table, unused, quantity, loosely=bool(cause))
+    if column is not None and cause:
+        raise table.asking(column, f"{cause}. Give the pieces in each unit the role 'factor'")
+    return found
+
+
+def _unit_columns(table: Sheet, unused: Sequence[str]) -> Iterator[tuple[str, dict[str, str]]]:
+    """Each column of units of measure, with the unit that each of its texts stands for."""
+    for name in unused:
+        heading = words(name)
+        if _PROSE.search(heading) or re.search(r"\b(price|cost|weight|size|volume)\b", heading):
+            continue
+        texts = [text for text in kinds_in(table, name) or () if text and not is_number(text)]
+        first = [re.match(r"\D*", words(text))[0].split()[:1] or [""] for text in texts]  # type: ignore[index]
+        known = [_UNIT_OF.get(word) for (word,) in first]
+        # Single letters may be sizes or codes.
+        by_cells = all(known) and any(len(text) > 2 for text in texts) and not is_harmless(name)
+        if texts and (_UNIT.fullmatch(heading) or by_cells):
+            sizes = ("".join(filter(str.isdigit, text)) for text in texts)
+            units = [(a or bare(b)) + c for a, b, c in zip(known, texts, sizes, strict=True)]
+            yield name, dict(zip(texts, units, strict=True))
+
+
+def _ask_for_conversion(table: Sheet, unused: Sequence[str], quantity: str, loosely: bool) -> None:
+    """Ask about a column that converts the quantities, if there is one that changes them."""
+    for name in unused:
+        heading = words(name)
+        converts = _FACTOR.search(heading) or (loosely and _PER_PACK.search(heading))
+        if converts and not re.search(r"\b(currency|rate|price|cost|weight|safety)\b", heading):
+            factors = amounts_in(table, name)
+            if factors is not None and ((factors != 1) & (factors != 0)).any():
+                raise table.asking(name, "may convert the quantities to pieces", role="factor")
+    for name, amounts in with_amounts(table, unused, _BASE).items():
+        if _UNITS.search(words(name)) and not np.array_equal(amounts, amounts_in(table, quantity)):  # type: ignore[arg-type]
+            role = {"history": "demand", "stock": "inventory"}.get(table.kind, "ordered")
+            raise table.asking(name, "may hold the quantities in pieces", role=role)

@@ -1,0 +1,77 @@
+"""Open the stock table and the open orders, as the user's choices and the plan's say."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from jaxinv._io.tables import Sheet, read_table
+from jaxinv._io.tables.cells import check_choice, option
+from jaxinv._io.tables.choices import IGNORE, Choices, ColumnRole
+from jaxinv._io.tables.sheet import SeveralSheetsError
+from jaxinv._io.tables.sources import Source
+from jaxinv._planning.ordering.headings import USUAL_HEADINGS
+from jaxinv._planning.ordering.stock import INVENTORY
+from jaxinv._planning.result import Plan
+from jaxinv._runtime.errors import InputError
+
+_OPEN_COLUMN_ROLES = "item", "quantity", "due", "due_in", "supplier"
+
+
+class HoldingSources(NamedTuple):
+    """The two tables, and the arguments of `order` that say how to read them."""
+
+    stock: Source
+    open_orders: Source | None
+    sheet: str | None
+    open_sheet: str | None
+    decimal: str | None
+    encoding: str | None
+    dates: str | None
+
+
+def as_choices(
+    inventory: str | None,
+    due: str | Sequence[str],
+    ignore: str | Sequence[str],
+    open_column: Mapping[str, str],
+) -> Choices:
+    """Return the roles for which the arguments of `order` with these names are short."""
+    stock = {"inventory": inventory or (), "due": due, IGNORE: ignore}
+    roles = [
+        ColumnRole("stock", role, name)
+        for role, names in stock.items()
+        for name in ([names] if isinstance(names, str) else names)
+    ]
+    for role, name in open_column.items():
+        check_choice("open_column", role, _OPEN_COLUMN_ROLES)
+        roles.append(ColumnRole("open_orders", role, name))
+    return Choices(tuple(roles))
+
+
+def open_holdings(
+    sources: HoldingSources, plan: object, keys: Sequence[str], given: Choices, *, history: bool
+) -> tuple[Sheet, Sheet | None, Choices]:
+    """Return the two tables, and the plan's choices with those that are `given` now.
+
+    `history` says that there is one, to which a choice that fits neither table may then refer.
+    """
+    kept = plan._basis.reading if isinstance(plan, Plan) and plan._basis else {}
+    earlier = Choices.of(kept.get("columns"), kept.get("where"))  # type: ignore[arg-type]
+    named = *keys, *earlier.columns, *given.columns
+
+    def read(source: Source, sheet: str | None, *usual: str) -> Sheet:
+        how = {"sheet": sheet, "decimal": sources.decimal, "encoding": sources.encoding}
+        return read_table(source, **how, expect=(*named, *usual))  # type: ignore[arg-type]
+
+    tables = {"stock": read(sources.stock, sources.sheet, *INVENTORY, "on hand")}
+    if sources.open_orders is not None:
+        try:
+            tables["open_orders"] = read(sources.open_orders, sources.open_sheet, *USUAL_HEADINGS)
+        except SeveralSheetsError as error:
+            raise InputError(f"{error.cause} Choose one with {option('open_sheet')}.") from None
+    for each in given.roles:
+        if each.role == IGNORE and each.table in tables:  # Only a kept one may be out of date.
+            tables[each.table].find(each.column)
+    found = [name for table in tables.values() for name in table.columns]
+    choices = earlier.updated(given.required_in("history" if history else "stock", found))
+    stock, *listed = (t.choosing(kind, choices, sources.dates) for kind, t in tables.items())
+    return stock, next(iter(listed), None), choices
