@@ -50,6 +50,7 @@ if _typing.TYPE_CHECKING:
     from jaxinv._runtime.errors import ConvergenceError as ConvergenceError
     from jaxinv._runtime.errors import InputError as InputError
     from jaxinv._runtime.errors import JaxinvError as JaxinvError
+    from jaxinv._runtime.errors import SuspectDataWarning as SuspectDataWarning
     from jaxinv._runtime.errors import TooLargeError as TooLargeError
     from jaxinv._runtime.errors import UnstablePolicyError as UnstablePolicyError
     from jaxinv._saving import load as load
@@ -91,7 +92,8 @@ _NAMES = {
     "_planning.ordering.orders": "order",
     "_planning.plan": "plan",
     "_planning.result": "Plan",
-    "_runtime.errors": "ConvergenceError InputError JaxinvError TooLargeError UnstablePolicyError",
+    "_runtime.errors": "ConvergenceError InputError JaxinvError SuspectDataWarning TooLargeError "
+    "UnstablePolicyError",
     "_saving": "load save",
     "_simulation.simulate": "Simulation Trajectories simulate",
     "_tuning.together": "tune_batch",

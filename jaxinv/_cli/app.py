@@ -11,8 +11,9 @@ import jaxinv
 from jaxinv._cli.cache import keeping_programs
 from jaxinv._cli.example import example
 from jaxinv._cli.optima import explain, order_level, sensitivity, solve, vendors
+from jaxinv._cli.ordering import order
 from jaxinv._cli.output import reporting_errors
-from jaxinv._cli.planning import order, plan
+from jaxinv._cli.planning import plan
 from jaxinv._cli.rules import compare, simulate, tune
 
 COMMANDS: list[Callable[..., None]] = [

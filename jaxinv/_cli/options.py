@@ -77,6 +77,10 @@ ProblemFile = Annotated[
     str, typer.Argument(metavar="FILE", help="A problem in TOML or JSON, or - for standard input.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
+Strict = Annotated[
+    bool, typer.Option("--strict", help="Exit with an error after any warning, for scheduled jobs.")
+]
+Verbose = Annotated[bool, typer.Option("--verbose", help="Print every note in full.")]
 Seed = Annotated[
     int, typer.Option(min=0, max=2**32 - 1, help="The same seed gives the same random demand.")
 ]

@@ -148,12 +148,3 @@ def tell(label: str, message: str, style: str = "bold") -> None:
     """Print a message on standard error, after a label such as "Note"."""
     text = Text.assemble((f"{label}: ", style), plain(message))
     Console(stderr=True).print(text, soft_wrap=True)
-
-
-def repeat_warnings(notes: Iterable[str]) -> None:
-    """Print the notes that warn of lost volume again, last and in red, where they will be seen."""
-    from jaxinv._io.tables.history.losses import WARNING
-
-    for note in notes:
-        if note.startswith(WARNING):
-            typer.secho(harmless(note), err=True, fg="red", bold=True)

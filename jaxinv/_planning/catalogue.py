@@ -53,6 +53,7 @@ class Catalogue:
         item_notes: What reading left out of an item's sales, if anything.
         covered: Where the sales come from the table that was read, as in `DemandHistory`.
         unlisted: So many of the last items have no row in that table.
+        sales_layout, forecast_layout: Where in its table each value was, by these periods.
     """
 
     item_columns: tuple[str, ...]
@@ -68,6 +69,8 @@ class Catalogue:
     item_notes: dict[tuple[str, ...], str] = dataclasses.field(default_factory=dict)
     covered: Bool[np.ndarray, "items periods"] | None = None
     unlisted: int = 0
+    sales_layout: TableLayout | None = None
+    forecast_layout: TableLayout | None = None
 
     def warn(self, stacklevel: int) -> None:
         """Issue the notes that are warnings. `stacklevel` counts from the caller."""
@@ -144,6 +147,8 @@ def read_catalogue(
         item_notes={past.items[k]: note for k, note in past.losses.by_item().items()},
         covered=past.covered,
         unlisted=len(unlisted),
+        sales_layout=layout,
+        forecast_layout=foreseen,
     )
 
 

@@ -31,6 +31,7 @@ FORMAT_VERSION = 2
 """Version 2 added `ORDER_TERMS`. A plan without any is still written as version 1."""
 PLANNED, DISCONTINUED = "planned", "discontinued"
 NO_DEMAND, TOO_SHORT, FAILED = "no demand", "too little history", "failed"
+PEAK, SUSPECT_UNITS = "peak_demand", "suspect_units"
 
 _ROUNDING = [side + name for side in ("", "fast_", "slow_") for name in Rounding._fields]
 # A rule's fields, and their columns. Spreadsheets would not tell `s` from `S`.
@@ -75,6 +76,8 @@ class StoredRule(NamedTuple):
         terms: Each supplier's, unless all are plain.
         prices: Each supplier's terms with all that an order costs, or None if the plan lacks that.
         mean: The demand that is expected in a period.
+        peak: The most that the plan's history credibly had in a period; NaN in an older plan.
+        suspect_units: How much of the levels is due to suspect data; NaN if they are not in doubt.
     """
 
     item: tuple[str, ...]
@@ -91,6 +94,8 @@ class StoredRule(NamedTuple):
     terms: tuple[OrderTerms, ...] | None = None
     prices: tuple[OrderTerms | None, ...] = ()
     mean: float = math.nan
+    peak: float = math.nan
+    suspect_units: float = math.nan
 
     @classmethod
     def of(
@@ -215,7 +220,12 @@ def stored_rules(sheet: Sheet) -> list[StoredRule]:
         (texts if field in WRITTEN_TERMS else numbers).extend(f"{s}.{field}" for s in suppliers)
     columns: dict[str, Iterable] = {name: sheet.numbers(name) for name in numbers if name in own}
     columns |= {name: sheet.text(name) for name in texts if name in sheet.columns}
-    for name in ("mean", *(f"{s}.{field}" for s in suppliers for field in _PRICES)):
+    for name in (
+        "mean",
+        PEAK,
+        SUSPECT_UNITS,
+        *(f"{s}.{field}" for s in suppliers for field in _PRICES),
+    ):
         if name in own and name not in columns:
             with contextlib.suppress(InputError):  # No order depends on it.
                 columns[name] = sheet.numbers(name)
@@ -264,6 +274,8 @@ def _with_rule(row: StoredRule, cells: Cells) -> StoredRule:
         yields=each("mean_yield", 1),
         step=float(cells.get("step", math.nan)),
         mean=float(cells.get("mean", math.nan)),
+        peak=float(cells.get(PEAK, math.nan)),
+        suspect_units=float(cells.get(SUSPECT_UNITS, math.nan)),
         lost_sales=cells.get("unmet_demand") == "lost",
         terms=_unless_plain(terms),
         prices=tuple(

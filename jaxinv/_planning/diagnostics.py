@@ -36,18 +36,6 @@ def unit_steps(demand: np.ndarray) -> np.ndarray:
     return 1.0 * ~np.any(demand % 1 > 0, axis=1)
 
 
-def unfinished(demand: np.ndarray, last: str) -> list[str]:
-    """Warn if so few items sold in the `last` period that its sales seem not all to be in."""
-    selling = np.sum(demand[:, -_SHORTEST_LEVEL - 1 :] > 0, axis=0)
-    silent, usual = np.sum(demand[:, -1] == 0), np.min(selling[:-1], initial=len(demand))
-    if len(selling) < 2 or selling[-1] > usual / 3 or min(usual, silent) < _FEWEST_TO_TEST / 2:
-        return []
-    return [
-        f"WARNING: only {selling[-1]:,} item(s) sold in {last}, against {usual:,} or more in the "
-        "periods before. If its sales are not all in, leave it out: its zeros lower the levels."
-    ]
-
-
 def _implausible(
     run: ArrayLike, sales: ArrayLike, zeros: ArrayLike, pause: ArrayLike, before: ArrayLike
 ) -> np.ndarray:

@@ -25,8 +25,10 @@ from jaxinv._io.tables.sources import Source
 from jaxinv._model import checks
 from jaxinv._planning.backtest import RollingBacktest, backtest, choose_method
 from jaxinv._planning.catalogue import Catalogue, read_catalogue
+from jaxinv._planning.checking import suspects
+from jaxinv._planning.checking.levels import check_levels
 from jaxinv._planning.columns import version_of
-from jaxinv._planning.diagnostics import FEWEST_PERIODS, unfinished
+from jaxinv._planning.diagnostics import FEWEST_PERIODS
 from jaxinv._planning.following.fitting import fit_following
 from jaxinv._planning.following.model import Model
 from jaxinv._planning.items import Items, clean
@@ -183,7 +185,9 @@ def plan(
         devices: Split the items over these, such as `jax.devices()`.
 
     docs/reference/tables.md says how a history is read. One error names all the options that it
-    needs, and a warning says if reading left out over a tenth of the volume.
+    needs, and a warning says if reading left out over a tenth of the volume. A
+    `SuspectDataWarning`, and a note, name each cell, block of rows or period that looks like an
+    accident.
 
     Example:
         Ten weeks of one item are too few to train on, so its level is steady: two weeks' demand.
@@ -286,6 +290,8 @@ def _report(findings: _Findings, options: FitOptions) -> Plan:
     """Return the plan: a row for each item, the notes, and what later orders will need."""
     (catalogue, settings, notes), items, tested, reason, fitted = findings
     rows, method = rows_of(items, fitted, options), fitted.method
+    suspects.warn(alarms := check_levels(rows, catalogue, items, fitted, options), stacklevel=4)
+    notes = [*alarms, *notes]
     common = {"last_period": catalogue.periods[-1], "period_length": catalogue.unit or "period"}
     version = {"format_version": version_of(rows)}
     for row, item in zip(rows, catalogue.items, strict=True):
@@ -303,8 +309,7 @@ def _report(findings: _Findings, options: FitOptions) -> Plan:
         held = " The backtest is of a rule fitted without the last ones." * (options.holdout != 0)
         notes = [*notes, f"Each item's rule is fitted to {window}.{held}"]
     else:
-        notes = [*notes, *unfinished(catalogue.demand, catalogue.periods[-1])]
-        notes += _model_notes(fitted.model, catalogue, settings.cycles)
+        notes = [*notes, *_model_notes(fitted.model, catalogue, settings.cycles)]
         priced = zip(catalogue.items, rows, fitted.shortage_cost.tolist(), strict=True)
         settings = dataclasses.replace(
             settings,

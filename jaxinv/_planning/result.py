@@ -9,17 +9,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxinv._io.tables.history.losses import WARNING
 from jaxinv._planning import service
 from jaxinv._planning.columns import (
     LEVELS,
     ORDER_TERMS,
+    PEAK,
     ROLES,
     SUPPLIER_FIELDS,
+    SUSPECT_UNITS,
     WRITTEN_TERMS,
     Cells,
 )
 from jaxinv._planning.following.model import Model
+from jaxinv._planning.notes import sorted_notes
 from jaxinv._planning.settings import PlanSettings
 from jaxinv._runtime.display import Displayed, Report, Table, figure, money
 from jaxinv._runtime.files import PathLike
@@ -48,6 +50,7 @@ _OPTIONAL = (
     *("fast_lead_time_demand", "fast_safety_stock", "rolling_periods"),
     *(f"rolling_{method}_{figure}" for figure in ("cost", "fill_rate") for method in METHODS),
     *service.COLUMNS,
+    *(PEAK, SUSPECT_UNITS),
 )
 
 
@@ -177,7 +180,8 @@ class Plan(Displayed):
     These say what was fitted, and what to expect if demand follows the fit:
 
     - `periods`, `distribution`, `mean`, `std`: the fit, and how many periods it used.
-    - `flags`: how the history departs from steady demand.
+    - `flags`: how the history departs from steady demand, and "suspect data" if the levels rest on
+      a cell or rows that look like an accident. `note` names those.
     - `cost`, `standard_error`, `fill_rate`, `NAME.share`: per period, where NAME is a supplier. The
       error is the simulation's; that of the fit is larger.
     - `single_supplier`, `single_cost`, `saving`, `saving_percent`: the best supplier alone, and
@@ -207,6 +211,10 @@ class Plan(Displayed):
     - `NAME.lead_time`, `NAME.capacity`, `NAME.factor`, `NAME.mean_yield`, `NAME.unit_cost`,
       `NAME.fixed_cost`, any order terms, and `unmet_demand`. A random lead time is its longest. A
       blank capacity is unlimited, and the factor inflates orders.
+    - `peak_demand`: the most sold or forecast in a period, but for suspect cells. `order` holds
+      the stock and each order against it.
+    - `suspect_units`: how much of the levels is due to suspect data. Unless it is blank, `order`
+      calls the item's order implausible.
     - `last_period`, `period_length`: where the history ended, so that dates can be placed.
     - `format_version`: 1, or 2 with order terms. Later versions of jaxinv will read the table.
 
@@ -273,6 +281,10 @@ class Plan(Displayed):
         }
 
     def _report(self) -> Report:
+        alarms, others = sorted_notes(self.notes, where="`notes`")
+        return [*self._summary(), *alarms, *others]
+
+    def _summary(self) -> Report:
         summary = self.to_dict()
         test = summary["backtest"]
         rows = [
@@ -302,13 +314,11 @@ class Plan(Displayed):
         rolling = [] if self.backtest is None else self.backtest._report()
         reason = [self.reason] * bool(self.reason)
         return [
-            *(note for note in self.notes if note.startswith(WARNING)),
             Table(rows),
             *reason,
             *rolling,
             *self._verdict(),
             *[Table(backtest)] * bool(test["items"]),
-            *(note for note in self.notes if not note.startswith(WARNING)),
         ]
 
     def _verdict(self) -> list[str]:

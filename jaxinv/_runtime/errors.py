@@ -32,6 +32,10 @@ class UnstablePolicyError(ConvergenceError):
     """Under this policy stock or backlog grows without bound, so it has no long-run cost."""
 
 
+class SuspectDataWarning(UserWarning):
+    """A cell or some rows look like an accident, or an order is implausible."""
+
+
 @contextlib.contextmanager
 def calling(function: object) -> Iterator[None]:
     """Mark any error inside as the user's, unless `function` is one of jaxinv's own policies."""

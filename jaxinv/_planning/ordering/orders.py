@@ -15,6 +15,8 @@ from jaxinv._io.tables.dates import ORDERS
 from jaxinv._io.tables.sources import Source
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.problem import terms_of
+from jaxinv._planning.checking import suspects
+from jaxinv._planning.checking.verdicts import Evidence, Verdict, warnings_of, with_doubts
 from jaxinv._planning.columns import LEVELS, PARAMETERS, StoredRule, item_columns, stored_rules
 from jaxinv._planning.ordering import positions
 from jaxinv._planning.ordering.holdings import HoldingSources, as_choices, open_holdings
@@ -32,13 +34,14 @@ from jaxinv._planning.ordering.updating import read_for, remembered, updated
 from jaxinv._planning.result import Plan
 from jaxinv._planning.settings import FOLLOWING
 from jaxinv._planning.storage import plan_in
-from jaxinv._planning.terms import changed
+from jaxinv._planning.terms import Item, changed
 from jaxinv._runtime.archive import PLAN, read_archive, stored_kind
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.errors import InputError
 from jaxinv.policies._inflated import rule_of
 
 ORDER, DUE_IN, ARRIVAL, COST = ".order", ".due_in", ".arrival", ".cost"
+WITHOUT = ".without_suspects"
 ON_HAND, ON_ORDER, MEAN, SHORT = "on_hand", "on_order", "mean", "expected_shortage"
 
 _NOTHING_DUE = "The stock table has no due columns, so nothing counts as on order."
@@ -132,6 +135,11 @@ def order(
         uses, and the note names the rest. With a history, this period's levels follow `position`,
         in the plan's columns. Unless the status is "ok", the numbers are NaN and the note says why.
 
+        Only "implausible" keeps its numbers, unless the order is out of all proportion. That status
+        says that the order rests on a suspect cell, block of rows or period, or that the levels,
+        the stock or an open order are far beyond the item's history. `<supplier>.without_suspects`
+        is then the order without those, and a `SuspectDataWarning` names them.
+
         To check an order by, there are `on_hand`, `on_order` (every open order, whenever it is
         due), the `mean` demand in a period, and `expected_shortage`: the most that is lacking at
         that demand, with today's orders, until the rule's quickest supplier delivers. From a
@@ -183,6 +191,7 @@ def order(
     counted, listed, choices = open_holdings(
         sources, plan, keys, given, history=history is not None
     )
+    evidence, alarms = Evidence({}, {}, moving), list[str]()
     if history is not None:
         changes |= choices.options()
         shared = {"dates": dates, "decimal": decimal, "period_length": period_length}
@@ -198,7 +207,13 @@ def order(
     past = catalogue if history is not None else remembered(plan) if ahead > 0 else None
     if past is not None:
         assert isinstance(plan, Plan)
-        rules = updated(plan, rules, past, ahead)
+        update = functools.partial(updated, plan, rules, ahead=ahead)
+        if history is None:
+            rules = with_doubts(update(past), rules)
+        else:
+            rules, screening = update(past), suspects.screen(past)
+            corrected = update(screening.corrected) if screening.suspects else rules
+            evidence, alarms = Evidence.of(screening, corrected, moving=moving), screening.warnings
         used = set(planned.columns).union(*map(_levels, rules))
         shown = [name for name in LEVELS if name in used]
     if moving and history is None:
@@ -206,7 +221,7 @@ def order(
     placed = [name + ORDER for name in suppliers]
     details = [name + part for name in suppliers for part in (DUE_IN, ARRIVAL, COST)]
     headings = [*keys, "status", *placed, "position", *shown, "note", *details]
-    headings += ON_HAND, ON_ORDER, MEAN, SHORT
+    headings += ON_HAND, ON_ORDER, MEAN, SHORT, *(name + WITHOUT for name in suppliers)
     if len(set(headings)) < len(headings):
         raise InputError(f"The orders' columns would be {headings}. Rename the item's column.")
     notes += staleness(ending, now, history=history is not None, moving=moving)
@@ -217,7 +232,8 @@ def order(
         lines, remarks = read_lines(listed, keys, rules, units, now, dates)
         timing += [f"Open orders: {remark}" for remark in remarks]
 
-    rows, decisions = [], []
+    rows, decisions, verdicts = [], [], dict[Item, Verdict]()
+    tables = counted, listed or counted
     for item, records in positions.matched(_priced(plan, rules), stocks, lines).items():
         status, note = positions.obstacle(records, dues)
         cells: dict[str, float | str] = {name + ARRIVAL: "" for name in suppliers}
@@ -225,12 +241,24 @@ def order(
             rule, (state, on_order, assumed) = records.rules[0], positions.state_of(records, dues)
             # On concrete numbers a rule is a few NumPy operations in float64. Under `vmap`, each
             # kind of rule would compile, which takes longer than hundreds of these calls.
-            decisions.append((rule, state, quantities := rule.orders(state)))
-            cells |= _placed(rule, quantities, now) | (_levels(rule) if shown else {})
+            quantities = rule.orders(state)
+            if verdict := evidence.verdict(records, dues, tables, quantities):
+                status, note, verdicts[item] = (
+                    positions.IMPLAUSIBLE,
+                    verdict.note(rule),
+                    verdict,
+                )
+                cells |= {
+                    s + WITHOUT: _tidy(x) for s, x in zip(suppliers, verdict.without, strict=True)
+                }
+            else:
+                decisions.append((rule, state, quantities))
+            cells |= {} if verdict and verdict.withheld else _placed(rule, quantities, now)
+            cells |= _levels(rule) if shown else {}
             cells |= {ON_HAND: float(state.inventory), ON_ORDER: _tidy(on_order), MEAN: rule.mean}
             cells["position"] = _tidy(state.position(positions.last_counted(rule)))
             unknown = not dues and open_orders is None and max(rule.lead_times) > 0
-            note = " ".join(filter(None, [rule.remark, _NOTHING_DUE * unknown, *assumed]))
+            note = " ".join(filter(None, [note, rule.remark, _NOTHING_DUE * unknown, *assumed]))
         cells |= {"status": status, "note": note}
         rows.append([*item, *(cells.get(name, math.nan) for name in headings[len(keys) :])])
     orders = pd.DataFrame(rows, columns=headings)
@@ -241,7 +269,9 @@ def order(
     done = orders.loc[ok, [name + COST for name in suppliers]]
     read = [f"{table.name}: {note}" for table in (planned, counted) for note in table.notes]
     unpriced = [_NO_PRICES] * bool(done.isna().to_numpy().any())
-    orders.attrs["notes"] = [*read, *timing, *unpriced, *notes]
+    alarms = list(dict.fromkeys([*warnings_of(verdicts, suppliers), *alarms]))
+    suspects.warn(alarms, stacklevel=2)
+    orders.attrs["notes"] = [*read, *timing, *unpriced, *notes, *alarms]
     return orders
 
 

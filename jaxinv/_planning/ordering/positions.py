@@ -17,7 +17,7 @@ from jaxinv._planning.terms import Item
 from jaxinv._runtime.display import number
 from jaxinv.policies._inflated import rule_of
 
-OK, NO_RULE, DUPLICATE = "ok", "no rule", "duplicate"
+OK, IMPLAUSIBLE, NO_RULE, DUPLICATE = "ok", "implausible", "no rule", "duplicate"
 NOT_IN_STOCK, NOT_IN_PLAN, BAD_STOCK = "not in stock table", "not in plan", "bad stock"
 
 _LISTED_ROWS = 5

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxinv._io.tables.cells import counted
+from jaxinv._io.tables.history import TableLayout
 from jaxinv._io.tables.history.losses import WARNING
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.settings import PlanSettings
@@ -72,7 +73,7 @@ def joined_to_plan(settings: PlanSettings, recent: Catalogue, *, stock_outs: boo
         notes=(*recent.notes, *_notes(old, recent, offset)),
     )
     unsold = _plausibly_unsold(sales[:, :end], early, np.sum(in_stock & later, axis=1))
-    return _only(whole, listed | unsold)
+    return _only(whole, listed | unsold, early)
 
 
 def _offset(old: Catalogue, recent: Catalogue, sales: np.ndarray) -> int | None:
@@ -164,11 +165,22 @@ def _placed(values: np.ndarray, start: int, length: int, blank: float) -> np.nda
     )
 
 
-def _only(catalogue: Catalogue, kept: Bool[np.ndarray, " items"]) -> Catalogue:
+def _only(catalogue: Catalogue, kept: Bool[np.ndarray, " items"], early: int = 0) -> Catalogue:
+    """Return the `kept` items. The tables that were read start after so many `early` periods."""
+
+    def moved(layout: TableLayout | None) -> TableLayout | None:
+        if layout is None:
+            return None
+        owners = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[layout.owners]
+        return dataclasses.replace(layout, items=items, owners=owners, places=layout.places + early)
+
     rows, groups, forecast = np.flatnonzero(kept), catalogue.groups, catalogue.forecast
+    items = [catalogue.items[k] for k in rows]
     return dataclasses.replace(
         catalogue,
-        items=[catalogue.items[k] for k in rows],
+        items=items,
+        sales_layout=moved(catalogue.sales_layout),
+        forecast_layout=moved(catalogue.forecast_layout),
         sales=catalogue.sales[rows],
         in_stock=catalogue.in_stock[rows],
         forecast=None if forecast is None else forecast[rows],

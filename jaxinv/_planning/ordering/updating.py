@@ -82,7 +82,6 @@ def read_for(
         )
     else:
         notes += _too_short(typing.cast(Plan, plan), len(catalogue.periods))
-    notes += diagnostics.unfinished(catalogue.demand, catalogue.periods[-1])
     if catalogue.first + len(catalogue.periods) <= settings.last:
         notes.append(f"The history ends in {catalogue.periods[-1]}, before the plan's did.")
     read = [note if note.startswith(WARNING) else f"History: {note}" for note in catalogue.notes]

@@ -1,0 +1,220 @@
+"""The command `order`: today's orders, from a plan or from one item's saved policy."""
+
+import math
+import os
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import jaxinv
+from jaxinv._cli import options
+from jaxinv._cli.options import takes, use_best_precision
+from jaxinv._cli.output import print_json, show_report
+from jaxinv._cli.rules import decisions
+from jaxinv._cli.summaries import Manner, conclude, orders_report, warnings_as_notes
+from jaxinv._runtime.display import Table, number
+from jaxinv._runtime.errors import InputError
+
+
+def order(
+    context: typer.Context,
+    file: Annotated[
+        str,
+        typer.Argument(
+            metavar="FILE", help="A file from solve, tune or plan with --save, or a plan's table."
+        ),
+    ],
+    inventory: Annotated[
+        float | None, typer.Option(help="Stock on hand; negative for backlog.")
+    ] = None,
+    pipeline: Annotated[
+        str | None, takes("UNITS", "Open orders due in 0, 1, ... periods, like 0,4,2.")
+    ] = None,
+    period: Annotated[
+        int | None, typer.Option(help="Today's period, from 0, if there is a horizon.")
+    ] = None,
+    stock: Annotated[
+        str | None, takes("FILE", "For a plan: each item's inventory, due_0, due_1, ...")
+    ] = None,
+    open_orders: Annotated[
+        str | None, takes("FILE", "Open order lines: item, quantity, due date, and any supplier.")
+    ] = None,
+    today: Annotated[
+        str | None, takes("DATE|PERIOD", "By default, the period after the history's last.")
+    ] = None,
+    history: Annotated[
+        str | None,
+        takes("FILE", "For a saved plan: all demand so far, to set this period's levels."),
+    ] = None,
+    in_stock: options.InStock = None,
+    forecast: options.Forecast = None,
+    inventory_column: Annotated[
+        str | None, takes("COLUMN", "The stock table's column of units on hand.")
+    ] = None,
+    due_column: Annotated[
+        list[str] | None, takes("COLUMN", "Its units due now. Repeat it for each later period.")
+    ] = None,
+    ignore: Annotated[
+        list[str] | None, takes("COLUMN", "A column of the stock table to skip. Repeat it.")
+    ] = None,
+    open_column: Annotated[
+        list[str] | None,
+        takes("ROLE=COLUMN", "The open orders' item, quantity, due, due_in or supplier."),
+    ] = None,
+    period_length: Annotated[
+        str | None, takes("LENGTH", "day, week, month or quarter, if the plan has no dates.")
+    ] = None,
+    dates: Annotated[
+        str | None, takes("ORDER", "The order of day and month in due dates, if in doubt.")
+    ] = None,
+    negate: options.Negate = False,
+    items_in_columns: options.ItemsInColumns = False,
+    undated: options.Undated = None,
+    returns: Annotated[
+        str | None, takes("error|zero|net", "For negative demand in --history.")
+    ] = None,
+    sheet: Annotated[str | None, takes("NAME", "The sheet of an Excel stock table.")] = None,
+    open_sheet: Annotated[str | None, takes("NAME", "The sheet of the open orders.")] = None,
+    decimal: Annotated[
+        str | None, takes(".|,", "The decimal mark of stock and open orders, if in doubt.")
+    ] = None,
+    encoding: Annotated[str | None, takes("NAME", "Their encoding, if in doubt.")] = None,
+    time_zone: options.TimeZone = None,
+    columns: options.Columns = None,
+    where: options.Where = None,
+    out: Annotated[
+        str | None, takes("FILE", "Write a plan's orders: .csv, .tsv, .xlsx or .parquet.")
+    ] = None,
+    strict: options.Strict = False,
+    verbose: options.Verbose = False,
+    json: options.Json = False,
+) -> None:
+    """Say what to order today, given the stock and the open orders."""
+    from jaxinv._runtime.archive import PLAN, stored_kind
+
+    past = {"open_orders": open_orders, "history": history, "in_stock": in_stock}
+    past |= {"forecast": forecast}
+    own = "file inventory pipeline period stock out json verbose strict"
+    others = options.other_options(context, own)
+    reading = {name: value for name, value in others.items() if value and name not in past}
+    kind = stored_kind(file)
+    if stock is None and kind == PLAN:
+        raise InputError(f"{file} is a plan. Give its stock with --stock FILE.")
+    if stock is None and kind is None and os.path.splitext(file)[1].lower() in options.TABLES:
+        raise InputError(f"{file} is a table. For a plan, give its stock with --stock FILE.")
+    if stock is not None and kind in ("solution", "tuned"):
+        raise InputError(f"{file} is one item's policy. Give --inventory in place of --stock.")
+    if stock is not None:
+        _refuse(
+            "a saved policy, without --stock", inventory=inventory, pipeline=pipeline, period=period
+        )
+        with options.suggesting(context):
+            _order_plan(file, stock, past, reading, out, Manner(json, verbose, strict))
+    elif inventory is not None:
+        _refuse("a plan, with --stock", out=out, strict=strict or None, **reading, **past)
+        _order_item(file, inventory, _parse_pipeline(pipeline), period, json=json)
+    else:
+        raise InputError("Give --inventory for a saved policy, or --stock FILE for a plan.")
+
+
+def _refuse(purpose: str, **given: object) -> None:
+    for name, value in given.items():
+        if value is not None:
+            raise InputError(f"--{name.replace('_', '-')} is for {purpose}. Leave it out.")
+
+
+def _parse_pipeline(text: str | None) -> list[float]:
+    try:
+        due = [float(part) for part in text.split(",")] if text else []
+    except ValueError:
+        due = [math.nan]
+    if not all(map(math.isfinite, due)):
+        raise InputError(
+            f"--pipeline is {text!r}. Give the units due in 0, 1, … periods, like 0,4,2."
+        )
+    while due and due[-1] == 0:
+        due.pop()
+    return due
+
+
+def _order_item(
+    file: str, inventory: float, due: list[float], period: int | None, *, json: bool
+) -> None:
+    from jaxinv._model.problem import timeline_of
+
+    use_best_precision()
+    saved = jaxinv.load(file)
+    assert isinstance(saved, jaxinv.Solution | jaxinv.Tuned)
+    problem = saved.problem
+    if period is None and (count := timeline_of(problem).phases) > 1:
+        raise InputError(f"This policy is for {count} periods. Give today's with --period, from 0.")
+    if problem.salvage is None and min(due, default=0) < 0:
+        raise InputError(f"--pipeline has {min(due):g}. Open orders are 0 or more units.")
+    state = jaxinv.State.of(problem, inventory, due, period or 0)
+    with warnings.catch_warnings(action="ignore"):  # The notes say it.
+        orders, salvage = decisions(problem, saved.policy, state)
+    if salvage is not None and problem.lost_sales:
+        salvage = min(salvage, inventory)
+    notes = _beyond_table(saved.policy, state)
+    if json:
+        given = {"inventory": inventory, "pipeline": state.pipeline, "period": state.period}
+        print_json({"orders": orders, "salvage": salvage} | given | {"notes": notes})
+        return
+    arrivals = [f"{number(units)} due in {k}" for k, units in enumerate(due) if units]
+    today = [("Inventory", number(inventory)), ("Open orders", ", ".join(arrivals) or "none")]
+    today += [] if period is None else [("Period", str(period))]
+    rows = [(f"Order from {name}", number(units)) for name, units in orders.items()]
+    rows += [] if salvage is None else [("Salvage", number(salvage))]
+    show_report([Table(today), Table(rows, align="<>"), *notes])
+
+
+def _beyond_table(policy: "jaxinv.Policy", state: "jaxinv.State") -> list[str]:
+    from jaxinv._exact.solvers.solution import NOT_COVERED
+
+    if not isinstance(policy, jaxinv.TablePolicy):
+        return []
+    grid = policy.grid
+    near = state.inventory if grid.within is None else state.position(grid.within)
+    place = [near / grid.step - grid.first, *(state.pipeline[k] / grid.step for k in grid.due)]
+    if all(-0.5 <= at <= size - 0.5 for at, size in zip(place, grid.shape, strict=True)):
+        return [] if policy.covers(state) else [NOT_COVERED]
+    return [
+        "This state lies outside the solved table, so the orders are extended from its edge. "
+        "To be sure of them, solve again with this state as the problem's [initial]."
+    ]
+
+
+def _order_plan(
+    plan: str,
+    stock: str,
+    past: dict[str, Any],
+    reading: dict[str, Any],
+    out: str | None,
+    manner: Manner,
+) -> None:
+    from jaxinv._io.tables import check_table_target, write_table
+
+    if out is not None:
+        check_table_target(out, "--out")
+    sources = {f"the {role.replace('_', '-')} file": name for role, name in past.items()}
+    options.check_outputs({"the plan": plan, "the stock table": stock, **sources}, out=out)
+    use_best_precision()
+    arguments = reading | past
+    arguments["open_column"] = _parse_roles(reading.get("open_column", ()))
+    with warnings_as_notes():
+        orders = jaxinv.order(plan, stock, **arguments)
+    if out is not None:
+        write_table(out, orders)
+    notes = orders.attrs["notes"]
+    if manner.json:
+        conclude({"items": orders.to_dict("records"), "notes": notes}, notes, manner)
+    else:
+        conclude(orders_report(orders, out, verbose=manner.verbose), notes, manner)
+
+
+def _parse_roles(pairs: list[str]) -> dict[str, str]:
+    for pair in pairs:
+        if "=" not in pair:
+            raise InputError(f"--open-column is {pair!r}. Give its role too, like due={pair!r}.")
+    return dict(pair.split("=", 1) for pair in pairs)

@@ -1,0 +1,103 @@
+"""From values of a history back to the rows of its table, and rows that were pasted twice."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+from scipy.special import bdtrc
+
+from jaxinv._io.tables import Sheet
+from jaxinv._io.tables.cells import quoted
+from jaxinv._io.tables.history import NO_NUMBER, TableLayout
+
+# Two customers may order alike, but not so many lines in the same order.
+_SHORTEST_BLOCK = 8
+# A period has too many copies if they are this unlikely, and either so many times as common as in
+# the other periods or of nearly all its rows.
+_ACCIDENT, _COMMONER, _NEARLY_ALL = 1e-6, 10, 0.95
+_REMEMBERED = "the plan's history"
+
+
+def _cell_name(file: str, row: int, column: str) -> str:
+    """Return how a message names a cell."""
+    return f"{file}, row {row}, column {quoted(column)}"
+
+
+def figure_name(table: Sheet, row: int, amount: float) -> str:
+    """Name the cell of a `row` that has the digits of `amount`, or else just the row."""
+    texts = table.cells.texts(int(np.argmax(table.rows == row)))
+    for column, text in zip(table.columns, texts, strict=True):
+        if re.sub(r"\D", "", text).startswith(str(int(abs(amount)))):
+            return _cell_name(table.name, row, column)
+    return f"{table.name}, row {row}"
+
+
+def sizes(layout: TableLayout) -> Float[np.ndarray, "rows columns"]:
+    """Return the table's quantities without their signs; 0 where there is none."""
+    return np.abs(np.nan_to_num(layout.table.block(layout.roles.demand, NO_NUMBER)))
+
+
+def cell_names(layout: TableLayout | None, cells: Int[np.ndarray, "cells 2"]) -> list[str]:
+    """Name the largest value that went into each of `cells`, which are items and periods."""
+    if layout is None or not len(cells):
+        return [_REMEMBERED] * len(cells)
+    table, periods = layout.table, int(cells[:, 1].max()) + 1
+    wanted, keys = cells[:, 0] * periods + cells[:, 1], layout.owners[:, None] * periods
+    keys = np.where((layout.places >= 0) & (layout.places < periods), keys + layout.places, -1)
+    rows, columns = np.nonzero(np.isin(keys, wanted))
+    names = {}
+    for k in np.argsort(sizes(layout)[rows, columns]):
+        row, column = rows[k], table.columns[layout.roles.demand[columns[k]]]
+        column = layout.items[layout.owners[row]][0] if layout.roles.pivoted else column
+        names[keys[row, columns[k]]] = _cell_name(table.name, table.rows[row], column)
+    return [names.get(key, _REMEMBERED) for key in wanted]
+
+
+def period_name(layout: TableLayout | None, period: int) -> str:
+    """Name the column that holds a period, or else its rows."""
+    if layout is None or period < layout.places.min():
+        return _REMEMBERED
+    table = layout.table
+    rows, columns = np.nonzero(layout.places == period)
+    if layout.roles.period is None and len(columns):
+        return f"{table.name}, column {quoted(table.columns[layout.roles.demand[columns[0]]])}"
+    return rows_name(table.name, table.rows[rows]) if len(rows) else table.name
+
+
+def rows_name(file: str, rows: Sequence[int] | np.ndarray) -> str:
+    """Name some rows of a file, with each unbroken run of them as a range."""
+    rows = np.unique(rows)
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1)[:5] + 1)
+    listed = ", ".join(f"{run[0]}" + f" to {run[-1]}" * (len(run) > 1) for run in runs[:5])
+    more = f" and {len(runs[5]):,} more" if runs[5:] else ""
+    return f"{file}, row{'s' * (len(rows) > 1)} {listed}{more}"
+
+
+def pasted_rows(layout: TableLayout) -> Bool[np.ndarray, " rows"]:
+    """Mark the rows that repeat earlier ones in every column, where chance does not explain it.
+
+    Equal rows are usual in a list of single sales. So a copy counts only in a block that repeats
+    another, in a period with far more copies than the others, or if every row is there twice.
+    """
+    codes, places = layout.table.cells.codes, layout.places[:, 0] - layout.places.min()
+    keys = layout.owners * (places.max() + 1) + places
+    if np.bincount(keys).max() < 2:
+        return np.zeros(len(codes), bool)
+    kinds, _ = pd.factorize(pd.util.hash_pandas_object(pd.DataFrame(codes), index=False))
+    # Kinds are numbered as they appear, so each new one raises the largest number so far.
+    copies = np.diff(np.maximum.accumulate(kinds), prepend=-1) == 0
+    counts = np.bincount(kinds)
+    all_twice = len(counts) >= _SHORTEST_BLOCK and not np.any(counts % 2)
+    if all_twice or layout.roles.period is None:
+        return copies
+    following = copies & np.append(False, copies[:-1] & (np.diff(kinds) == 1))
+    blocks = np.cumsum(~following)
+    in_block = np.bincount(blocks)[blocks] >= _SHORTEST_BLOCK
+
+    distinct, twice = np.bincount(places[~copies]), np.bincount(places[~copies], counts % 2 == 0)
+    usual = (twice.sum() - twice + 1) / (distinct.sum() - distinct + 2)
+    many = (twice > 0) & (twice >= np.minimum(_COMMONER * usual, _NEARLY_ALL) * distinct)
+    doubled = many & (bdtrc(np.maximum(twice - 1, 0), distinct, usual) < _ACCIDENT)
+    return copies & (in_block | doubled[places])
