@@ -220,3 +220,12 @@ def test_double_precision(compiling):
         pytest.skip("A TPU has no float64.")
     with precision(x64=True):
         compiling(lambda: (ji.solve(DUAL), ji.simulate(DUAL, RULE, key=KEY)))
+
+
+def test_single_precision_within_double(compiling, monkeypatch):
+    """A large solve in float64 makes its first sweeps in float32."""
+    if not has_float64():
+        pytest.skip("A TPU has no float64.")
+    monkeypatch.setattr("jaxinv._exact.methods.run._LARGE_SWEEP", 0)
+    with precision(x64=True):
+        compiling(lambda: ji.solve(dual_sourcing(5, 8)))

@@ -12,10 +12,11 @@ from matplotlib.colors import to_rgb
 from matplotlib.ticker import MaxNLocator
 
 from jaxinv._runtime.arrays import is_traced
-from jaxinv._runtime.display import COLOURS, GREY, INK, harmless
+from jaxinv._runtime.display import COLOURS, harmless
+from jaxinv._runtime.display import GREY as GREY
+from jaxinv._runtime.display import INK as INK
 from jaxinv._runtime.errors import InputError
 
-COLOURS, INK, GREY = COLOURS, INK, GREY
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)))
 _HATCHES = ("", "///", "..", "\\\\\\", "xxx")
 _LONGEST_NAME = 32

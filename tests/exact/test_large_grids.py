@@ -13,6 +13,7 @@ from jaxinv._exact.methods import iteration, run
 from jaxinv._exact.operators import idle
 from jaxinv._exact.operators.deferred import Deferred, held
 from jaxinv._exact.solve import accuracy_of, prepare
+from jaxinv._runtime.archive import read_archive
 from jaxinv._runtime.arrays import in_numpy
 from jaxinv._runtime.compiling import engine
 from large_grids import treat_as_large
@@ -108,6 +109,10 @@ def test_a_checkpoint_from_the_single_precision_sweeps_resumes(solutions, tmp_pa
 
     with pytest.raises(KeyboardInterrupt):
         ji.solve(listed.problem, progress=interrupt, **options)
+    stored = read_archive(tmp_path / "half").arrays["continuation"]
+    assert stored.dtype == "float64"
+    assert stored.any()
+    np.testing.assert_array_equal(stored, stored.astype("float32").astype("float64"))
     resumed = ji.solve(listed.problem, **options)
     assert resumed.cost == pytest.approx(float(listed.cost), rel=1e-7)
 

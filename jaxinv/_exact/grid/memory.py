@@ -17,7 +17,8 @@ Estimate = Callable[[Problem, Grid], float]
 MAX_STATES = 2**31 - 1
 # The expectation takes this many multiplications a sweep at most; more would run for days.
 _MAX_WORK = 1e13
-_COMPILER_BYTES = 1.5e8
+# On a CPU, the compiler's own memory counts too.
+_COMPILER_BYTES, _CPU_COMPILER_BYTES = 1.5e8, 2.4e8
 # A step that records its decisions holds about so many arrays of a block's size.
 _BLOCK_ARRAYS = 8
 # On an accelerator, one that is not cut into blocks holds so many of the grid's size.
@@ -33,7 +34,8 @@ def peak_bytes(problem: Problem, grid: Grid, split: bool = False) -> float:
     """
     if split or not _is_staged(problem, grid) or grid.states <= DEFERRED_STATES:
         return listing_bytes(problem, grid, split)
-    return _staged_bytes(problem, grid) + _COMPILER_BYTES
+    on_cpu = jax.default_backend() == "cpu"
+    return _staged_bytes(problem, grid) + (_CPU_COMPILER_BYTES if on_cpu else _COMPILER_BYTES)
 
 
 def _is_staged(problem: Problem, grid: Grid) -> bool:

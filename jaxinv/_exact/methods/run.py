@@ -40,7 +40,7 @@ _OVERHEAD = 500
 _HEAVY = 3e8
 # The host looks in every second or two, for which an accelerator does so many times the work.
 _BETWEEN_REPORTS, _ACCELERATION, _FEWEST_SWEEPS = 1e9, 100, 8
-# From so many states, sweeps in single precision repay their compilation.
+# From so many updates a sweep, single precision and compiling ahead are worth their while.
 _LARGE_SWEEP = 1e7
 # A queued program holds its memory already, which only grids up to this size can spare.
 _MOST_QUEUED = 5e7
