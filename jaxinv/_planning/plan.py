@@ -31,6 +31,7 @@ from jaxinv._planning.columns import version_of
 from jaxinv._planning.diagnostics import FEWEST_PERIODS
 from jaxinv._planning.following.fitting import fit_following
 from jaxinv._planning.following.model import Model
+from jaxinv._planning.following.new_forecasts import is_untried
 from jaxinv._planning.items import Items, clean
 from jaxinv._planning.replay import Sampling
 from jaxinv._planning.result import Plan, all_columns, tabulated
@@ -145,6 +146,7 @@ def plan(
             stock are not taken for demand.
         forecast: Your own forecast, likewise, reaching into the future. Its worth is learnt.
             For a past period, give the one that you had a lead time or more before it.
+            One with no past periods is taken as it stands.
         group: A column of the history, or a table by item. A group may have its own season.
         cycle: The periods in a season; 1 for none. By default it comes from the dates.
         overrides: A second table, with the item's columns and such as `holding_cost`,
@@ -340,6 +342,8 @@ def _model_notes(model: Model, catalogue: Catalogue, cycles: Sequence[float]) ->
         notes.append("The periods have no dates. If there is a season, give its length as cycle.")
     if catalogue.forecast is not None:
         notes.append(f"Expected demand takes {model.trust:.0%} of the forecast's ups and downs.")
+        if is_untried(catalogue.forecast, len(catalogue.periods)):
+            notes.append("The forecast has no past to be judged by, so it is taken as it stands.")
         if model.trust and np.isnan(catalogue.forecast[:, len(catalogue.periods) :]).all():
             notes.append("The forecast has no future periods, so today's levels cannot use it.")
     return notes

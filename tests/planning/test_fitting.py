@@ -106,3 +106,12 @@ def test_periods_before_launch_and_after_the_end_are_cut(nothing):
     sales = 1 + drawn("poisson", 30)
     life = life_of([*[nothing] * 20, *sales, *[nothing] * 9])
     assert (life.demand[-life.length :].tolist(), life.after) == (sales.tolist(), 9)
+
+
+@pytest.mark.parametrize("name", [*KNOWN, "lumpy"])
+def test_every_family_keeps_the_mean_of_a_short_history(name):
+    lumpy = np.bincount([0, 9, *[17] * 7, 30, *[41] * 3, 55, 69])
+    values = lumpy if name == "lumpy" else drawn(name, 70)
+    fit = fit_one(values)
+    assert fit.mean == pytest.approx(values.mean(), rel=1e-12)
+    assert fit.atoms.mean() == pytest.approx(values.mean(), rel=1e-6, abs=fit.unit / ATOMS)

@@ -12,6 +12,7 @@ from jaxinv._planning import columns, diagnostics
 from jaxinv._planning.columns import Cells
 from jaxinv._planning.following import forecasts, training
 from jaxinv._planning.following.model import Model, MovingLevels, chunk_size, indices, moving_levels
+from jaxinv._planning.following.new_forecasts import at_face_value, on_trust
 from jaxinv._planning.items import ItemHistory, Items
 from jaxinv._planning.replay import Sampling, on_history, rounded
 from jaxinv._planning.rows import Fitted
@@ -51,7 +52,10 @@ def fit_following(items: Items, options: FitOptions) -> Fitted:
             raise InputError(next(iter(refusals.values())))
         strategy, errors = strategy.at(shortage), refusals | errors
         service = _replayed_service(model, items, strategy, origin, sampling)
-    (forecast, levels, zero_run), steps = levels_for_today(model, items, strategy, sampling)
+    model = on_trust(model, items)
+    (forecast, levels, zero_run), steps = levels_for_today(
+        model, at_face_value(model, items), strategy, sampling
+    )
     demand = distributions_under(forecast, history)
 
     mean = np.where(items.stocks.lost_sales, -1, demand.mean)

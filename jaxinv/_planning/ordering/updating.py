@@ -16,6 +16,7 @@ from jaxinv._planning import columns, diagnostics
 from jaxinv._planning.catalogue import Catalogue, read_catalogue
 from jaxinv._planning.columns import StoredRule
 from jaxinv._planning.following.fitting import guessed_multipliers, levels_for_today
+from jaxinv._planning.following.new_forecasts import at_face_value, is_untried
 from jaxinv._planning.items import Items, clean
 from jaxinv._planning.ordering.remembering import joined_to_plan
 from jaxinv._planning.replay import Sampling
@@ -82,10 +83,18 @@ def read_for(
         )
     else:
         notes += _too_short(typing.cast(Plan, plan), len(catalogue.periods))
+    notes += _on_forecast(typing.cast(Plan, plan), catalogue)
     if catalogue.first + len(catalogue.periods) <= settings.last:
         notes.append(f"The history ends in {catalogue.periods[-1]}, before the plan's did.")
     read = [note if note.startswith(WARNING) else f"History: {note}" for note in catalogue.notes]
     return catalogue, read + notes
+
+
+def _on_forecast(plan: Plan, catalogue: Catalogue) -> list[str]:
+    if catalogue.forecast is not None and not plan.model.trust:
+        return ["The plan gives a forecast no weight, so it does not move the levels."]
+    untried = is_untried(catalogue.forecast, len(catalogue.periods))
+    return ["The forecast has no past periods, so any bias in it stays."] * untried
 
 
 def _too_short(plan: Plan, periods: int) -> list[str]:
@@ -118,6 +127,7 @@ def updated(
     Today is `ahead` periods later than the one after the catalogue's last.
     """
     items, places, strategy = as_planned(plan, catalogue)
+    items = at_face_value(plan.model, items)
     if ahead > 0 and plan.method == FOLLOWING:
         items = _moved_on(items, ahead)
     history, sampling = items.history, Sampling(len(items))
