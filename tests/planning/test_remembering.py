@@ -145,7 +145,7 @@ def test_items_with_no_recent_row():
 def test_a_first_period_that_is_cut_short_comes_from_the_plan():
     days = pd.date_range("2024-01-01", periods=7 * 12).strftime("%Y-%m-%d")
     sales = np.zeros((ITEMS, len(days)))
-    sales[:, 3::7], sales[:, 7 * 8] = 5, 100  # Monday's sales are too rare to be missed.
+    sales[:, 3::7], sales[:, 7 * 8] = 5, 4  # Monday's sales are too rare to be missed.
     plan = steady(rows(sales, days, stop=70), period_length="week")
     demand = joined(plan, rows(sales, days, start=7 * 8 + 1))[0]
     np.testing.assert_array_equal(demand, sales.reshape(ITEMS, -1, 7).sum(axis=2))
@@ -163,6 +163,13 @@ def test_numbered_periods():
     demand, _, notes = joined(plan, rows(sales[:, 40:], numbers))
     np.testing.assert_array_equal(demand, sales[:, 40:])
     assert any(x.startswith("WARNING") and "do not carry on from the plan's" in x for x in notes)
+
+
+def test_numbered_weeks_carry_on_into_the_next_year():
+    weeks, sales = [*range(13, 53), 1, 2, 3, 4], SALES[:, :44]
+    plan = steady(rows(sales, weeks, stop=40))
+    for start in (35, 40):
+        np.testing.assert_array_equal(joined(plan, rows(sales, weeks, start))[0], sales)
 
 
 def test_past_forecasts_are_remembered_and_future_ones_replaced():

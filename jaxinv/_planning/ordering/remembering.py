@@ -18,6 +18,8 @@ _LATEST = 26
 _BY_CHANCE = 0.001
 # So many equal sales show where renumbered periods belong.
 _FEWEST_ALIKE = 8
+# After these numbers of months or weeks, period 1 is the next.
+_YEAR_ENDS = 12, 52, 53
 
 
 def joined_to_plan(settings: PlanSettings, recent: Catalogue, *, stock_outs: bool) -> Catalogue:
@@ -92,16 +94,17 @@ def _offset(old: Catalogue, recent: Catalogue, sales: np.ndarray) -> int | None:
         return int(np.sum(sold & (before == given))), int(np.sum(sold & (before != given)))
 
     # Numbers may start again, after a year or in each export. Then only the sales can tell.
-    carried_on = len(old.periods) - 1 + recent.first - int(old.periods[-1])
-    for offset in (recent.first - old.first, carried_on):
-        alike, unlike = tally(offset)
-        if offset > -given.shape[1] and (alike >= unlike or unlike < _FEWEST_ALIKE / 2):
+    end, last = len(old.periods), int(old.periods[-1])
+    for offset in (recent.first - old.first, end - 1 + recent.first - last):
+        (alike, unlike), stop = tally(offset), offset + given.shape[1]
+        corrected = unlike < _FEWEST_ALIKE / 2 and stop >= end
+        if stop > 0 and (alike >= unlike or corrected):
             return offset
     for offset in np.flatnonzero(~np.any(np.abs(sales - given[:, :1]) > 0, axis=0)).tolist():
         alike, unlike = tally(offset)
         if alike >= _FEWEST_ALIKE * (unlike + 1):
             return int(offset)
-    return None
+    return end if recent.first == 1 and last in _YEAR_ENDS else None
 
 
 def _plausibly_unsold(
@@ -142,7 +145,7 @@ def _groups(settings: PlanSettings, recent: Catalogue, listed: np.ndarray) -> li
 def _notes(old: Catalogue, recent: Catalogue, offset: int) -> Iterator[str]:
     if offset > 0:
         taken = counted(min(offset, len(old.periods)), "earlier period")
-        yield f"Took {taken} from the plan."
+        yield f"Took {taken} from the plan, before {recent.periods[0]}."
     if (gap := offset - len(old.periods)) > 0:
         yield (
             f"{WARNING * (gap > len(recent.periods))}{counted(gap, 'period')} between "
