@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxinv._io.tables import companions
+from jaxinv._io.tables.calendars import CalendarRules
 from jaxinv._io.tables.cells import counted, folded, quoted
 from jaxinv._io.tables.history import NO_NUMBER, Reading, TableLayout, history_in
 from jaxinv._io.tables.history.losses import WARNING, LostVolumeWarning
@@ -42,7 +43,7 @@ class Catalogue:
         item_columns: The columns that name an item.
         items: Each item's text in those columns.
         periods: The label of each period.
-        unit: "day", "week", "month" or "quarter"; "" if the periods are only counted.
+        unit: One of the calendar's `UNITS`, such as "week"; "" if the periods are only counted.
         first: The number of the first period, which lines up histories of one unit. Days, ISO
             weeks, months and quarters count from 0 at the start of 1970.
         sales: NaN where unknown.
@@ -54,6 +55,7 @@ class Catalogue:
         covered: Where the sales come from the table that was read, as in `DemandHistory`.
         unlisted: So many of the last items have no row in that table.
         sales_layout, forecast_layout: Where in its table each value was, by these periods.
+        rules: How the periods lie among the days.
     """
 
     item_columns: tuple[str, ...]
@@ -71,6 +73,7 @@ class Catalogue:
     unlisted: int = 0
     sales_layout: TableLayout | None = None
     forecast_layout: TableLayout | None = None
+    rules: CalendarRules = dataclasses.field(default_factory=CalendarRules)
 
     def warn(self, stacklevel: int) -> None:
         """Issue the notes that are warnings. `stacklevel` counts from the caller."""
@@ -139,6 +142,7 @@ def read_catalogue(
         periods=past.periods,
         unit=layout.calendar.unit,
         first=layout.calendar.first,
+        rules=layout.calendar.rules,
         sales=past.demand,
         in_stock=flags,
         forecast=expected,

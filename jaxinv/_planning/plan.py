@@ -19,8 +19,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxinv._io.tables.calendars import CalendarRules
 from jaxinv._io.tables.choices import Choices, Columns, Where
 from jaxinv._io.tables.history import Reading
+from jaxinv._io.tables.periods import portable
 from jaxinv._io.tables.sources import Source
 from jaxinv._model import checks
 from jaxinv._planning.backtest import RollingBacktest, backtest, choose_method
@@ -47,7 +49,6 @@ from jaxinv._runtime.files import PathLike
 from jaxinv._simulation.simulate import checked_key
 from jaxinv._tuning.search import seeds
 
-_CYCLES = {"day": (7.0, 365.25), "week": (365.25 / 7,), "month": (12.0,), "quarter": (4.0,)}
 _LONGEST_CYCLE = 1000
 _SERVICE_NOTE = (
     "Service targets are set {}. The service reached is that of {} Backtests and savings count "
@@ -175,7 +176,8 @@ def plan(
         sheet: Its name, if several sheets of a workbook hold a table.
         encoding: Such as "cp1250" or "gbk", for a code page other than Western European.
         time_zone: Where the days of timestamps begin, such as "Europe/Paris" or "+09:00".
-        year_start: The month, from 1 to 12, in which the history's fiscal years start.
+        year_start: The month, from 1 to 12, in which the history's fiscal years start. Negate
+            it if they are named after their end: with -10, FY2024 starts in October 2023.
         columns: Roles of any table's columns, as in `{"stock.reserved": "Held"}` or
             `["stock.reserved=Held"]`. The role `ignore` clears a column that is asked about.
         where: Tests that rows must pass, such as "Status!=Cancelled" or "stock.Site=Leeds,York".
@@ -273,10 +275,11 @@ def _read(sources: _Sources) -> Inputs:
         for k, each in beside.items()
         if isinstance(each, str) and not os.path.exists(os.path.expanduser(each))
     }
+    found = {"item": catalogue.item_columns or None, "calendar": catalogue.rules.as_text()}
     settings = PlanSettings(
         terms=terms,
         overrides=changes,
-        reading=reading | named | {"item": catalogue.item_columns or None},
+        reading=reading | named | found,
         tables=tuple(k for k, each in beside.items() if each is not None and k not in named),
         unit=catalogue.unit,
         last=catalogue.first + len(catalogue.periods) - 1,
@@ -294,7 +297,8 @@ def _report(findings: _Findings, options: FitOptions) -> Plan:
     rows, method = rows_of(items, fitted, options), fitted.method
     suspects.warn(alarms := check_levels(rows, catalogue, items, fitted, options), stacklevel=4)
     notes = [*alarms, *notes]
-    common = {"last_period": catalogue.periods[-1], "period_length": catalogue.unit or "period"}
+    last = portable(catalogue.periods[-1], catalogue.rules)
+    common = {"last_period": last, "period_length": catalogue.unit or "period"}
     version = {"format_version": version_of(rows)}
     for row, item in zip(rows, catalogue.items, strict=True):
         row["note"] = f"{row['note']} {catalogue.item_notes.get(item, '')}".strip()
@@ -328,7 +332,7 @@ def _report(findings: _Findings, options: FitOptions) -> Plan:
 def _cycles(unit: str, cycle: int | None) -> tuple[float, ...]:
     """Return the seasonal cycles to look for, shortest first. Days have their week in any case."""
     if cycle is None:
-        return _CYCLES.get(unit, ())
+        return CalendarRules(unit).length.cycles
     return tuple(sorted({float(cycle), *[7.0] * (unit == "day")})) if cycle > 1 else ()
 
 

@@ -112,9 +112,11 @@ def test_the_new_file_corrects_the_plans_history(seasonal):
     sales[0, -5], sales[1, -4] = 3, 0
     recent = rows(sales, start=KNOWN - 8)
     np.testing.assert_array_equal(joined(seasonal, recent)[0], sales)
-    # A stray old row does not turn the years between into zeros.
-    stray = pd.concat([recent, rows(sales, start=9, stop=10)[:1]])
+    # A stray old row does not turn the weeks between into zeros.
+    stray = pd.concat([recent, rows(sales, start=KNOWN - 15, stop=KNOWN - 14)[:1]])
     np.testing.assert_array_equal(joined(seasonal, stray)[0], sales)
+    with pytest.raises(ji.InputError, match="Correct its year"):
+        joined(seasonal, pd.concat([recent, rows(sales, start=9, stop=10)[:1]]))
 
 
 def test_a_gap_is_unknown(seasonal):

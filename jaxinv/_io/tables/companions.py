@@ -82,7 +82,7 @@ def in_table(
     if name == "forecast":
         table = meant_rows(table, roles, (), VOID_ONLY)
     owners, items = find_items(table, roles.items)
-    places, calendar = place_in_time(table, roles, owners, None, reading.dates, history.calendar)
+    places, calendar = place_in_time(table, roles, owners, reading, NO_NUMBER, history.calendar)
     if calendar.unit != history.calendar.unit:
         raise InputError(
             f"{table.name} has {calendar}, but the history has {history.calendar}. Give it the "
@@ -195,7 +195,7 @@ def _roles(table: Sheet, history: TableLayout, usual: Collection[str]) -> Roles:
         or [k for k in free if _holds_periods(table, k, history.calendar.unit)]
     )
     period = take("period", when, naming("period"))
-    years = named("year") or called(USUAL_NAMES["year"])
+    years = named("year") or as_in_history(history.roles.year) or called(USUAL_NAMES["year"])
     known = as_in_history(*range(len(history.table.columns)))
     rest = [k for k in free if k not in years and not describes_versions(table.columns[k])]
     values = (

@@ -1,4 +1,4 @@
-"""Parse dates as people write them, and group them into days, weeks, months or quarters."""
+"""Parse dates as people write them, and group them into periods."""
 
 import datetime
 import functools
@@ -6,8 +6,9 @@ import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 
-from jaxinv._io.tables.calendars import MONDAY, UNITS, Calendar, number_of
+from jaxinv._io.tables.calendars import FOUR_WEEKS, UNITS, Calendar, CalendarRules, zone_of
 from jaxinv._io.tables.cells import BadValueError, option, quoted
 
 ORDERS = {
@@ -24,7 +25,9 @@ _CERTAIN = (
     ),
 )
 TIME_OF_DAY = re.compile(
-    r"[ T]+\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([AP]M)? ?(Z|UTC|GMT|[A-Z]{2,3}T|[-+][\d:]+)?$", re.I
+    r"[ T]+(?P<hour>\d\d?):(?P<minute>\d\d)(:(?P<second>\d\d)([.,]\d+)?)? ?(?P<half>[AP]M)? ?"
+    r"(?P<zone>Z|UTC|GMT|[A-Z]{2,3}T|[-+][\d:]+)?$",
+    re.I,
 )
 # Dropped before parsing: a weekday, the ending of 1st or 22nd, and the t of Sept.
 _DECORATIONS = re.compile(
@@ -34,10 +37,21 @@ _SEPARATORS = re.compile(r"[-/., 年月년월]+")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
 # Spreadsheets count days from here. Five digits are the years 1954 to 2064.
 _SERIAL, _SERIAL_ZERO = re.compile(r"[2-5]\d{4}(\.\d+)?"), datetime.date(1899, 12, 30)
-_DAILY_SHARE = 0.8  # More than 5/7, since weekdays alone leave it open whether weekends count.
+_DAILY_SHARE = 0.8  # Of the working days. The others are holidays.
+_FEWEST_WORKING_DAYS = 4
+_WEEKDAYS = np.array(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"])
+_DAY = 24 * 60  # In minutes.
 _YEARS_TO_START, _YEARS_TO_END = 2, 10  # How far ahead forecasts and due dates may lie.
 _YEARS_OVERDUE = 10
 _Dates = list[datetime.date | None]
+
+
+class InDoubtError(BadValueError):
+    """A value can be read in several ways, of which `options` choose the likeliest."""
+
+    def __init__(self, index: int, cause: str, **options: str | int) -> None:
+        super().__init__(index, cause)
+        self.options = options
 
 
 def full_years(short: Iterable[int], due_from: int | None = None) -> list[int]:
@@ -146,69 +160,167 @@ def _plausible(dates: _Dates, labels: Sequence[str]) -> np.ndarray:
     return np.array(dates, "datetime64[D]")
 
 
+def local_days(
+    days: np.ndarray,
+    labels: Sequence[str],
+    times: Sequence[str],
+    zone: str | None,
+    notes: list[str],
+) -> tuple[np.ndarray, str | None]:
+    """Return the local day of each timestamp, and the time zone if it is known or they show it.
+
+    `days` and `times` are the two parts of the `labels`. Databases often export a local date as
+    the time in UTC of its midnight, which east of Greenwich lies in the day before.
+    """
+    kinds = dict.fromkeys(times)
+    if zone is None and len(kinds) > 3:
+        return days, None
+    clocks = {time: _clock(time) for time in kinds}
+    minutes = sorted({minute for minute, _ in clocks.values()})
+    if minutes == [0]:
+        return days, zone
+    # Summer time moves midnight by an hour, which in London is from 00:00 to 23:00.
+    evening = sorted({minute or _DAY for time, (minute, _) in clocks.items()})
+    midnights = (
+        not any(ahead for _, ahead in clocks.values())
+        and evening[0] >= 10 * 60
+        and evening[0] % 15 == 0
+        and evening[1:] in ([], [evening[0] + 60])
+    )
+    if zone is None:
+        if not midnights or _start_periods(days):
+            return days, None
+        k = next(k for k, time in enumerate(times) if clocks[time][0] == evening[0])
+        zone = "+{:02}:{:02}".format(*divmod(_DAY - int(evening[0]), 60))
+        if len(evening) == 1 or evening[0] < 21 * 60:
+            if clocks[times[k]][1] is not None:
+                _ask_for_zone(days, k, labels[k], zone, notes)
+            return days, None
+        notes.append(
+            f"Times such as {quoted(labels[k])} were read as local midnights in UTC, so that is "
+            f"{days[k] + np.timedelta64(1, 'D')}. If not, set {option('time_zone')}."
+        )
+    # A time that names no zone is local already, unless it is such a midnight.
+    utc = {
+        time: minute - (ahead or 0)
+        for time, (minute, ahead) in clocks.items()
+        if time and (ahead is not None or midnights)
+    }
+    since = np.array([utc.get(time, np.nan) for time in times])
+    moments = pd.DatetimeIndex(days + np.nan_to_num(since).astype("timedelta64[m]"), tz="UTC")
+    local = moments.tz_convert(zone_of(zone)).tz_localize(None)
+    if all(ahead is None for _, ahead in clocks.values()) and local.hour.max() > 1:
+        return days, zone
+    return np.where(np.isnan(since), days, local.to_numpy("datetime64[D]")), zone
+
+
+def _clock(time: str) -> tuple[float, float | None]:
+    """The minutes since midnight, and those that the time is ahead of UTC, if it says."""
+    if not (match := TIME_OF_DAY.fullmatch(time)):
+        return 0, None
+    hour, half = int(match["hour"]), (match["half"] or "").upper()
+    hour = hour % 12 + 12 * (half == "PM") if half else hour
+    zone = zone_of(match["zone"])
+    ahead = None if zone is None else zone.utcoffset(None)
+    minutes = 60 * hour + int(match["minute"]) + int(match["second"] or 0) / 60
+    return minutes, None if ahead is None else ahead.total_seconds() / 60
+
+
+def _start_periods(days: np.ndarray) -> bool:
+    """Whether `days` are the firsts of months, Mondays, or the working days from Monday on."""
+    days = np.unique(days)
+    usual = set(_weekdays(days).tolist()) in ({0}, {*range(5)}, {*range(6)})
+    return len(days) > 2 and (usual or bool((days == days.astype("datetime64[M]")).all()))
+
+
+def _ask_for_zone(days: np.ndarray, k: int, label: str, zone: str, notes: list[str]) -> None:
+    """Refuse times that may be local midnights, if the days after them are the likelier dates."""
+    after = days + np.timedelta64(1, "D")
+    doubt = (
+        f"{quoted(label)} may be the midnight that starts {after[k]} in "
+        f"the zone {zone}. Set {option('time_zone')} to the local zone, or to 'UTC'"
+    )
+    if _start_periods(after):
+        raise InDoubtError(k, doubt, time_zone=zone)
+    notes.append(f"Dates were read as written, but {doubt}.")
+
+
 def date_periods(
-    days: np.ndarray, length: str | None, timed: bool, notes: list[str], like: Calendar | None
+    days: np.ndarray,
+    rules: CalendarRules,
+    notes: list[str],
+    *,
+    length: str | None = None,
+    timed: bool = False,
+    ends: bool = False,
+    like: Calendar | None = None,
 ) -> tuple[np.ndarray, Calendar]:
     """Return each day's period, counted from 0, and the calendar of those periods.
 
-    `length` is the unit that the user asked for. `timed` says that the dates had times of day, so
-    their spacing implies no unit. If `like` is given, its unit and weekday are used.
+    Args:
+        days: The dates of a table.
+        rules: What is known of the calendar before these days are seen.
+        notes: Gains a sentence for each assumption.
+        length: The unit that the user asked for.
+        timed: Whether the dates had times of day, so that their spacing implies no unit.
+        ends: Whether the column's name says that they are the last days of their periods.
+        like: The history's calendar, if the table goes with one. Its unit is then used.
     """
     distinct = np.unique(days)
-    gaps = np.diff(distinct).astype(int)
-    spacing = None if timed else _spacing(distinct, gaps)
+    spacing = None if timed else _spacing(distinct)
     if like is not None:
         # Three or more dates with a longer spacing keep it, so that the mismatch is reported.
-        longer = spacing and like.unit and UNITS.index(spacing) > UNITS.index(like.unit)
+        order = ["", *UNITS]
+        longer = spacing and like.unit and order.index(spacing) > order.index(like.unit)
         length = spacing if longer and len(distinct) > 2 else like.unit or spacing or "day"
+    elif length is None and rules.unit and not timed and (len(distinct) < 3 or rules.unit == "day"):
+        spacing = rules.unit if len(distinct) == 1 or not spacing else spacing
+    retail = None if timed else _retail_unit(distinct, length or rules.unit)
+    if retail:
+        return _retail_periods(days, distinct, rules.but(unit=retail), ends, notes)
     if length is None and spacing is None:
-        raise BadValueError(
-            int(np.argmax(days == distinct[np.argmax(gaps != gaps[0]) + 1])) if len(gaps) else 0,
-            f"the dates are not evenly spaced. Set {option('period_length')} to 'day', 'week', "
-            "'month' or 'quarter' to say what to add them up by",
-        )
+        raise _uneven(days, distinct)
     if length is None:
         notes.append(f"Going by the dates, a period is a {spacing}.")
-    length = length or spacing or ""
-    weekday = 0
-    if length in ("month", "quarter"):
-        stride = 1 if length == "month" else 3
-        counts = days.astype("datetime64[M]").astype(int) // stride
-        starts = (np.arange(counts.min(), counts.max() + 2) * stride).astype("datetime64[M]")
-    else:
-        stride = 1 if length == "day" else 7
-        if length == "week" and spacing == "week":
-            weekday = int((distinct[0] - MONDAY).astype(int)) % 7
-        elif length == "week" and like is not None:
-            weekday = like.weekday
-        origin = MONDAY + np.timedelta64(weekday, "D")
-        counts = (days - origin).astype(int) // stride
-        starts = origin + np.arange(counts.min(), counts.max() + 2) * np.timedelta64(stride, "D")
-    edges = starts[[0, -1]].astype("datetime64[D]") - np.array([0, 1], "timedelta64[D]")
-    if (
-        length != spacing
-        and like is not None
-        and len(distinct) > 1
-        and (edges != distinct[[0, -1]]).any()
-    ):
-        notes.append(
-            f"The dates run from {distinct[0]} to {distinct[-1]}, so the first or last {length} "
-            "may be incomplete."
-        )
-    if like is not None and length == like.unit == "week":
-        if weekday != like.weekday:
+    rules = rules.but(unit=length or spacing)
+    if rules.unit == "day" and like is None and len(distinct) > 7:
+        closed = _WEEKDAYS[np.setdiff1d(range(7), _weekdays(distinct))]
+        notes += [
+            f"No row is on a {' or '.join(closed)}. Those days are periods too, so give lead "
+            "times in calendar days."
+        ] * bool(len(closed))
+    if rules.unit == "quarter":
+        rules = rules.but(offset=(rules.first_month - 1) % 3)
+    elif rules.unit == spacing == "week" and not (like and rules.cut_weeks):
+        rules = rules.starting(distinct[0])
+    elif rules.unit == FOUR_WEEKS and like is None and not rules.offset:
+        last = distinct[-1].astype(object)
+        rules = rules.starting(rules.in_year(last.year - (last.month < rules.first_month), 1)[()])
+    numbers = rules.number(days)
+    first, stop = int(numbers.min()), int(numbers.max()) + 1
+    edges = rules.start([first, stop]) - np.array([0, 1], "timedelta64[D]")
+    if like is not None and rules.unit != spacing and len(distinct) > 1:
+        notes += [
+            f"The dates run from {distinct[0]} to {distinct[-1]}, so the first or last "
+            f"{rules.unit} may be incomplete."
+        ] * bool((edges != distinct[[0, -1]]).any())
+    if like is not None and rules.unit == like.unit == "week":
+        if rules.offset != like.rules.offset:
             notes.append("Its weeks are dated by another weekday, and were matched by ISO week.")
-        elif weekday and spacing != "week":
+        elif rules.offset and spacing != "week" and not rules.cut_weeks:
             notes.append("The history's dates were taken as the first days of their weeks.")
-    labels = starts[:-1].astype(str).tolist()
-    return counts - counts.min(), Calendar(labels, length, number_of(starts[0], length), weekday)
+    return numbers - first, Calendar(rules.labels(np.arange(first, stop)), rules, first)
 
 
-def _spacing(days: np.ndarray, gaps: np.ndarray) -> str | None:
+def _weekdays(days: np.ndarray) -> np.ndarray:
+    return (days - np.datetime64("1970-01-05")).astype(int) % 7
+
+
+def _spacing(days: np.ndarray) -> str | None:
     """The unit that evenly spaced `days` imply, if any."""
     if len(days) == 1:
         return "day"
-    months = days.astype("datetime64[M]")
+    months, gaps = days.astype("datetime64[M]"), np.diff(days).astype(int)
     steps = np.diff(months).astype(int)
     same_day = len(np.unique(days - months)) == 1
     month_ends = ((days + np.timedelta64(1, "D")).astype("datetime64[M]") != months).all()
@@ -216,4 +328,56 @@ def _spacing(days: np.ndarray, gaps: np.ndarray) -> str | None:
         return {1: "month", 3: "quarter"}.get(int(np.gcd.reduce(steps)))
     if np.gcd.reduce(gaps) == 7:
         return "week"
-    return "day" if len(days) >= _DAILY_SHARE * (gaps.sum() + 1) else None
+    seen = np.bincount(_weekdays(days), minlength=7)
+    spanned = np.bincount((_weekdays(days[0]) + np.arange(gaps.sum() + 1)) % 7, minlength=7)
+    working = 2 * seen > spanned
+    if len(days) <= 5 or working.sum() < _FEWEST_WORKING_DAYS:
+        working[:] = True
+    shares = len(days) / spanned.sum(), seen[working].sum() / spanned[working].sum()
+    return "day" if max(shares) >= _DAILY_SHARE else None
+
+
+def _retail_unit(days: np.ndarray, known: str) -> str | None:
+    """The unit of dates that are four or five weeks apart: a 4-4-5 month, or 1 of 13 periods."""
+    gaps = np.diff(days).astype(int)
+    if not len(gaps) or not np.isin(gaps, (28, 35)).all():
+        return None
+    # Of 13 periods, only the last of a year with 53 weeks has five.
+    unit = "month" if 5 * np.sum(gaps == 35) >= len(gaps) else FOUR_WEEKS
+    if known == FOUR_WEEKS or (known == unit and len(gaps) > 1):
+        return known
+    return None if known or len(gaps) < 4 else unit
+
+
+def _retail_periods(
+    days: np.ndarray, distinct: np.ndarray, rules: CalendarRules, ends: bool, notes: list[str]
+) -> tuple[np.ndarray, Calendar]:
+    ends = ends or _WEEKDAYS[_weekdays(distinct[0])] in ("Fri", "Sat")
+    start = distinct[-1] - np.timedelta64(27 * ends, "D")
+    notes.append(
+        f"The dates were read as the {'last' if ends else 'first'} days of {rules.unit}s, which "
+        f"are whole weeks. If they are single weeks, set {option('period_length')} to 'week'."
+    )
+    rules = rules.starting(start)
+    # Such a month starts and ends within a week or so of the calendar's.
+    inside = distinct[-1] + np.timedelta64(-9 if ends else 9, "D")
+    first = int(rules.number(inside)) + 1 - len(distinct)
+    labels = rules.labels(first + np.arange(len(distinct)))
+    return np.searchsorted(distinct, days), Calendar(labels, rules, first)
+
+
+def _uneven(days: np.ndarray, distinct: np.ndarray) -> BadValueError:
+    """The error for dates with no spacing. If one is off the others' pattern, it is blamed."""
+    remedy = (
+        f"{option('period_length')} to 'day', 'week', 'month' or 'quarter' to say what to add "
+        "them up by"
+    )
+    days_of_month = (distinct - distinct.astype("datetime64[M]")).astype(int)
+    for pattern in (_weekdays(distinct), days_of_month):
+        odd = distinct[pattern != np.bincount(pattern).argmax()]
+        if 0 < 8 * len(odd) <= len(distinct):
+            cause = f"the dates are not evenly spaced, because of {odd[0]}. Correct it, or set "
+            return BadValueError(int(np.argmax(days == odd[0])), cause + remedy)
+    gaps = np.diff(distinct)
+    k = int(np.argmax(days == distinct[np.argmax(gaps != gaps[0]) + 1])) if len(gaps) else 0
+    return BadValueError(k, f"the dates are not evenly spaced. Set {remedy}")

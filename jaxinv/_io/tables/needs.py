@@ -6,7 +6,7 @@ from typing import Any, TypeAlias, TypeVar
 from jaxinv._io.tables.cells import option
 from jaxinv._runtime.errors import InputError, JaxinvError
 
-Setting: TypeAlias = str | bool | list[str]
+Setting: TypeAlias = str | int | list[str]
 Result = TypeVar("Result")
 
 # The values to try for an option that an error names without suggesting a value.

@@ -1,36 +1,53 @@
-"""Parse labels such as 2023-W37, Sep 2023 or 17, and place them on a calendar."""
+"""Parse labels of periods, such as 2023-W37, FY24 P01, Sep 2023, 2024年1月 or 17."""
 
-import collections
-import dataclasses
-import datetime
 import re
 import unicodedata
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
 
-from jaxinv._io.tables.calendars import Calendar, number_of, with_partial_periods
-from jaxinv._io.tables.cells import BadValueError, option, quoted
-from jaxinv._io.tables.dates import TIME_OF_DAY, date_periods, full_years, is_date, parse_dates
+from jaxinv._io.tables.calendars import FOUR_WEEKS, UNITS, CalendarRules
+from jaxinv._io.tables.dates import is_date
 
-MAX_PERIODS = 10**6
 UNIT_NAMES = {
     "day": ("d", "day", "tag", "jour"),
-    "week": ("w", "wk", "week", "cw", "kw", "woche", "semaine", "semana"),
-    "month": ("m", "month", "monat", "mois", "mes"),
-    "quarter": ("q", "qtr", "quarter", "quartal"),
-    "": ("", "p", "t", "period", "periode", "période"),
+    "week": ("w", "wk", "week", "cw", "kw", "woche", "semaine", "semana", "週", "周", "주", "주차"),
+    "month": ("m", "month", "monat", "mois", "mes", "月", "월"),
+    "quarter": ("q", "qtr", "quarter", "quartal", "四半期", "季度", "분기"),
+    "": ("", "p", "t", "fp", "period", "periode", "période"),
 }
-PER_YEAR = {"week": 53, "month": 12, "quarter": 4}
+PER_YEAR = {name: unit.per_year for name, unit in UNITS.items() if unit.per_year}
 _UNITS = {word: unit for unit, words in UNIT_NAMES.items() for word in words}
+# English, German, French, Spanish, Italian, Portuguese and Dutch.
 _MONTH_NAMES = (
-    "january february march april may june july august september october november december"
+    "january januar jänner janvier enero gennaio janeiro januari",
+    "february februar février febrero febbraio fevereiro februari",
+    "march märz mrz mars marzo março maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august août agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember décembre diciembre dicembre dezembro",
 )
 _MONTHS = {
-    name[:end]: k for k, name in enumerate(_MONTH_NAMES.split(), 1) for end in (3, 4, len(name))
+    name[:end]: k
+    for k, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for end in (3, 4, len(name))
+    if name[:end] != "jui"  # June or July.
 }
-_YEAR, _WORD, _GAP = r"(?:fy ?)?(?P<year>(?:19|20)\d\d)", r"(?P<word>[^\W\d_]*)", r"[-/_., ]*"
+_YEAR, _WORD, _GAP = r"(?P<year>(?:19|20)\d\d)", r"(?P<word>[^\W\d_]*)", r"[-/_., ]*"
+_NAME = r"(?P<word>[^\W\d_]{3,})"
+_FISCAL_YEAR = re.compile(r"fy ?((?:19|20)\d\d|\d\d(?!\d))|(\d{4}) ?年度")
+# A fiscal year with both of its calendar years, as in 2023/24 Apr. It goes by the first.
+_TWO_YEARS = re.compile(r"((?:19|20)\d\d)[-/–](?:19|20)?(\d\d)(?= +\w|[-_/]?[^\W\d_])")
+_EAST_ASIAN = re.compile(
+    r"(?:(\d{4}) ?[年년]? ?)??[第제]? ?(\d\d?) ?([月월週周주]|주차|四半期|季度|분기)[份度]?"
+)
 _FORMS = [
     re.compile(form)
     for form in (
@@ -38,30 +55,67 @@ _FORMS = [
         rf"{_YEAR}(?![.\d]){_GAP}{_WORD}{_GAP}(?P<part>\d\d?)",
         rf"{_YEAR}\.(?P<word>)(?P<part>\d\d)",
         rf"{_WORD}{_GAP}(?P<part>\d\d?)[-/_., ]+{_YEAR}",
-        rf"{_YEAR}{_GAP}(?P<word>[a-z]+)",
-        rf"(?P<word>[a-z]{{3,}}){_GAP}{_YEAR}",
-        r"(?P<word>[a-z]{3,})[-' ]+(?P<year>\d\d)",
+        rf"(?P<word>)(?P<part>0\d\d)[/.]{_YEAR}",
+        rf"{_YEAR}{_GAP}{_NAME}\.?",
+        rf"{_NAME}{_GAP}(?:de )?{_YEAR}",
+        rf"{_NAME}\.?[-' ]+(?P<year>\d\d)",
         r"(?P<word>)(?P<part>-?\d{1,9})(?:\.0+)?",
         rf"{_WORD}{_GAP}(?P<part>\d{{1,9}})",
-        r"(?P<word>[a-z]+)\.?",
+        rf"{_NAME}\.?",
     )
 ]
-PeriodLabel = collections.namedtuple("PeriodLabel", "year unit part")
+
+
+class PeriodLabel(NamedTuple):
+    """The parts of a label.
+
+    Attributes:
+        fiscal: Whether it is marked as part of a fiscal year, by FY or by a P before its number.
+        named: Whether it names a month of the calendar, rather than counting from a year's start.
+    """
+
+    year: int | None
+    unit: str
+    part: int
+    fiscal: bool = False
+    named: bool = False
+
+    def start(self, rules: CalendarRules) -> np.datetime64:
+        """The first day of this period of a year. If it has no unit, it has that of `rules`."""
+        own = rules.but(unit=self.unit or None)
+        fiscal = self.fiscal or own.unit == rules.unit != "month"
+        part = (self.part - own.first_month) % 12 + 1 if fiscal and self.named else self.part
+        return own.in_year(self.year, part, fiscal=fiscal)[()]
 
 
 def split(label: str) -> PeriodLabel | None:
     """The year, unit and number in a label such as 2023-W37, 202337, Sep 2023 or Week 37."""
-    label = unicodedata.normalize("NFKC", label).casefold()
+    plain = unicodedata.normalize("NFKC", label).casefold()
+    label = _FISCAL_YEAR.sub(lambda year: (year[1] or year[2]).rjust(4, "0"), plain)
+    label = re.sub(r"(?<!\d)00(?=\d\d)", "20", label) if label != plain else label
+    if (both := _TWO_YEARS.match(label)) and (int(both[1]) + 1) % 100 == int(both[2]):
+        label = both[1] + label[both.end() :]
+    fiscal, named = label != plain, False
+    if eastern := _EAST_ASIAN.fullmatch(label):
+        label, named = f"{eastern[1] or ''} {eastern[3]}{eastern[2]}".strip(), eastern[3] in "月월"
     for form in _FORMS:
         if not (match := form.fullmatch(label)):
             continue
         word, year, part = map(match.groupdict().get, ("word", "year", "part"))
         full_year = None if year is None else int(year) + 2000 * (len(year) == 2)
         if part is None and word in _MONTHS:
-            return PeriodLabel(full_year, "month", _MONTHS[word])
-        if part is not None and word in _UNITS:
-            return PeriodLabel(full_year, _UNITS[word], int(part))
+            return PeriodLabel(full_year, "month", _MONTHS[word], fiscal, named=True)
+        if part is not None and word in _UNITS and not (fiscal and year is None):
+            counts = bool(word) and not _UNITS[word]
+            return PeriodLabel(full_year, _UNITS[word], int(part), fiscal or counts, named)
     return None
+
+
+def portable(label: str, rules: CalendarRules) -> str:
+    """A calendar's `label`, or its first day if only the `rules` can tell where it lies."""
+    parts = split(label)
+    bound = parts and (parts.fiscal or rules.unit == FOUR_WEEKS)
+    return str(parts.start(rules)) if parts and bound else label
 
 
 def kind(label: str) -> str | None:
@@ -85,150 +139,3 @@ def unit_in(name: str) -> str | None:
         if unit and (name in words or any(word in name for word in words if len(word) > 3)):
             return unit
     return None
-
-
-def time_line(
-    labels: Sequence[str],
-    *,
-    unit: str | None,
-    length: str | None,
-    order: str | None,
-    notes: list[str],
-    like: Calendar | None = None,
-) -> tuple[Int[np.ndarray, " labels"], Calendar]:
-    """Return the index of each label's period, and the calendar that spans them all.
-
-    Args:
-        labels: The periods as the table writes them.
-        unit: The unit that the column's name implies, if any.
-        length: The unit to add the rows up by, if the user gave one.
-        order: The order of day, month and year, if the user gave one.
-        notes: Gains a sentence for each assumption.
-        like: A calendar to match. It decides what the labels leave open.
-    """
-    if "19999" in labels and all(label.isdecimal() and len(label) < 10 for label in labels):
-        # Periods counted past 19999 would otherwise be read as spreadsheet dates.
-        return _numbered(np.array([int(label) for label in labels]), labels)
-    days = [TIME_OF_DAY.sub("", label) for label in labels]
-    if _common_kind(days) == "date":
-        # Midnight has up to two time zones, with daylight saving. More suffixes are real times.
-        timed = len({label[len(day) :] for label, day in zip(labels, days, strict=True)}) > 2
-        return _dated(parse_dates(labels, order, notes), length, timed, notes, like)
-
-    parts = [part for part in map(split, days) if part]
-    numbers = np.array([part.part for part in parts])
-    unit = parts[0].unit or unit or length
-    in_weeks = length == "week" or (like is not None and like.first_day is not None)
-    if unit == "day" and in_weeks and parts[0].year is None:
-        return _numbered_weeks(numbers, labels, like)
-    if (unit, length or (like and like.unit)) == ("month", "quarter") and parts[0].year is not None:
-        places, months = _periods_of_years(
-            np.array([part.year for part in parts]), numbers, "month", labels
-        )
-        firsts = np.array(months.labels, "datetime64[D]")[places]
-        return _dated(firsts, "quarter", False, notes, like)
-    if length and length != unit:
-        raise BadValueError(
-            0,
-            f"the periods are {unit}s, which cannot be added up into {length}s. Leave the "
-            "period's length out, or give dates",
-        )
-    if parts[0].year is None:
-        return _numbered(numbers, labels)
-    if unit is None and like is not None and like.unit in PER_YEAR:
-        unit = like.unit
-    if unit is None:
-        unit = "week" if numbers.max() > PER_YEAR["month"] else "month"
-        notes.append(
-            f"Periods such as {quoted(labels[0])} were read as {unit}s. If that is wrong, set "
-            f"{option('period_length')}."
-        )
-    return _periods_of_years(np.array([part.year for part in parts]), numbers, unit, labels)
-
-
-def _dated(
-    days: np.ndarray, length: str | None, timed: bool, notes: list[str], like: Calendar | None
-) -> tuple[np.ndarray, Calendar]:
-    places, calendar = date_periods(days, length, timed, notes, like)
-    return places, with_partial_periods(calendar, days, notes) if like is None else calendar
-
-
-def _numbered_weeks(
-    days: np.ndarray, labels: Sequence[str], like: Calendar | None
-) -> tuple[np.ndarray, Calendar]:
-    """Days 1 to 7 are week 1, so that tables that start on different days agree."""
-    origin = int(days.min() != 0) if like is None or like.first_day is None else like.first_day
-    days = days - origin
-    places, weeks = _numbered(days // 7 + 1, labels)
-    usual = days[(places > 0) & (places < places.max())] % 7
-    first, last = (usual.min(), usual.max()) if len(usual) else (0, 6)
-    ends = {0} if days.min() % 7 > first else set()
-    ends |= {len(weeks) - 1} if days.max() % 7 < last else set()
-    return places, dataclasses.replace(weeks, partial=tuple(sorted(ends)), first_day=origin)
-
-
-def _common_kind(labels: Sequence[str]) -> str:
-    kinds: dict[str, str] = {}
-    for k, label in enumerate(labels):
-        if (own := kinds.get(label) or kind(label)) is None:
-            raise BadValueError(
-                k,
-                f"{quoted(label)} is not a period. Write a number, a week such as 2023-W37, "
-                "or a date such as 2023-09-11",
-            )
-        kinds[label] = own
-    usual = collections.Counter(kinds.values()).most_common(1)[0][0]
-    example = next(label for label, own in kinds.items() if own == usual)
-    for k, label in enumerate(labels):
-        if kinds[label] != usual:
-            cause = f"{quoted(label)} is unlike other periods, such as {quoted(example)}"
-            raise BadValueError(k, cause)
-    return usual
-
-
-def _numbered(numbers: np.ndarray, labels: Sequence[str]) -> tuple[np.ndarray, Calendar]:
-    first, last = int(numbers.min()), int(numbers.max())
-    if last - first >= MAX_PERIODS:
-        k = int(np.argmax(np.abs(numbers - np.median(numbers))))
-        raise BadValueError(
-            k, f"with {quoted(labels[k])}, the periods pass the limit of {MAX_PERIODS:,}"
-        )
-    return numbers - first, Calendar([str(number) for number in range(first, last + 1)], "", first)
-
-
-def _periods_of_years(
-    years: np.ndarray, numbers: np.ndarray, unit: str, labels: Sequence[str]
-) -> tuple[np.ndarray, Calendar]:
-    outside = (numbers < 1) | (numbers > PER_YEAR.get(unit, 0))
-    if outside.any():
-        k = int(np.argmax(outside))
-        raise BadValueError(k, f"{quoted(labels[k])} is not a {unit} of a year. Use dates")
-    if not re.search(r"\d{4}", labels[0]):
-        short = set((years % 100).tolist())
-        years = np.array(full_years((years % 100).tolist()))
-        # Jan-01 may be a day. That shows as many years of a few months, or as the years 1 to 31.
-        daily = (len(short) > 2 and len(set(numbers)) < 4) or short == set(range(1, 32))
-        if daily or np.ptp(years) > len(years):
-            cause = f"{quoted(labels[0])} could be a month or a day. Write the year out"
-            raise BadValueError(0, cause)
-    span = range(years.min(), years.max() + 1)
-    sizes = [PER_YEAR[unit]] * len(span)
-    if unit == "week":
-        iso = {year for year in span if datetime.date(year, 12, 28).isocalendar().week == 53}
-        seen = set(years[numbers == 53].tolist())
-        # A week 53 that ISO lacks means a company calendar, whose long years the file must show.
-        sizes = [52 + (year in (iso if seen <= iso else seen)) for year in span]
-    places = np.cumsum([0, *sizes])[years - span[0]] + numbers - 1
-    form = {"week": "{}-W{:02}", "month": "{}-{:02}", "quarter": "{}-Q{}"}[unit]
-    names = [
-        form.format(year, k + 1)
-        for year, size in zip(span, sizes, strict=True)
-        for k in range(size)
-    ]
-    # January 4 lies in the first week, month and quarter of its year.
-    first, last = (
-        number_of(np.datetime64(f"{years[k]}-01-04"), unit) + int(numbers[k]) - 1
-        for k in (places.argmin(), places.argmax())
-    )
-    names = names[places.min() : places.max() + 1]
-    return places - places.min(), Calendar(names, unit, first, drift=first + len(names) - 1 - last)

@@ -49,6 +49,8 @@ _ERP_NAMES = {
     "(id|code|no|nr|num|number|nummer)",
     "period": "(posting|invoice|billing|document|transaction|trans|txn|ship(ment|ping|ped)?|"
     "delivery|issue|order|sales?)date|date(posted|invoiced|shipped|sold)|(buchungs|beleg)datum",
+    "fiscal period": "(fiscal|financial|accounting|posting)(period|month|week|quarter)(no|number)?",
+    "year": "fy|(fiscal|financial)(year|yr)|geschäftsjahr",
     "demand": f"{_QUANTITY}{_MOVED}?|({_MOVED}|sales?|billing|delivery){_QUANTITY}",
 }
 _PLACES = spellings("store, shop, branch, location, site, warehouse, plant", "id code no number")
@@ -114,7 +116,7 @@ def find_roles(
     )
 
     def called(role: str) -> list[int]:
-        return [k for k in free if folded(table.columns[k]) in USUAL_NAMES[role]]
+        return [k for k in free if folded(table.columns[k]) in USUAL_NAMES.get(role, ())]
 
     def known(role: str) -> list[int]:
         return called(role) or [
@@ -159,10 +161,11 @@ def find_roles(
             table.notes.append(f"Columns not used: {joined(unused)}.")
         return Roles(items, None, across)
 
-    when = choose("period", called("period") or called("year") or known("period"))
+    fiscal = [] if known("period") else known("fiscal period")
+    when = choose("period", called("period") or fiscal or called("year") or known("period"))
     if item is None and (called("item") or (known("item") and not spare)):
         items = [choose("item", known("item"))]
-    years = [*map(table.position, table.named("year"))] or called("year")
+    years = [*map(table.position, table.named("year"))] or known("year")
     amount = choose("demand", known("demand") or [k for k in free if k not in years])
     if item is None and not items and len(rest := [k for k in free if k not in years]) == 1:
         items = [choose("item", rest)] if _names_items(table, rest[0], when) else []

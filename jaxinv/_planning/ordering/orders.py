@@ -198,11 +198,11 @@ def order(
         changes |= {"time_zone": time_zone} if time_zone else {}
         catalogue, notes = read_for(plan, history, in_stock, forecast, **changes, **shared)
         catalogue.warn(stacklevel=2)
-        ending = Ending(catalogue.unit, catalogue.periods[-1])
+        ending = Ending(catalogue.unit, catalogue.periods[-1], catalogue.rules)
     elif in_stock is not None or forecast is not None:
         raise InputError("in_stock and forecast describe a history, but there is none. Give one.")
     timing: list[str] = []
-    now = today_of(ending, today, period_length, dates, timing)
+    now = today_of(ending, today, period_length, dates, timing, time_zone)
     ahead = periods_between(ending, now)
     past = catalogue if history is not None else remembered(plan) if ahead > 0 else None
     if past is not None:

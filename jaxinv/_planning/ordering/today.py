@@ -5,10 +5,8 @@ import datetime
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
-
 from jaxinv._io.tables import Sheet
-from jaxinv._io.tables.calendars import UNITS, number_of
+from jaxinv._io.tables.calendars import FOUR_WEEKS, UNITS, CalendarRules
 from jaxinv._io.tables.cells import (
     BadValueError,
     as_text,
@@ -18,84 +16,94 @@ from jaxinv._io.tables.cells import (
     quoted,
     tidy,
 )
-from jaxinv._io.tables.dates import parse_dates
+from jaxinv._io.tables.dates import TIME_OF_DAY, local_days, parse_dates
 from jaxinv._io.tables.history.losses import WARNING
-from jaxinv._io.tables.periods import PER_YEAR, kind, split
+from jaxinv._io.tables.periods import PER_YEAR, PeriodLabel, kind, split
 from jaxinv._planning.result import Plan
 from jaxinv._runtime.errors import InputError
 
 Moment: TypeAlias = datetime.date | int
 """A day, or the number of a period that has no date."""
 
-_EPOCH = datetime.date(1970, 1, 1)
-_FIRST_MONDAY = datetime.date(1969, 12, 29)
-_MONTHS = {"month": 1, "quarter": 3}
 _LENGTHS = f"{option('period_length')}: 'day', 'week', 'month' or 'quarter'"
 _COUNTED = "If it counts periods from today, call the column 'due in'"
-# By unit: so many missing periods are more than a weekend, or an export that is a little late.
-_LATE = {"day": 7, "week": 2, "month": 1, "quarter": 1, "": 2}
-# Steady levels are meant to last for some months.
-_LONG = {"day": 91, "week": 13, "month": 3, "quarter": 2, "": 13}
 
 
 class Ending(NamedTuple):
-    """The unit of a history's periods ("" if it has none), and the label of its last, if known."""
+    """Where a history ended.
+
+    Attributes:
+        unit: That of its periods; "" if they have none.
+        label: That of the last, if known.
+        rules: The rest of its calendar, as far as it is known.
+    """
 
     unit: str = ""
     label: str = ""
+    rules: CalendarRules = CalendarRules()
 
 
 class Today(NamedTuple):
-    """The period in which the orders are placed. Weeks start on `weekday`; 0 is Monday."""
+    """The period in which the orders are placed, and the calendar on which it lies."""
 
     moment: Moment
-    unit: str = ""
-    weekday: int = 0
+    rules: CalendarRules = CalendarRules()
+
+    @property
+    def unit(self) -> str:
+        return self.rules.unit
 
     def until(self, moment: Moment) -> int:
         """Return how many periods lie between today's and that of `moment`."""
         return self._number(moment) - self._number(self.moment)
 
     def after(self, periods: int) -> Moment:
-        """Return the same day so many periods on, or the first day of that month or quarter."""
+        """Return the same weekday so many days or weeks on, or a longer period's first day."""
         if isinstance(self.moment, int):
             return self.moment + periods
-        if self.unit in _MONTHS:
-            return _start(self._number(self.moment) + periods, self.unit)
-        return self.moment + datetime.timedelta(periods * (7 if self.unit == "week" else 1))
+        if self.unit in ("day", "week"):
+            return self.moment + datetime.timedelta(periods * self.rules.length.ticks)
+        start: datetime.date = self.rules.start(self._number(self.moment) + periods).item()
+        return start
 
     def label(self, periods: int = 0) -> str:
         """Return the name of the period so many from now."""
         moment = self.after(periods)
-        if isinstance(moment, int) or self.unit not in _MONTHS:
+        if isinstance(moment, int) or self.rules.length.tick == "D":
             return str(moment)
-        quarter = f"{moment.year}-Q{(moment.month + 2) // 3}"
-        return quarter if self.unit == "quarter" else f"{moment:%Y-%m}"
+        if self.unit == "quarter" and self.rules.first_month == 1 and not self.rules.offset:
+            return f"{moment.year}-Q{(moment.month + 2) // 3}"
+        return f"{moment:%Y-%m}"
 
     def _number(self, moment: Moment) -> int:
-        if isinstance(moment, int):
-            return moment
-        shift = self.weekday if self.unit == "week" else 0
-        return number_of(np.datetime64(moment - datetime.timedelta(shift)), self.unit)
+        return moment if isinstance(moment, int) else int(self.rules.number(moment))
 
 
 def ending_of(plan: object, table: Sheet) -> Ending:
     """Return where a plan's history ended, as far as the plan says."""
+    settings = plan._basis if isinstance(plan, Plan) else None
+    rules = CalendarRules.from_text(settings and settings.reading.get("calendar"))
     if {"period_length", "last_period"} <= set(table.columns):
         units, labels = (set(table.text(name)) - {""} for name in ("period_length", "last_period"))
         unit = units.pop() if len(units) == 1 else ""
-        return Ending(unit if unit in UNITS else "", labels.pop() if len(labels) == 1 else "")
-    if not isinstance(plan, Plan) or (settings := plan._basis) is None:
+        return Ending(
+            unit if unit in UNITS else "", labels.pop() if len(labels) == 1 else "", rules
+        )
+    if not isinstance(plan, Plan) or settings is None:
         return Ending()
     if plan.backtest is not None:  # Only its labels tell on which day the weeks start.
         return Ending(settings.unit, plan.backtest.history[-1])
-    return Ending(
-        settings.unit, str(_start(settings.last, settings.unit) if settings.unit else settings.last)
-    )
+    last = rules.but(unit=settings.unit).start(settings.last) if settings.unit else settings.last
+    return Ending(settings.unit, str(last))
 
 
 def today_of(
-    ending: Ending, given: object, length: str | None, order: str | None, notes: list[str]
+    ending: Ending,
+    given: object,
+    length: str | None,
+    order: str | None,
+    notes: list[str],
+    time_zone: str | None = None,
 ) -> Today | None:
     """Return the period `given`, or else the one after `ending`. None if neither is known."""
     check_choice("period_length", length, (None, *UNITS))
@@ -105,7 +113,8 @@ def today_of(
             "Leave it out."
         )
     unit = ending.unit or length or ""
-    last = _last(ending.label, unit)
+    rules = ending.rules.but(unit=unit, time_zone=time_zone)
+    last = _last(ending.label, rules)
     if given is None:
         if last is None:
             return None
@@ -118,7 +127,7 @@ def today_of(
         return today
     text = as_text(tidy(given))
     try:
-        (moment,) = _moments([text], unit, order, notes)
+        (moment,) = _moments([text], last.rules if last and last.unit else rules, order, notes)
     except BadValueError as bad:
         raise InputError(f"{option('today')}: {bad.cause}.") from None
     if isinstance(moment, int):
@@ -133,22 +142,25 @@ def today_of(
             f"{option('today')} is a date, but the plan does not say how long a period is. "
             f"Set {_LENGTHS}."
         )
-    return Today(moment, unit, last.weekday if last and last.unit else moment.weekday())
+    if last and last.unit:
+        return Today(moment, last.rules)
+    rules = rules.but(unit=unit)
+    return Today(moment, rules.starting(moment) if unit in ("week", FOUR_WEEKS) else rules)
 
 
-def _last(label: str, unit: str) -> Today | None:
+def _last(label: str, rules: CalendarRules) -> Today | None:
     with contextlib.suppress(BadValueError):  # Then `today` is asked for, if it is needed.
-        (moment,) = _moments([label], unit, None, [])
+        (moment,) = _moments([label], rules, None, [])
         if isinstance(moment, int):
             return Today(moment)
-        if unit:
-            return Today(moment, unit, moment.weekday())
+        if rules.unit:
+            return Today(moment, rules.starting(moment))
     return None
 
 
 def periods_between(ending: Ending, today: Today | None) -> int:
     """Return how many periods lie between the last of a history and today's; 0 if unknown."""
-    last = today and _last(ending.label, today.unit)
+    last = today and _last(ending.label, today.rules)
     if today is None or last is None or last.unit != today.unit:
         return 0
     return last.until(today.moment) - 1
@@ -157,10 +169,18 @@ def periods_between(ending: Ending, today: Today | None) -> int:
 def staleness(ending: Ending, today: Today | None, *, history: bool, moving: bool) -> list[str]:
     """Warn if `today` is long after the end of the `history` given, or else of the plan's.
 
-    `moving` says that the plan's levels follow demand, and so age as fast as a history.
+    `moving` says that the plan's levels follow demand, and so age as fast as a history. A history
+    that ends after today gets a warning too.
     """
-    missing = periods_between(ending, today)
-    if today is None or missing < (_LATE if history or moving else _LONG)[today.unit]:
+    if today is None:
+        return []
+    missing, length = periods_between(ending, today), today.rules.length
+    if missing < -1 and history:
+        return [
+            f"{WARNING}the history runs to {ending.label}, which is after today. Check the dates "
+            f"of its last rows, and {option('today')}."
+        ]
+    if missing < (length.late if history or moving else length.lasting):
         return []
     whose, remedy = "the plan's history", "Plan again, with the sales up to today."
     if history:
@@ -182,7 +202,8 @@ def periods_until(
     `unit` is that of labels which do not name their own, if the column's heading does.
     """
     year = today.moment.year if today and not isinstance(today.moment, int) else None
-    moments = _moments(labels, unit or (today.unit if today else ""), order, notes, year)
+    rules = today.rules if today else CalendarRules()
+    moments = _moments(labels, rules, order, notes, year, unit)
     found = []
     for k, (label, moment) in enumerate(zip(labels, moments, strict=True)):
         if not isinstance(moment, int) and not (today and today.unit):
@@ -198,12 +219,16 @@ def periods_until(
                 f"{option('today')}. {_COUNTED}",
             )
         if isinstance(moment, int) and not isinstance(now := today.moment, int):
-            own = _unit_of(label) or unit
+            parts, own = split(label), _unit_of(label) or unit
+            assert parts is not None
+            own = own or today.unit * parts.fiscal
             if not 1 <= moment <= PER_YEAR.get(own, 0):
                 raise BadValueError(
                     k, f"{quoted(label)} is no date, but the plan's periods have dates. {_COUNTED}"
                 )
-            days = [_in_year(now.year + shift, own, moment) for shift in (-1, 0, 1)]
+            days = [
+                _start(parts._replace(year=now.year + k, unit=own), rules) for k in range(-2, 3)
+            ]
             moment = min((abs(day - now), day) for day in days)[1]
             if (note := f"A {own} with no year was taken as the nearest such {own}.") not in notes:
                 notes.append(note)
@@ -215,27 +240,31 @@ def periods_until(
 
 def _moments(
     labels: Sequence[str],
-    unit: str,
+    rules: CalendarRules,
     order: str | None,
     notes: list[str],
     due_from: int | None = None,
+    unit: str = "",
 ) -> list[Moment]:
     """Return the day on which each label starts, or its number if it has no year."""
     dated = [k for k, label in enumerate(labels) if kind(label) == "date"]
+    days, texts = [], [labels[k] for k in dated]
     try:
-        texts = [labels[k] for k in dated]
-        days = parse_dates(texts, order, notes, due_from).tolist() if dated else []
+        if dated:
+            times = [text[len(TIME_OF_DAY.sub("", text)) :] for text in texts]
+            written = parse_dates(texts, order, notes, due_from)
+            days = local_days(written, texts, times, rules.time_zone, notes)[0].tolist()
     except BadValueError as bad:
         raise BadValueError(dated[bad.index], bad.cause) from None
     found: dict[int, Moment] = dict(zip(dated, days, strict=True))
     for k, label in enumerate(labels):
         if k in found:
             continue
-        parts, own = split(label), _unit_of(label) or unit
+        parts, own = split(label), _unit_of(label) or unit or rules.unit
         if parts and parts.year is None:
             found[k] = parts.part
-        elif parts and 1 <= parts.part <= PER_YEAR.get(own, 0):
-            found[k] = _in_year(parts.year, own, parts.part)
+        elif parts and 1 - rules.cut_weeks <= parts.part <= PER_YEAR.get(own, -1) + rules.cut_weeks:
+            found[k] = _start(parts._replace(unit=own), rules)
         else:
             raise BadValueError(
                 k,
@@ -249,16 +278,6 @@ def _unit_of(label: str) -> str:
     return parts.unit if kind(label) != "date" and (parts := split(label)) else ""
 
 
-def _in_year(year: int, unit: str, part: int) -> datetime.date:
-    # January 4 lies in the first week, month and quarter of its year.
-    return _start(number_of(np.datetime64(f"{year}-01-04"), unit) + part - 1, unit)
-
-
-def _start(number: int, unit: str) -> datetime.date:
-    """Return the first day of the period that `number_of` calls `number`."""
-    if unit in _MONTHS:
-        years, month = divmod(number * _MONTHS[unit], 12)
-        return datetime.date(_EPOCH.year + years, month + 1, 1)
-    if unit == "week":
-        return _FIRST_MONDAY + datetime.timedelta(weeks=number)
-    return _EPOCH + datetime.timedelta(number)
+def _start(parts: PeriodLabel, rules: CalendarRules) -> datetime.date:
+    start: datetime.date = parts.start(rules).item()
+    return start

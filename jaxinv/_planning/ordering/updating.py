@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxinv._io.tables.calendars import CalendarRules
 from jaxinv._io.tables.cells import counted, option
 from jaxinv._io.tables.history.losses import WARNING
 from jaxinv._io.tables.needs import NeedsOptionsError
@@ -51,6 +52,7 @@ def read_for(
     given = {name: each for name, each in (given | beside).items() if each is not None}
     options: dict[str, Any] = dict(settings.reading)
     options |= {name: each for name, each in given.items() if name not in _SHARED}
+    options.setdefault("calendar", CalendarRules(settings.unit).as_text())
     options["known"] = settings.history.items if settings.history else ()
     try:
         catalogue = read_catalogue(history, **options)
@@ -60,12 +62,6 @@ def read_for(
             raise
         options |= needed
         catalogue = read_catalogue(history, **options)
-    if (catalogue.unit, len(catalogue.periods)) == ("day", 1) and settings.unit not in ("day", ""):
-        # One date does not show how long its period is. A week keeps that date for its name.
-        day, options["period_length"] = catalogue.periods, settings.unit
-        catalogue = read_catalogue(history, **options)
-        if settings.unit == "week":
-            catalogue = dataclasses.replace(catalogue, periods=day)
     if catalogue.unit != settings.unit:
         units = [f"{x.unit}s" if x.unit else "plain numbers" for x in (catalogue, settings)]
         raise InputError(

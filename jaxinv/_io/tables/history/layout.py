@@ -141,7 +141,7 @@ def lay_out(
         table.notes.append("With no item column, all rows are one item.")
     owners, items = find_items(table, roles.items)
     _note_letter_case(items, table.notes)
-    places, calendar = place_in_time(table, roles, owners, reading.period_length, reading.dates)
+    places, calendar = place_in_time(table, roles, owners, reading, NO_NUMBER)
     if reading.item_columns is None and not roles.pivoted:
         key = owners if roles.period is None else owners * len(calendar) + places[:, 0]
         if (repeated := _repeated(key)).any():

@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from jaxinv._io.tables.calendars import UNITS, CalendarRules
 from jaxinv._io.tables.cells import check_choice, option, quoted
 from jaxinv._io.tables.choices import Choices
 from jaxinv._io.tables.dates import ORDERS
 from jaxinv._io.tables.history.pivots import flattened, with_years_joined
-from jaxinv._io.tables.periods import PER_YEAR
 from jaxinv._io.tables.roles import USUAL_NAMES
 from jaxinv._io.tables.sheet import Sheet, read_table
 from jaxinv._io.tables.sources import Source
@@ -37,6 +37,7 @@ class Reading:
     encoding: str | None = None
     time_zone: str | None = None
     year_start: int | None = None
+    calendar: str | None = None  # A plan's `CalendarRules`, as text.
     columns: Sequence[str] = ()
     where: Sequence[str] = ()
     forecast_lead: int = 0
@@ -51,7 +52,13 @@ class Reading:
             if not isinstance(value := getattr(self, name), bool):
                 raise InputError(f"{option(name)} must be True or False, not {quoted(value)}.")
         check_choice("dates", self.dates, (None, *ORDERS))
-        check_choice("period_length", self.period_length, (None, "day", *PER_YEAR))
+        check_choice("period_length", self.period_length, (None, *UNITS))
+
+    @property
+    def rules(self) -> CalendarRules:
+        """What is known of the calendar before the history is seen."""
+        known = CalendarRules.from_text(self.calendar)
+        return known.but(year_start=self.year_start, time_zone=self.time_zone)
 
     @property
     def item_columns(self) -> list[str] | None:

@@ -1,30 +1,91 @@
 """The period of each value in a history's table."""
 
+import collections
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxinv._io.tables.calendars import Calendar
-from jaxinv._io.tables.cells import (
-    BadValueError,
-    joined,
-    quoted,
+from jaxinv._io.tables.calendars import FOUR_WEEKS, Calendar, CalendarRules, with_partial_periods
+from jaxinv._io.tables.cells import BadValueError, Value, joined, option, quoted
+from jaxinv._io.tables.dates import (
+    TIME_OF_DAY,
+    InDoubtError,
+    date_periods,
+    local_days,
+    parse_dates,
 )
-from jaxinv._io.tables.periods import PER_YEAR, lacks_year, split, time_line, unit_in
+from jaxinv._io.tables.history.reading import Reading
+from jaxinv._io.tables.history.years import SAMPLED_ITEMS, PeriodColumn, periods_of_years
+from jaxinv._io.tables.needs import NeedsOptionsError
+from jaxinv._io.tables.periods import PER_YEAR, PeriodLabel, kind, lacks_year, split, unit_in
 from jaxinv._io.tables.roles import Roles
 from jaxinv._io.tables.sheet import Sheet
 from jaxinv._runtime.errors import InputError
+
+MAX_PERIODS = 10**6
+_ENDS = re.compile(r"\bend|end(e|ing)?\b")
+# Mistyped years leave a few periods at either end, many days away from the others.
+_MOST_STRAYS, _FAR, _FEWEST_OTHERS = 3, 60, 8
+
+
+class _BadRowError(BadValueError):
+    """Its `index` is that of a row, not of a label."""
 
 
 def place_in_time(
     table: Sheet,
     roles: Roles,
     owners: np.ndarray,
-    length: str | None,
-    order: str | None,
+    reading: Reading,
+    words: Mapping[str, Value],
     like: Calendar | None = None,
+    *,
+    events: bool = False,
 ) -> tuple[Int[np.ndarray, "#rows #columns"], Calendar]:
-    """Return each demand cell's period, and the calendar. `like` is as for `time_line`."""
+    """Return each demand cell's period, and the calendar.
+
+    `words` are as for `Sheet.block`. `like` is the history's calendar, if the table goes with one.
+    `events` says that dates are moments, such as cutoffs, whose spacing is no period's length.
+    """
+    column = _period_column(table, roles, owners, words)
+    unit = None if roles.period is None else unit_in(table.columns[roles.period])
+    try:
+        places, periods = _time_line(column, unit, reading, table.notes, like, events)
+        labels = list(column.labels)
+        if periods.first_day is None and lacks_year(labels[0]) and (parts := split(labels[0])):
+            # Bare numbers can only start again after 12, 13 or 52.
+            last = int(periods.labels[-1])
+            unit = (
+                parts.unit or unit or {13: FOUR_WEEKS}.get(last, "week" if last > 12 else "month")
+            )
+            places, periods = _across_year_end(places, periods, column.owners, unit, table.notes)
+            if roles.period is None and like is None:
+                _check_is_header(places, labels)
+    except BadValueError as bad:
+        error = InputError(f"{table.name}, header: {bad.cause}.")
+        if roles.period is not None:
+            rows = np.arange(len(owners)) if isinstance(bad, _BadRowError) else column.codes
+            error = table.fault(rows == bad.index, [roles.period], bad.cause)
+        if isinstance(bad, InDoubtError):
+            error = NeedsOptionsError(str(error), **bad.options)
+        raise error from None
+    return places[None, :] if roles.period is None else places[:, None], periods
+
+
+def _period_column(
+    table: Sheet, roles: Roles, owners: np.ndarray, words: Mapping[str, Value]
+) -> PeriodColumn:
+    def volumes() -> np.ndarray:
+        sampled = owners < SAMPLED_ITEMS
+        sold = np.abs(np.nan_to_num(table.only(sampled).block(roles.demand, words)))
+        if roles.period is None:
+            return sold.sum(axis=0)
+        return np.bincount(codes[sampled], sold[:, 0], len(labels))
+
     if roles.period is None:
         labels = table.cells.as_dates([table.columns[k] for k in roles.demand])
         if (twice := pd.Index(labels).duplicated()).any():
@@ -32,38 +93,180 @@ def place_in_time(
                 f"{table.name} has two columns called {quoted(labels[np.argmax(twice)])}. "
                 "Give each period its year, or drop one."
             )
-        codes, owners, unit = np.arange(len(labels)), np.zeros(len(labels), int), None
-    else:
-        codes, labels = table.labels(roles.period, required="period")
-        labels = table.cells.as_dates(labels)
-        unit = unit_in(table.columns[roles.period])
-        if roles.year is not None and all(map(_within_year, labels)):
-            year_codes, years = table.labels(roles.year, required="year")
-            codes, pairs = pd.factorize(year_codes * len(labels) + codes)
-            labels = [f"{years[k // len(labels)]} {labels[k % len(labels)]}" for k in pairs]
-            table.notes.append(f"Took the year from column {quoted(table.columns[roles.year])}.")
-    try:
-        places, periods = time_line(
-            labels, unit=unit, length=length, order=order, notes=table.notes, like=like
+        codes = np.arange(len(labels))
+        return PeriodColumn(labels, codes, np.zeros_like(codes), "", False, volumes)
+    codes, labels = table.labels(roles.period, required="period")
+    labels, heading, apart = table.cells.as_dates(labels), table.columns[roles.period], False
+    if roles.year is not None and (apart := all(map(_within_year, labels))):
+        year_codes, years = table.labels(roles.year, required="year")
+        years = ["FY" * bool(re.fullmatch(r"\d\d([-/]\d\d)?", year)) + year for year in years]
+        codes, pairs = pd.factorize(year_codes * len(labels) + codes)
+        labels = [f"{years[k // len(labels)]} {labels[k % len(labels)]}" for k in pairs]
+        table.notes.append(f"Took the year from column {quoted(table.columns[roles.year])}.")
+        heading += f" {table.columns[roles.year]}"
+    return PeriodColumn(labels, codes, owners, heading.casefold(), apart, volumes)
+
+
+def _time_line(
+    column: PeriodColumn,
+    unit: str | None,
+    reading: Reading,
+    notes: list[str],
+    like: Calendar | None,
+    events: bool,
+) -> tuple[Int[np.ndarray, " rows"], Calendar]:
+    """Return each row's period, and the calendar. `unit` is the one that the heading implies."""
+    labels, codes, own = column.labels, column.codes, like is None
+    rules, length = (reading.rules, reading.period_length) if like is None else (like.rules, None)
+    if "19999" in labels and all(label.isdecimal() and len(label) < 10 for label in labels):
+        # Periods counted past 19999 would otherwise be read as spreadsheet dates.
+        return _numbered(np.array([int(label) for label in labels]), column)
+    days = [TIME_OF_DAY.sub("", label) for label in labels]
+    if _common_kind(days) == "date":
+        times = [label[len(day) :] for label, day in zip(labels, days, strict=True)]
+        dates = parse_dates(labels, reading.dates, notes)
+        dates, zone = local_days(dates, labels, times, rules.time_zone, notes)
+        if own:
+            _check_strays(dates, column)
+        # Midnight has up to two time zones, with daylight saving. More suffixes are real times.
+        timed, ends = events or len(set(times)) > 2, bool(_ENDS.search(column.heading))
+        places, calendar = date_periods(
+            dates,
+            rules.but(time_zone=zone),
+            notes,
+            length=length,
+            timed=timed,
+            ends=ends,
+            like=like,
         )
-        places = places[codes]
-        if periods.first_day is None and lacks_year(labels[0]) and (parts := split(labels[0])):
-            # Bare numbers can only start again after 12 or after 52.
-            unit = parts.unit or unit or ("week" if int(periods.labels[-1]) > 12 else "month")
-            codes = np.arange(len(places))  # From here on, a fault is in a row, not a label.
-            places, periods = _across_year_end(places, periods, owners, unit, table.notes)
-            if roles.period is None and like is None:
-                _check_is_header(places, labels)
-    except BadValueError as bad:
-        if roles.period is None:
-            raise InputError(f"{table.name}, header: {bad.cause}.") from None
-        raise table.fault(codes == bad.index, [roles.period], bad.cause) from None
-    return places[None, :] if roles.period is None else places[:, None], periods
+        whole = len(set(places.tolist())) == len(places) or not own
+        return places[codes], calendar if whole else with_partial_periods(calendar, dates, notes)
+
+    parts = [part for part in map(split, days) if part]
+    numbers = np.array([part.part for part in parts])
+    unit = parts[0].unit or unit or length
+    in_weeks = length == "week" or (like is not None and like.first_day is not None)
+    if unit == "day" and in_weeks and parts[0].year is None:
+        return _numbered_weeks(numbers, column, like)
+    in_quarters = (unit, length or (like and like.unit)) == ("month", "quarter")
+    if length and length != unit and not (in_quarters and parts[0].year is not None):
+        raise BadValueError(
+            0,
+            f"the periods are {unit}s, which cannot be added up into {length}s. Leave the "
+            "period's length out, or give dates",
+        )
+    if parts[0].year is None:
+        return _numbered(numbers, column)
+    rules = rules.but(unit=unit or _likely_unit(parts, labels[0], rules, notes))
+    stated = own and reading.year_start is not None
+    places, calendar = periods_of_years(column, parts, rules, notes, stated=stated, own=own)
+    starts = calendar.rules.start(calendar.first + np.arange(len(calendar)))
+    by_label = np.zeros(len(labels), int)
+    by_label[codes] = places
+    if own:
+        _check_strays(starts[by_label], column)
+    if not in_quarters:
+        return places, calendar
+    quarters, calendar = date_periods(starts, calendar.rules, notes, length="quarter", like=like)
+    return quarters[places], (
+        with_partial_periods(calendar, starts[by_label], notes) if own else calendar
+    )
+
+
+def _likely_unit(
+    parts: Sequence[PeriodLabel], example: str, rules: CalendarRules, notes: list[str]
+) -> str:
+    """The unit of periods of years that name none. `rules` have that of the plan or history."""
+    if rules.unit in PER_YEAR:
+        return rules.unit
+    last, years = max(part.part for part in parts), {part.year for part in parts}
+    unit = "week" if last > PER_YEAR["month"] else "month"
+    if last == PER_YEAR[FOUR_WEEKS] and (len(years) > 1 or parts[0].fiscal):
+        unit = FOUR_WEEKS
+    notes.append(
+        f"Periods such as {quoted(example)} were read as {unit}s. If that is wrong, set "
+        f"{option('period_length')}."
+    )
+    return unit
+
+
+def _check_strays(days: np.ndarray, column: PeriodColumn) -> None:
+    """Refuse a few periods far before or after all the others, as a mistyped year leaves them.
+
+    They would add a run of zeros. `days` has the date of each label.
+    """
+    distinct = np.unique(days)
+    gaps = np.diff(distinct).astype(int)
+    if len(distinct) <= _FEWEST_OTHERS:
+        return
+    few = max(_MOST_STRAYS, len(gaps) // 50)
+    inner = gaps[few:-few] if len(gaps) > 3 * few else np.sort(gaps)[:-1]
+    regular = inner.max() <= 1.2 * inner.min()
+    breaks = np.flatnonzero(gaps > max(_FAR, inner.max() * (3 if regular else 8)))
+    if not len(breaks):
+        return
+    body = max(np.split(distinct, breaks + 1), key=len)
+    away = np.maximum(body[0] - days, days - body[-1]).astype(int)
+    rows = np.bincount(np.searchsorted(distinct, days)[column.codes])
+    # Within a year, a period with as many rows as the others is the start of another season.
+    lonely = 3 * rows[np.searchsorted(distinct, days)] <= np.median(rows)
+    if len(body) >= _FEWEST_OTHERS and (stray := (away > 300) | ((away > 0) & lonely)).any():
+        k = int(np.argmax(stray))
+        raise BadValueError(
+            k,
+            f"{quoted(column.labels[k])} is {away[k]:,} days "
+            f"{'after' if days[k] > body[-1] else 'before'} the other periods, which run from "
+            f"{body[0]} to {body[-1]}. Correct its year, or add rows of 0 for the periods between",
+        )
+
+
+def _common_kind(labels: Sequence[str]) -> str:
+    kinds: dict[str, str] = {}
+    for k, label in enumerate(labels):
+        if (own := kinds.get(label) or kind(label)) is None:
+            raise BadValueError(
+                k,
+                f"{quoted(label)} is not a period. Write a number, a week such as 2023-W37, "
+                "or a date such as 2023-09-11",
+            )
+        kinds[label] = own
+    usual = collections.Counter(kinds.values()).most_common(1)[0][0]
+    example = next(label for label, own in kinds.items() if own == usual)
+    for k, label in enumerate(labels):
+        if kinds[label] != usual:
+            cause = f"{quoted(label)} is unlike other periods, such as {quoted(example)}"
+            raise BadValueError(k, cause)
+    return usual
+
+
+def _numbered(numbers: np.ndarray, column: PeriodColumn) -> tuple[np.ndarray, Calendar]:
+    first, last = int(numbers.min()), int(numbers.max())
+    if last - first >= MAX_PERIODS:
+        k = int(np.argmax(np.abs(numbers - np.median(numbers))))
+        raise BadValueError(
+            k, f"with {quoted(column.labels[k])}, the periods pass the limit of {MAX_PERIODS:,}"
+        )
+    labels = [str(number) for number in range(first, last + 1)]
+    return (numbers - first)[column.codes], Calendar(labels, CalendarRules(), first)
+
+
+def _numbered_weeks(
+    days: np.ndarray, column: PeriodColumn, like: Calendar | None
+) -> tuple[np.ndarray, Calendar]:
+    """Days 1 to 7 are week 1, so that tables that start on different days agree."""
+    origin = int(days.min() != 0) if like is None or like.first_day is None else like.first_day
+    days = days - origin
+    places, weeks = _numbered(numbers := days // 7 + 1, column)
+    usual = days[(numbers > numbers.min()) & (numbers < numbers.max())] % 7
+    first, last = (usual.min(), usual.max()) if len(usual) else (0, 6)
+    ends = {0} if days.min() % 7 > first else set()
+    ends |= {len(weeks) - 1} if days.max() % 7 < last else set()
+    return places, dataclasses.replace(weeks, partial=tuple(sorted(ends)), first_day=origin)
 
 
 def _within_year(label: str) -> bool:
     parts = split(label)
-    return parts is not None and parts.year is None and parts.part <= PER_YEAR["week"]
+    return parts is not None and parts.year is None and parts.part <= PER_YEAR["week"] + 1
 
 
 def _check_is_header(places: np.ndarray, labels: list[str]) -> None:
@@ -96,7 +299,7 @@ def _across_year_end(
     earlier = ~later & np.isin(owners, owners[falls])
     cut = places[later].max()
     if cut >= places[earlier].min():
-        raise BadValueError(
+        raise _BadRowError(
             int(np.argmax(falls)),
             f"the {unit}s start again from here. If it is another year, add a column 'Year'; "
             f"to add the rows up, sort them by {unit}",
@@ -108,4 +311,4 @@ def _across_year_end(
     numbers = numbers + year * (places <= seen[np.argmax(np.diff(seen))])
     labels = [str((number - 1) % year + 1) for number in range(numbers.min(), numbers.max() + 1)]
     notes.append(f"The {unit}s were taken to run from {labels[0]} into the next year.")
-    return numbers - numbers.min(), Calendar(labels, "", int(numbers.min()), drift=year)
+    return numbers - numbers.min(), Calendar(labels, CalendarRules(), int(numbers.min()), year)

@@ -108,7 +108,7 @@ def _latest_fair(
     table, own = forecast.table, history.calendar
     roles = Roles(forecast.roles.items, column, forecast.roles.demand)
     places, calendar = place_in_time(
-        table.quietly(), roles, forecast.owners, own.unit or None, reading.dates, own
+        table.quietly(), roles, forecast.owners, reading, {}, own, events=True
     )
     made = own.positions(calendar)[places]
     # Of two cutoffs in one period, the one that comes later in the table counts.
