@@ -106,6 +106,14 @@ def test_months_in_other_languages(labels):
     counts_up(read(Month=labels.split("|")), "month", "2023-10", 3)
 
 
+@pytest.mark.parametrize("unit", ["Week", "Quarter"])
+def test_a_fiscal_year_beside_the_calendars_numbers_is_refused(unit):
+    days = pd.date_range("2021-04-01", "2024-03-31", freq="7D" if unit == "Week" else "QS")
+    numbers = days.strftime("%V") if unit == "Week" else days.quarter
+    with pytest.raises(ji.InputError, match="start again within a year"):
+        read(Fiscal_Year=fiscal_years(days), **{unit: numbers})
+
+
 def test_thirteen_periods():
     years, periods = np.repeat([2024, 2025], 13), [*range(1, 14)] * 2
     counts_up(read(Year=years, Period=periods), "four-week period", "2024-P01", 26)
@@ -155,6 +163,13 @@ def test_a_stray_week_53_needs_no_order_of_rows():
     assert read_catalogue(history).sales.tolist() == [[70] * 47]
 
 
+def test_weeks_that_are_low_by_chance_stay_apart():
+    weeks = pd.date_range("2020-09-07", periods=40, freq="7D").strftime("%G-W%V")
+    sales = np.tile([7, 7, 2, 7, 7], 8)
+    sales[16:18] = 5, 2  # Just as if they were the two parts of one week.
+    assert read(sales, Week=weeks).sales.tolist() == [sales.tolist()]
+
+
 def test_part_of_a_week_at_the_start_is_left_out():
     labels = [f"2025-{k:02}" for k in range(10)]
     assert read([15] + [21] * 9, Week=labels).sales.tolist() == [[21] * 9]
@@ -187,6 +202,8 @@ def test_local_midnights_in_utc(zone, step, unit):
 def test_an_evening_that_is_no_midnight_keeps_its_date():
     stamps = pd.date_range("2024-01-01 18:00", periods=24, freq="MS", tz="America/New_York")
     counts_up(read(Date=stamps.tz_convert("UTC")), "month", "2024-01", 24)
+    noon = pd.date_range("2024-01-07 12:00", periods=9, freq="7D", tz="UTC")
+    counts_up(read(Date=noon), "week", "2024-01-07", 9)
     local = stamps.tz_localize(None)
     counts_up(read(Date=local, options={"time_zone": "Asia/Tokyo"}), "month", "2024-01", 24)
 

@@ -177,7 +177,7 @@ def local_days(
         return days, None
     clocks = {time: _clock(time) for time in kinds}
     minutes = sorted({minute for minute, _ in clocks.values()})
-    if minutes == [0]:
+    if minutes == [0] or (zone is None and minutes == [_DAY / 2]):  # Both stand for plain dates.
         return days, zone
     # Summer time moves midnight by an hour, which in London is from 00:00 to 23:00.
     evening = sorted({minute or _DAY for time, (minute, _) in clocks.items()})
@@ -229,7 +229,8 @@ def _clock(time: str) -> tuple[float, float | None]:
 def _start_periods(days: np.ndarray) -> bool:
     """Whether `days` are the firsts of months, Mondays, or the working days from Monday on."""
     days = np.unique(days)
-    usual = set(_weekdays(days).tolist()) in ({0}, {*range(5)}, {*range(6)})
+    weekdays = set(_weekdays(days).tolist())
+    usual = weekdays == {0} or (len(days) > 7 and weekdays in ({*range(5)}, {*range(6)}))
     return len(days) > 2 and (usual or bool((days == days.astype("datetime64[M]")).all()))
 
 

@@ -89,6 +89,8 @@ def periods_of_years(
         raise _not_in_year(column, outside, rules.unit)
     if not (parts[0].fiscal or re.search(r"\d{4}", column.labels[0])):
         years = _with_century(years, numbers, column.labels[0])
+    if rules.unit != "month" and (marked or column.year_apart):
+        _check_one_year(column, years, numbers, rules)
     if rules.unit == "week":
         fiscal = marked or stated or rules.first_month > 1
         places, calendar = _weeks(column, years, numbers, rules, notes, fiscal=fiscal, own=own)
@@ -117,6 +119,22 @@ def periods_of_years(
 def _not_in_year(column: PeriodColumn, wrong: np.ndarray, unit: str) -> BadValueError:
     k = int(np.argmax(wrong))
     return BadValueError(k, f"{quoted(column.labels[k])} is not a {unit} of a year. Use dates")
+
+
+def _check_one_year(
+    column: PeriodColumn, years: np.ndarray, numbers: np.ndarray, rules: CalendarRules
+) -> None:
+    """Refuse a fiscal year beside the calendar's weeks or quarters, which start again within it."""
+    codes, same = column.codes[column.sample], np.diff(column.owners[column.sample]) == 0
+    later, step = np.diff(years[codes]), np.diff(numbers[codes])
+    again = same & (later == 0) & (np.abs(step) >= rules.length.per_year - 2) & (np.abs(step) > 2)
+    runs_on = same & (np.abs(step) == 1)
+    if again.any() and (runs_on & (later == step)).any() and runs_on.sum() > 0.7 * same.sum():
+        raise BadValueError(
+            int(codes[np.argmax(again) + 1]),
+            f"the {rules.unit}s start again within a year, and run on when the year changes. Give "
+            "the year in which they are counted, not the fiscal one",
+        )
 
 
 def _with_century(years: np.ndarray, numbers: np.ndarray, example: str) -> np.ndarray:
@@ -292,7 +310,7 @@ def _cut_weeks(
     for offset, week_one in _CUT_WEEKS:
         cut = rules.but(offset=offset, week_one=week_one, cut_weeks=True)
         days = _days_in_year(years, starts := cut.in_year(years, weeks))
-        if days.min() > 0:
+        if days.min() > 0 and (week_one == 1 or beyond.any() or cut == rules):
             if cut == rules:
                 return cut
             # In a table with no gaps, the right rules leave no days without a label.
@@ -315,8 +333,13 @@ def _cut_weeks(
         if year - 1 not in iso or (after < before and (weeks[years == year] == 52).any()):
             return best
     parts = fitting[best][1] < 7
-    steady = len(shares) >= 8 and np.median(misses[best]) < _CLOSE
-    return best if steady and parts.sum() > 1 and misses[best][parts].max() < _CLOSE else None
+    if parts.sum() < 2 or (~parts).sum() < 8 or misses[best][parts].max() > _CLOSE:
+        return None
+    # Otherwise the two weeks may be low by chance.
+    steady = (
+        np.median(misses[best]) < _CLOSE and shares[parts].min() < shares[~parts].min() - _CLOSE
+    )
+    return best if steady else None
 
 
 def _strays(column: PeriodColumn, years: np.ndarray, weeks: np.ndarray) -> np.ndarray | None:
