@@ -71,6 +71,7 @@ def test_today_moves_the_levels_to_its_season(seasonal, gap):
     covered = MEANS[:, now : now + 3].sum(axis=1)
     assert np.all((covered < moved) & (moved < 1.7 * covered))
     np.testing.assert_array_equal(ordered(seasonal, today=WEEKS[now]), moved)
+    assert "for today's season" in warnings_of(seasonal, today=WEEKS[now])[0]
 
 
 def test_the_table_stands_if_there_is_nothing_to_move(seasonal):
@@ -95,6 +96,10 @@ def test_a_shop_that_is_closed_on_sundays_gets_mondays_levels():
     # Sunday's order covers two days of sales, and Monday's three.
     assert 100 < ordered(plan, history=history, today="2026-12-20").mean() < 135
     assert 150 < ordered(plan, history=history, today="2026-12-21").mean() < 190
+    # Nor is the Sunday between the plan and a file of Monday's sales a gap.
+    demand, _, notes = joined(plan, rows(sales[:, -1:], ["2026-12-21"]))
+    assert (demand[KNOWN] == 0).all()
+    assert "between" not in str(notes)
 
 
 def joined(plan, history, **beside):

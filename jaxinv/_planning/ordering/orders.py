@@ -48,7 +48,7 @@ _NOTHING_DUE = "The stock table has no due columns, so nothing counts as on orde
 _NO_PRICES = "The plan's table lacks some prices, so those costs are blank. A new plan has them."
 _NOT_UPDATED = (
     "The plan follows demand, but these levels are those of its last period. For this period's, "
-    "give the saved plan and the history so far, with --history (history= in Python)."
+    "give the saved plan and the sales since, with --history (history= in Python)."
 )
 _MOVED = (
     "The levels were moved to today, but know no sales since the plan. Give those with --history "
@@ -224,7 +224,8 @@ def order(
     headings += ON_HAND, ON_ORDER, MEAN, SHORT, *(name + WITHOUT for name in suppliers)
     if len(set(headings)) < len(headings):
         raise InputError(f"The orders' columns would be {headings}. Rename the item's column.")
-    notes += staleness(ending, now, history=history is not None, moving=moving)
+    moved = moving and past is not None
+    notes += staleness(ending, now, history=history is not None, moving=moving, moved=moved)
 
     dues, stocks, units = read_stock(counted, keys, rules, listed=listed is not None)
     lines: list[Line] = []

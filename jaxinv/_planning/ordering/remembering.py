@@ -54,6 +54,9 @@ def joined_to_plan(settings: PlanSettings, recent: Catalogue, *, stock_outs: boo
     if offset > 0 and settings.reading.get("period_length"):
         # Rows that are added up may start in the middle of a period, which need not show.
         covered[:, early] &= ~(own[:, early] < sales[:, early])
+    gap = offset - len(old.periods)
+    closed = _closed(old, gap)
+    later[end:early] = closed
     remembered = ~covered & (rows >= 0)[:, None] & (np.arange(length) >= start) & ~later
     # An item that was on sale is not new to the file, wherever its first row is.
     silent = ~covered & later & ~np.isnan(sales).all(axis=1, keepdims=True)
@@ -61,7 +64,6 @@ def joined_to_plan(settings: PlanSettings, recent: Catalogue, *, stock_outs: boo
     in_stock = _placed(recent.in_stock, early, length, True)
     stocked = _placed(_of(old.in_stock, rows, True), start, length, True)
     in_stock &= stocked | (covered & stock_outs)
-    gap = offset - len(old.periods)
     between = [f"{old.periods[-1]} + {k + 1}" for k in range(gap)]
     whole = dataclasses.replace(
         recent,
@@ -72,7 +74,7 @@ def joined_to_plan(settings: PlanSettings, recent: Catalogue, *, stock_outs: boo
         forecast=_forecast(old, recent, rows, early, start),
         groups=recent.groups and _groups(settings, recent, listed),
         covered=covered,
-        notes=(*recent.notes, *_notes(old, recent, offset)),
+        notes=(*recent.notes, *_notes(old, recent, offset, int(np.sum(~closed)))),
     )
     unsold = _plausibly_unsold(sales[:, :end], early, np.sum(in_stock & later, axis=1))
     return _only(whole, listed | unsold, early)
@@ -105,6 +107,15 @@ def _offset(old: Catalogue, recent: Catalogue, sales: np.ndarray) -> int | None:
         if alike >= _FEWEST_ALIKE * (unlike + 1):
             return int(offset)
     return end if recent.first == 1 and last in _YEAR_ENDS else None
+
+
+def _closed(old: Catalogue, gap: int) -> Bool[np.ndarray, " gap"]:
+    """Return which of so many periods after `old` are weekdays on which nothing was ever sold."""
+    count = len(old.periods)
+    if old.unit != "day" or count < 14:
+        return np.zeros(max(gap, 0), bool)
+    selling = np.flatnonzero(np.any(old.sales > 0, axis=0))
+    return ~np.isin((count + np.arange(gap)) % 7, selling % 7)
 
 
 def _plausibly_unsold(
@@ -142,11 +153,11 @@ def _groups(settings: PlanSettings, recent: Catalogue, listed: np.ndarray) -> li
     return [name if own else settings.groups.get(item, "") for item, name, own in named]
 
 
-def _notes(old: Catalogue, recent: Catalogue, offset: int) -> Iterator[str]:
+def _notes(old: Catalogue, recent: Catalogue, offset: int, gap: int) -> Iterator[str]:
     if offset > 0:
         taken = counted(min(offset, len(old.periods)), "earlier period")
         yield f"Took {taken} from the plan, before {recent.periods[0]}."
-    if (gap := offset - len(old.periods)) > 0:
+    if gap:
         yield (
             f"{WARNING * (gap > len(recent.periods))}{counted(gap, 'period')} between "
             f"{old.periods[-1]}, the plan's last, and {recent.periods[0]} count as unknown. To use "

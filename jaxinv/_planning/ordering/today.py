@@ -166,11 +166,13 @@ def periods_between(ending: Ending, today: Today | None) -> int:
     return last.until(today.moment) - 1
 
 
-def staleness(ending: Ending, today: Today | None, *, history: bool, moving: bool) -> list[str]:
+def staleness(
+    ending: Ending, today: Today | None, *, history: bool, moving: bool, moved: bool = False
+) -> list[str]:
     """Warn if `today` is long after the end of the `history` given, or else of the plan's.
 
-    `moving` says that the plan's levels follow demand, and so age as fast as a history. A history
-    that ends after today gets a warning too.
+    `moving` says that the plan's levels follow demand, and so age as fast as a history, and
+    `moved` that they are for today's season. A history that ends after today gets a warning too.
     """
     if today is None:
         return []
@@ -187,10 +189,13 @@ def staleness(ending: Ending, today: Today | None, *, history: bool, moving: boo
         whose, remedy = "the history", "Add the missing sales to the history, and order again."
     elif moving:
         remedy = f"Give the saved plan and the sales up to today, with {option('history')}."
+    basis = (
+        "today's season, but demand as it was" if moved else "demand and the season as they were"
+    )
     return [
         f"{WARNING}{whose} ends with {ending.label}, and lacks the "
-        f"{counted(missing, today.unit or 'period')} before today's. These orders are for demand "
-        f"and the season as they were then. {remedy}"
+        f"{counted(missing, today.unit or 'period')} before today's. These orders are for {basis} "
+        f"then. {remedy}"
     ]
 
 
