@@ -43,7 +43,7 @@ def changed(table, row, value):
 
 
 def alarms(history, **options):
-    return screen(read_catalogue(history, **options)).warnings
+    return screen(read_catalogue(history, **options)).notes()
 
 
 def run(*arguments):
@@ -99,6 +99,15 @@ def test_a_typo_in_the_forecast_is_named(plan, clean, tmp_path):
     with pytest.warns(ji.SuspectDataWarning, match="typo.csv, row 438, column 'forecast'"):
         orders = ji.order(plan, EMPTY, history=HISTORY, forecast=path)
     assert orders["sea.order"].tolist() == pytest.approx(clean.tolist(), rel=0.1)
+
+
+def test_a_large_sale_that_the_plan_warned_of_is_only_noted_later():
+    history = changed(HISTORY, 400, 1000)
+    with pytest.warns(ji.SuspectDataWarning, match="1,000 units for 'i3'"):
+        plan = planned(history, "steady")
+    with warnings.catch_warnings(action="error", category=ji.SuspectDataWarning):
+        orders = ji.order(plan, EMPTY, history=history)
+    assert "1,000 units for 'i3'" in orders.attrs["notes"][-1]
 
 
 def test_a_plan_hands_its_doubts_on_through_its_table(clean, tmp_path):
@@ -187,7 +196,7 @@ def test_equal_lines_of_single_sales_are_suspect_only_as_a_block(most):
 def test_pasted_rows_are_found_after_sorting():
     for history in TWICE, pd.concat([HISTORY, HISTORY]):
         screening = screen(read_catalogue(history.sort_values(["item", "date"])))
-        assert len(screening.warnings) == 1
+        assert len(screening.notes()) == 1
         np.testing.assert_allclose(screening.corrected.sales, SALES)
 
 

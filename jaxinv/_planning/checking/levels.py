@@ -27,7 +27,7 @@ def check_levels(
     for k, peak in enumerate(screening.peaks.tolist()):
         rows[k][columns.PEAK] = peak
     if not (doubted := {k: own for k, own in screening.by_item().items() if ruled[k]}):
-        return screening.warnings
+        return screening.notes()
     levels, marked = np.asarray(fitted.levels[-1].level), []
     if moving:
         without = _following(screening.corrected, items, fitted, options)
@@ -48,7 +48,7 @@ def check_levels(
         f"{WARNING}the levels of {counted(len(marked), 'item')} rest on suspect data: "
         f"{joined(marked, 5)}. The plan's column note says which, and what they would be without."
     )
-    return screening.warnings + [summary] * bool(marked)
+    return screening.notes() + [summary] * bool(marked)
 
 
 def _following(

@@ -20,6 +20,9 @@ from jaxinv._runtime.errors import SuspectDataWarning
 _NOTABLE, _FAR = 0.1, 0.3
 # A cell of so many times its precedent may be real. It is doubted while it is among the latest.
 _DOUBTFUL, _LATEST = 4.0, 13
+# One of so many times is hardly real, so every run warns of it.
+_UNREAL = 100.0
+_TOLD = "Left out as in the plan: "
 # A whole period is judged by at least so many items, against their mean in so many periods before.
 _FEWEST_ITEMS, _SPAN = 6, 8
 # The last period is partial or doubled if it is off by this factor, by `_MARGIN` more than all but
@@ -37,12 +40,14 @@ class Suspect(NamedTuple):
         text: Where it is, and what is odd about it.
         latest: For each of those items, whether it is in the last period or a later one.
         plain: False if it may well be real. Then it is only named where it moves an order far.
+        gist: The words by which a plan's warning of it is known, if one warning is enough.
     """
 
     items: Int[np.ndarray, " some"]
     text: str
     latest: np.ndarray | bool
     plain: bool = True
+    gist: str = ""
 
 
 class Screening(NamedTuple):
@@ -51,10 +56,17 @@ class Screening(NamedTuple):
     suspects: list[Suspect]
     corrected: Catalogue
 
-    @property
-    def warnings(self) -> list[str]:
-        """A note for each plain suspect."""
-        return [WARNING + each.text for each in self.suspects if each.plain]
+    def notes(self, earlier: Sequence[str] = ()) -> list[str]:
+        """Return a warning for each plain suspect, or just a note if `earlier` ones told of it.
+
+        Otherwise one real, large sale would make every later run warn.
+        """
+        told = "\n".join(earlier)
+        return [
+            (_TOLD if each.gist and each.gist in told else WARNING) + each.text
+            for each in self.suspects
+            if each.plain
+        ]
 
     @property
     def peaks(self) -> Float[np.ndarray, " items"]:
@@ -92,8 +104,8 @@ def matters(suspects: Sequence[Suspect], change: float, size: float, *, moving: 
 
 
 def warn(notes: Sequence[str], stacklevel: int) -> None:
-    """Issue `notes` as one warning, if there are any. `stacklevel` counts from the caller."""
-    if notes:
+    """Issue the warnings among `notes` as one. `stacklevel` counts from the caller."""
+    if notes := [note for note in notes if note.startswith(WARNING)]:
         lines = [note.removeprefix(WARNING) for note in notes[:_MOST_IN_WARNING]]
         more = [f"The notes have {len(notes) - len(lines):,} more."] * (len(notes) > len(lines))
         warnings.warn("\n".join(lines + more), SuspectDataWarning, stacklevel + 1)
@@ -137,12 +149,11 @@ def _wild_cells(catalogue: Catalogue) -> Iterator[Suspect]:
         for name, (k, t) in zip(tracing.cell_names(layout, cells), cells.tolist(), strict=True):
             who = f" for {quoted(' '.join(catalogue.items[k]))}" * bool(catalogue.item_columns)
             when = f" in {periods[t]}" if t < len(periods) else ""
-            text = (
-                f"{name}: {units(values[k, t])}{who}{when}, but its other {kind} reach only "
-                f"{number(np.nanmax(usual[k]))}. If that is a mistake, correct it."
-            )
+            gist = f": {units(values[k, t])}{who}{when}, but its other {kind} reach only"
+            text = f"{name}{gist} {number(np.nanmax(usual[k]))}. If that is a mistake, correct it."
+            gist *= bool(surprise[k, t] < _UNREAL)
             plain = bool(surprise[k, t] > outliers.WILD)
-            yield Suspect(np.array([k]), text, t >= len(periods) - 1, plain)
+            yield Suspect(np.array([k]), text, t >= len(periods) - 1, plain, gist)
         values[odd] = usual[odd]
 
 

@@ -213,7 +213,8 @@ def order(
         else:
             rules, screening = update(past), suspects.screen(past)
             corrected = update(screening.corrected) if screening.suspects else rules
-            evidence, alarms = Evidence.of(screening, corrected, moving=moving), screening.warnings
+            evidence = Evidence.of(screening, corrected, moving=moving)
+            alarms = screening.notes(plan.notes)
         used = set(planned.columns).union(*map(_levels, rules))
         shown = [name for name in LEVELS if name in used]
     if moving and history is None:
