@@ -282,7 +282,7 @@ class Plan(Displayed):
 
     def _report(self) -> Report:
         alarms, others = sorted_notes(self.notes, where="`notes`")
-        return [*self._summary(), *alarms, *others]
+        return [*alarms, *self._summary(), *others]
 
     def _summary(self) -> Report:
         summary = self.to_dict()

@@ -65,7 +65,7 @@ def clean(plan):
     with warnings.catch_warnings(action="error", category=ji.SuspectDataWarning):
         orders = ji.order(plan, EMPTY, history=HISTORY, forecast=FORECAST)
     assert set(orders["status"]) == {"ok"}
-    assert orders["sea.without_suspects"].isna().all()
+    assert "sea.without_suspects" not in orders
     return orders["sea.order"]
 
 

@@ -26,8 +26,9 @@ _TOLD = "Left out as in the plan: "
 # A whole period is judged by at least so many items, against their mean in so many periods before.
 _FEWEST_ITEMS, _SPAN = 6, 8
 # The last period is partial or doubled if it is off by this factor, by `_MARGIN` more than all but
-# the `_RAREST` of the earlier periods were, and if `_MOST` of the items go the same way.
-_OFF, _MARGIN, _RAREST, _MOST = 1.6, 1.3, 0.05, 0.8
+# the `_RAREST` of the earlier periods were, and if `_MOST` of the items go the same way. The
+# rarest are just enough to hold a yearly closure among weeks.
+_OFF, _MARGIN, _RAREST, _MOST = 1.6, 1.3, 0.025, 0.8
 _YEAR = {"day": 365, "week": 52, "month": 12, "quarter": 4}
 _MOST_IN_WARNING = 10
 
@@ -188,16 +189,18 @@ def _last_period(catalogue: Catalogue) -> Iterator[Suspect]:
         foreseen.append(_activity(catalogue.forecast[:, : len(ratios)])[0][-1])
     bounds = [*np.quantile(earlier, [_RAREST, 1 - _RAREST]), *foreseen]
     if ratios[-1] < min(np.nanmin(bounds) / _MARGIN, 1 / _OFF):
-        agreeing, remedy = (last < means)[active], "If its sales are not all in, leave it out"
+        agreeing = (last < means)[active]
+        few = f", and only {np.sum(last > 0):,} item(s) sold" * bool(np.any(last[active] == 0))
+        remedy = f"{few}. If its sales are not all in, leave it out"
     elif ratios[-1] > max(np.nanmax(bounds) * _MARGIN, _OFF):
-        agreeing, remedy = (last > means)[active & (last > 0)], "If it counts twice, correct it"
+        agreeing, remedy = (last > means)[active & (last > 0)], ". If it counts twice, correct it"
     else:
         return
     if agreeing.mean() >= _MOST:
         text = (
             f"{tracing.period_name(catalogue.sales_layout, len(ratios) - 1)}: the last period, "
             f"{catalogue.periods[-1]}, has {units(last[active].sum())}, against about "
-            f"{number(means[active].sum(), 3)} in those before. {remedy}."
+            f"{number(means[active].sum(), 3)} in those before{remedy}."
         )
         catalogue.sales[:, -1] = np.nan
         yield Suspect(np.flatnonzero(active), text, True)

@@ -135,10 +135,10 @@ def order(
         uses, and the note names the rest. With a history, this period's levels follow `position`,
         in the plan's columns. Unless the status is "ok", the numbers are NaN and the note says why.
 
-        Only "implausible" keeps its numbers, unless the order is out of all proportion. That status
-        says that the order rests on a suspect cell, block of rows or period, or that the levels,
-        the stock or an open order are far beyond the item's history. `<supplier>.without_suspects`
-        is then the order without those, and a `SuspectDataWarning` names them.
+        Only "implausible" keeps its numbers, unless the order is out of all proportion. It says
+        that the order rests on a suspect cell, block of rows or period, or that the levels, the
+        stock or an open order are far beyond the item's history. A `SuspectDataWarning` names
+        those, and further columns, `<supplier>.without_suspects`, have the order without them.
 
         To check an order by, there are `on_hand`, `on_order` (every open order, whenever it is
         due), the `mean` demand in a period, and `expected_shortage`: the most that is lacking at
@@ -264,6 +264,7 @@ def order(
         cells |= {"status": status, "note": note}
         rows.append([*item, *(cells.get(name, math.nan) for name in headings[len(keys) :])])
     orders = pd.DataFrame(rows, columns=headings)
+    orders = orders if verdicts else orders.iloc[:, : -len(suppliers)].copy()
     ok = orders["status"] == positions.OK
     orders.loc[ok, SHORT], alerts = positions.shortages(decisions, now.unit if now else "")
     pairs = zip(alerts, orders.loc[ok, "note"], strict=True)
