@@ -80,7 +80,7 @@ def plan(
     encoding: Annotated[str | None, takes("NAME", "Of the history, like cp1252.")] = None,
     time_zone: options.TimeZone = None,
     year_start: Annotated[
-        int | None, takes("MONTH", "From 1 to 12: when the history's fiscal years start.")
+        int | None, takes("MONTH", "When fiscal years start, 1 to 12. Negate if named by end.")
     ] = None,
     columns: options.Columns = None,
     where: options.Where = None,
