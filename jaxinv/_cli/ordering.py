@@ -45,7 +45,7 @@ def order(
     ] = None,
     history: Annotated[
         str | None,
-        takes("FILE", "For a saved plan: all demand so far, to set this period's levels."),
+        takes("FILE", "For a saved plan: the demand since it, to set this period's levels."),
     ] = None,
     in_stock: options.InStock = None,
     forecast: options.Forecast = None,

@@ -1,6 +1,7 @@
 """The command `plan`, which makes an ordering rule for each item of a history."""
 
 import os
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -93,8 +94,6 @@ def plan(
     json: options.Json = False,
 ) -> None:
     """Give each item of a demand history an ordering rule, and backtest the method."""
-    from jaxinv._io.tables import write_table
-
     if out is None and save is None:
         context.fail("Missing option '--out', for the plan's table, or '--save', for all of it.")
     _check_formats(out, save, report)
@@ -116,18 +115,31 @@ def plan(
             **arguments,
         )
         progress("Writing the files", _PLANNING_SHARE)
-        written = []
-        if save is not None:  # First, since the other two can be made from it.
-            jaxinv.save(save, result)
-            written.append(f"The trained plan is in {save}.")
-        if out is not None:
-            write_table(out, result.table)
-            written.append(f"The plan is in {out}.")
-        if report is not None:
-            result.report(report)
-            written.append(f"The report is in {report}.")
-    summary = result.to_dict() if json else [*result._summary(), " ".join(written)]
+        written = _write(result, save, out, report)
+    summary = result.to_dict() if json else [*result._summary(), written]
     conclude(summary, result.notes, Manner(json, verbose, strict))
+
+
+def _write(result: "jaxinv.Plan", save: str | None, out: str | None, report: str | None) -> str:
+    """Write each file that was asked for, and say where. One that fails does not stop the rest."""
+    from jaxinv._io.tables import write_table
+
+    files: list[tuple[str, str | None, Callable[[str], None]]] = [
+        ("trained plan", save, lambda path: jaxinv.save(path, result)),
+        ("plan", out, lambda path: write_table(path, result.table)),
+        ("report", report, result.report),
+    ]
+    written, failures = [], []
+    for what, path, write in files:
+        if path is not None:
+            try:
+                write(path)
+                written.append(f"The {what} is in {path}.")
+            except InputError as error:
+                failures.append(str(error))
+    if failures:
+        raise InputError(" ".join(failures + written))
+    return " ".join(written)
 
 
 def _check_formats(out: str | None, save: str | None, report: str | None) -> None:

@@ -223,6 +223,20 @@ def test_the_command_prints_the_result_first_and_is_strict_on_request(plan, clea
     assert run(*command, "--strict").exit_code == 0
 
 
+def test_one_output_that_fails_at_the_end_does_not_cost_the_others(plan, tmp_path, monkeypatch):
+    saved, table = tmp_path / "plan.jaxinv", tmp_path / "plan.csv"
+
+    def plan_while_the_file_is_locked(*_, **__):
+        saved.touch(0o444)
+        return plan
+
+    monkeypatch.setattr(ji, "plan", plan_while_the_file_is_locked)
+    result = run("plan", "sales.csv", "--problem", "terms.toml", "--save", saved, "--out", table)
+    assert result.exit_code == 1
+    assert "The result is kept as" in result.stderr
+    assert pd.read_csv(table)["item"].tolist() == ITEMS
+
+
 def test_notes_that_change_the_meaning_stay_in_sight():
     notes = [
         "History: Going by the dates, a period is a week.",
