@@ -78,8 +78,13 @@ class RollingBacktest(NamedTuple):
         return self.items.history.demand[:, -len(self.runs[STEADY].cost) :].T
 
     def saving(self) -> tuple[float, float]:
-        """Return what following saved on steady levels, as a share of their cost, and its error."""
-        base, following = self.runs[STEADY].cost, self.runs[FOLLOWING].cost
+        """Return what following saved on steady levels, as a share of their cost, and its error.
+
+        An item with a peak that no other item matches is left out, or that one cell could decide.
+        """
+        history = self.items.history
+        cut = self.items.tempered(history.periods).history.demand < history.demand
+        base, following = (self.runs[k].cost[:, ~cut.any(axis=1)] for k in (STEADY, FOLLOWING))
         blocks = [part.sum(0, float) for part in np.array_split(base - following, _ORIGINS)]
         savings, total = np.concatenate(blocks), base.sum(dtype=float) or 1.0
         return savings.sum() / total, savings.std(ddof=1) * math.sqrt(len(savings)) / total
@@ -149,13 +154,14 @@ def backtest(items: Items, options: FitOptions) -> RollingBacktest | None:
     origins = [start + (counted + settling) * k // _ORIGINS for k in range(_ORIGINS)]
     spans = list(map(range, origins, [*origins[1:], history.periods]))
     first, *later = map(items.as_of, origins)
-    shortage = fitting.guessed_shortage_costs(first, start)
+    shared = first.tempered(start)
+    shortage = fitting.guessed_shortage_costs(shared, start)
     choice = fitting.choose_suppliers(first, shortage, start, sampling)
     if items.targets is not None:
         model = fitting.fit_model(
-            first, choice, shortage, start, sampling, trained=options.may_follow
+            shared, choice, shortage, start, sampling, trained=options.may_follow
         )
-        shortage, _ = fitting.implied_shortage_costs(model, first, choice, start, sampling)
+        shortage, _ = fitting.implied_shortage_costs(model, shared, choice, start, sampling)
     conditions = _Conditions([first, *later], choice, shortage, spans)
     # Side by side, one method compiles while the other runs.
     done: list = side_by_side(lambda method: method(conditions, options), [_moving, _steady])
@@ -191,7 +197,12 @@ def _moving(conditions: _Conditions, options: FitOptions) -> tuple[dict[str, _Or
         strategies |= {FOLLOWING: best} | ({} if best.single.all() else {"single": single})
     for k, (items, span) in enumerate(zip(seen, spans, strict=True)):
         model = fitting.fit_model(
-            items, choice, shortage, span.start, options.sampling, trained=trained
+            items.tempered(span.start),
+            choice,
+            shortage,
+            span.start,
+            options.sampling,
+            trained=trained,
         )
         models = dict.fromkeys(strategies, model) | {"smoothing": Model.textbook(model.seasons)}
         when = span.start, span, options.sampling
@@ -302,7 +313,9 @@ def choose_method(
         return options.method, f"The method {options.method!r} was asked for."
     if options.recent:
         return STEADY, "Steady levels were used, since `recent` asks for a steady fit."
-    return _by_flags(items.latest().history.demand) if tested is None else _by_backtest(tested)
+    if tested is not None:
+        return _by_backtest(tested)
+    return _by_flags(items.tempered(items.history.periods).latest().history.demand)
 
 
 def _by_backtest(tested: RollingBacktest) -> tuple[str, str]:

@@ -63,6 +63,14 @@ class ItemHistory(NamedTuple):
         demand, forecast = outliers.without_accidents(self.demand, self.forecast, origin)
         return self._replace(demand=demand, forecast=forecast)
 
+    def largest(self, lead_time: int) -> Float[np.ndarray, "items periods+1"]:
+        """Return the largest sale before each period, or forecast until `lead_time` after it."""
+        found = np.fmax.accumulate(np.pad(self.demand, ((0, 0), (1, 0))), axis=1)
+        if self.forecast is None:
+            return found
+        ahead = np.arange(self.periods + 1) + lead_time
+        return np.fmax(found, np.fmax.accumulate(self.forecast, axis=1).take(ahead, 1, mode="clip"))
+
     def foreseen(self, lead_time: int) -> Bool[np.ndarray, "periods+1 items"]:
         """Return whether the user forecasts any demand from each period until `lead_time` later."""
         if self.forecast is None:
@@ -169,6 +177,12 @@ class Items:
     def as_of(self, origin: int) -> "Items":
         """Return the items as a backtest may see them: no cell from `origin` on judges another."""
         return dataclasses.replace(self, history=self.recorded.without_accidents(origin))
+
+    def tempered(self, origin: int) -> "Items":
+        """Return the items for learning what they share, from the periods before `origin`."""
+        demand, forecast = outliers.tempered(self.history.demand, self.history.forecast, origin)
+        history = self.history._replace(demand=demand, forecast=forecast)
+        return dataclasses.replace(self, history=history)
 
     def for_steady_levels(self, tuned: np.ndarray | bool = True) -> "Items":
         """Return the items, with the orders of the `tuned` ones inflated by a `steadying_factor`.

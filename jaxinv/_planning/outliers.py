@@ -2,10 +2,13 @@
 
 A cell is measured against the item's other large sales, not its mean. So demand that is often
 lumpy, seasonal or promoted stays as it is, and only what has no precedent stands out.
+
+Two bounds follow. A wild cell is left out of every estimate. And in whatever is learnt from many
+items at once, no item counts for much more than the runner-up does.
 """
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 Cells = Float[np.ndarray, "items periods"]
 
@@ -18,6 +21,8 @@ _RUNNERS_UP = 4.0, 16.0
 _DOUBT = 30.0
 # An accident is replaced by the median of so many sales nearby.
 _NEARBY = 5
+# In what items share, a cell may exceed its precedent, and an item the runner-up, by this factor.
+_LEAD = 2.0
 
 
 def precedent(values: Cells, origin: int | None = None) -> Cells:
@@ -85,4 +90,45 @@ def replaced(values: Cells, wild: np.ndarray, origin: int | None = None) -> Cell
         others = np.flatnonzero(((values[row] > 0) & ~wild[row])[:seen])
         nearest = others[np.argsort(np.abs(others - period), kind="stable")[:_NEARBY]]
         found[row, period] = np.sort(values[row, nearest])[(len(nearest) - 1) // 2]
+    return found
+
+
+def tempered(
+    demand: Cells, forecast: np.ndarray | None, origin: int
+) -> tuple[Cells, np.ndarray | None]:
+    """Return `demand` and `forecast` with no item's peaks more surprising than another item's.
+
+    So at most one row of each is cut, and only before `origin`. Where lumps or promotions are
+    common, the items vouch for each other.
+    """
+
+    def cut(values: np.ndarray, surprise: np.ndarray) -> np.ndarray:
+        surprise[:, origin:] = 0
+        ceiling = np.maximum(_runner_up(surprise.max(axis=1, initial=0)), _LEAD)[:, None]
+        lowered = values / np.maximum(surprise / ceiling, 1)
+        return np.where(values % 1 == 0, np.ceil(lowered), lowered)
+
+    sold, foreseen = surprises(demand, forecast, origin)
+    if forecast is not None and foreseen is not None:
+        forecast = cut(forecast, foreseen)
+    return cut(demand, sold), forecast
+
+
+def fair_shares(sizes: np.ndarray, pools: Int[np.ndarray, " items"] | None = None) -> np.ndarray:
+    """Return the share of each item's `sizes` that may count in a sum over its pool.
+
+    It is 1, except for an item that far outweighs the runner-up. Items are the first axis.
+    """
+    allowed = np.minimum(sizes, _LEAD * _runner_up(sizes, pools))
+    return np.divide(allowed, sizes, out=np.ones(sizes.shape), where=sizes > 0)
+
+
+def _runner_up(sizes: np.ndarray, pools: np.ndarray | None = None) -> np.ndarray:
+    """Return the second largest of the `sizes` in each item's pool; inf if the item is alone."""
+    pools = np.zeros(len(sizes), int) if pools is None else pools
+    found = np.full(sizes.shape, np.inf)
+    order = np.argsort(pools, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(pools[order])) + 1):
+        if len(rows) > 1:
+            found[rows] = np.partition(sizes[rows], -2, axis=0)[-2]
     return found

@@ -40,14 +40,15 @@ def fit_following(items: Items, options: FitOptions) -> Fitted:
     whole, items, sampling = items.history, items.latest(options.recent), options.sampling
     history, origin = items.history, items.history.periods
     options.progress("Choosing suppliers", 0.0)
-    shortage = guessed_shortage_costs(items, origin)
+    shared = items.tempered(origin)
+    shortage = guessed_shortage_costs(shared, origin)
     choice = choose_suppliers(items, shortage, origin, sampling)
     options.progress("Training", 0.25)
-    model = fit_model(items, choice, shortage, origin, sampling)
+    model = fit_model(shared, choice, shortage, origin, sampling)
     strategy, service, errors = items.strategy(choice.best).at(shortage), None, dict(items.errors)
     if items.targets is not None:
         options.progress("Meeting the targets", 0.7)
-        shortage, refusals = implied_shortage_costs(model, items, choice, origin, sampling)
+        shortage, refusals = implied_shortage_costs(model, shared, choice, origin, sampling)
         if refusals and items.settings.service_by == CATALOGUE:
             raise InputError(next(iter(refusals.values())))
         strategy, errors = strategy.at(shortage), refusals | errors

@@ -16,6 +16,7 @@ import scipy.sparse
 from jaxtyping import Float
 
 from jaxinv._planning.items import ItemHistory
+from jaxinv._planning.outliers import fair_shares
 
 Pool = Literal["catalogue", "group", "item"]
 
@@ -25,6 +26,8 @@ _FEWEST_CYCLES = 1.5
 _PRIORS = 0.25, 1.0, 4.0, 16.0, 64.0, 256.0, 1024.0
 # A pool is kept if it explains this share of the deviance.
 _LEAST_GAIN = 0.002
+# It counts in full if its gain is this share of the deviance, or so many standard errors.
+_CLEAR_GAIN, _CLEAR_SCORE = 0.1, 4.0
 
 _RATES = 0.3, 0.2, 0.14, 0.1, 0.07, 0.05, 0.03, 0.015
 _TRUSTS = 0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0
@@ -32,7 +35,7 @@ _TRUSTS = 0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0
 _FORECAST_RATE = 0.03
 # Only a long lead time calls for a rate below this. The network sees slower means anyway.
 _SLOWEST = 0.05
-_ALIKE = 0.02
+_ALIKE = 0.01
 _LEAST_INDEX = 0.02
 
 
@@ -68,10 +71,11 @@ def fit_seasons(history: ItemHistory, cycles: Sequence[float], groups: int) -> t
             continue
         members, sums = _members(history, pool), (sold, expected)
         if pool != "item":
+            sold, expected = _evened(sold, expected, members)
             inside = np.flatnonzero(members >= 0)
             entries = np.ones(len(inside)), (members[inside], inside)
             adding = scipy.sparse.csr_array(entries, (groups if pool == "group" else 1, len(sold)))
-            sums = adding @ sold, adding @ expected
+            sums = adding @ _borne_out(sold, expected, members), adding @ expected
         unexplained = _deviance(sold, expected, 1.0)
         unexplained -= _deviance(sold, expected, sold / (expected + 1e-30) + 1e-30)
         best, choice = _deviance(*sums, 1.0) - _LEAST_GAIN * unexplained, None
@@ -79,12 +83,14 @@ def fit_seasons(history: ItemHistory, cycles: Sequence[float], groups: int) -> t
             lags = _lags(np.arange(periods), periods, cycle, width)
             others = sums[0] @ lags, sums[1] @ lags
             for prior in expected[expected > 0].mean() * np.array(_PRIORS):
-                deviance = _deviance(*sums, (others[0] + prior) / (others[1] + prior))
-                if deviance < best:
-                    best, choice = deviance, (width, prior)
+                factor = (others[0] + prior) / (others[1] + prior)
+                if (deviance := _deviance(*sums, factor)) < best:
+                    best, choice = deviance, (width, prior, factor)
         if choice is not None:
+            width, prior, factor = choice
+            prior /= _clarity(*sums, factor, unexplained)
             kept = [each[:0] if pool == "item" else each for each in sums]
-            found.append(Season(pool, cycle, choice[0], history.first, np.array(choice[1]), *kept))
+            found.append(Season(pool, cycle, width, history.first, np.array(prior), *kept))
             index = index * _factor(found[-1], history, index, periods)
     return tuple(found)
 
@@ -132,6 +138,28 @@ def _weighted(demand: np.ndarray, index: np.ndarray, cycle: float) -> tuple[np.n
     return np.where(usable, demand / root, 0), np.where(usable, root * index, 0)
 
 
+def _clarity(sold: np.ndarray, expected: np.ndarray, factor: np.ndarray, deviance: float) -> float:
+    """Return from 0 to 1 how clearly `factor` explains sales.
+
+    A doubtful season fades in by it, so that no one cell switches a whole season on or off.
+    """
+    gains = sold * np.log(factor) - expected * (factor - 1)
+    needed = min(_CLEAR_GAIN * deviance, _CLEAR_SCORE * float(np.linalg.norm(gains)))
+    return float(gains.sum() / needed) if 0 < gains.sum() < needed else 1.0
+
+
+def _evened(sold: np.ndarray, expected: np.ndarray, pools: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return both, scaled down for an item that would outweigh the rest of its pool."""
+    shares = fair_shares(expected.max(axis=1), pools)[:, None]
+    return shares * sold, shares * expected
+
+
+def _borne_out(sold: np.ndarray, expected: np.ndarray, pools: np.ndarray) -> np.ndarray:
+    """Return `sold`, less each rise or fall that no second item of the pool comes near to."""
+    rises, falls = np.maximum(sold - expected, 0), np.maximum(expected - sold, 0)
+    return expected + rises * fair_shares(rises, pools) - falls * fair_shares(falls, pools)
+
+
 def _lags(times: np.ndarray, known: int, cycle: float, width: int) -> Float[np.ndarray, "known n"]:
     """Return each known period's weight for each of `times`: triangles, whole cycles away."""
     apart = times - np.arange(known)[:, None]
@@ -173,15 +201,26 @@ def fit_smoothing(
     def error(rate: float, trust: float) -> float:
         index = blended(season, forecast, trust)
         expected = _smoothed(demand, index, rate, lag) * index
-        return float(np.sum(np.where(scored, (demand - expected) ** 2, 0) / (size + 1e-30) ** 1.25))
+        errors = np.sum(np.where(scored, (demand - expected) ** 2, 0) / (size + 1e-30) ** 1.25, 1)
+        return float(errors @ fair_shares(errors))
 
+    # Both are read off between the values tried, so that one cell cannot tip them a whole step.
     trusts = _TRUSTS if np.any(forecast != season) else _TRUSTS[:1]
-    trust = min(trusts, key=lambda trust: error(0.1, trust))
+    trust = _lowest_point(trusts, [error(0.1, trust) for trust in trusts])
     rates = [rate for rate in _RATES if rate >= min(_SLOWEST, 0.3 / lag)]
-    errors = {rate: error(rate, trust) for rate in rates}
+    errors = np.array([error(rate, trust) for rate in rates])
     # Of rates that forecast about as well, the slowest gives the steadiest orders.
-    least = min(errors.values())
-    return min(rate for rate in rates if errors[rate] <= (1 + _ALIKE) * least), trust
+    allowed = (1 + _ALIKE) * errors.min()
+    k = np.flatnonzero(errors <= allowed)[-1]
+    return float(np.interp(allowed, errors[k : k + 2], rates[k : k + 2])), trust
+
+
+def _lowest_point(points: Sequence[float], errors: Sequence[float]) -> float:
+    """Return the vertex of the parabola through the least of the `errors` and its neighbours."""
+    if (k := int(np.argmin(errors))) in (0, len(points) - 1):
+        return points[k]
+    curvature, slope, _ = np.polyfit(points[k - 1 : k + 2], errors[k - 1 : k + 2], 2)
+    return float(np.clip(-slope / (2 * curvature), points[k - 1], points[k + 1]))
 
 
 def _smoothed(values: np.ndarray, index: np.ndarray, rate: float, lag: int) -> np.ndarray:

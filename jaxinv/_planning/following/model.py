@@ -15,7 +15,7 @@ from jax.scipy.special import ndtri
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxinv._planning import diagnostics
+from jaxinv._planning import diagnostics, outliers
 from jaxinv._planning.following import forecasts
 from jaxinv._planning.following.forecasts import Season, seasonal_index
 from jaxinv._planning.items import ItemHistory
@@ -133,6 +133,9 @@ def moving_levels(
     forecast, levels = in_chunks(of, count, chunk_size(history, sampling.mesh), axis=1)
     run = discontinued(model, history, strategy.stocks.pipeline_length, origin)[np.array(when)]
     forecast = forecast._replace(level=np.where(run > 0, 0, forecast.level))
+    if strategy.slow.terms.plain:
+        # Demand is never negative, so the last level cannot be. Only lots make up for one that is.
+        levels = *levels[:-1], levels[-1]._replace(level=np.maximum(levels[-1].level, 0))
     return MovingLevels(forecast, stopped(levels, run > 0), run)
 
 
@@ -181,10 +184,11 @@ def features_of(
     index = forecasts.blended(season, forecast, float(model.trust))
     # A forecast that deserves no trust must not be leant on by the network either.
     forecast = forecasts.blended(season, forecast, min(4 * float(model.trust), 1))
+    most = outliers.WILD * history.largest(strategy.stocks.pipeline_length)
     # Every length of the history within one unit gives the same shapes.
     arrays = [
         np.pad(each.T.astype("float32"), ((padding(history), 0), (0, 0)), constant_values=fill)
-        for each, fill in ((history.demand, np.nan), (index, 1), (forecast, 1))
+        for each, fill in ((history.demand, np.nan), (index, 1), (forecast, 1), (most, 0))
     ]
     return _describe(over_devices(_Series(*arrays), mesh, axis=1), strategy, model.rate)
 
@@ -224,6 +228,8 @@ class _Series(NamedTuple):
     """What demand is expected to follow: the season, blended with the forecast."""
     forecast: Float[Numeric, "ahead rows"]
     """The user's forecast as an index, or the season if there is none."""
+    most: Float[Numeric, "periods+1 rows"]
+    """No more demand than this is ever expected in a period."""
 
 
 class _Past(NamedTuple):
@@ -329,7 +335,10 @@ def _describe(
     supply = jax.vmap(_supply_features, (None, 0))(strategy, level * far + floor)
     blocks = trends, errors, events, ahead, [jnp.log(far)], supply
     features = jnp.moveaxis(jnp.concatenate(list(map(jnp.asarray, blocks))), 0, -1)
-    return Forecast(level, error, near, far, arrival), jnp.clip(features, -4, 4)
+    # A sale out of season, over a tiny index, can suggest a level that nothing has come near to.
+    expected = jnp.maximum(level, error) * jnp.maximum(near, far)
+    share = jnp.where((expected > series.most) & (series.most > 0), series.most / expected, 1)
+    return Forecast(share * level, share * error, near, far, arrival), jnp.clip(features, -4, 4)
 
 
 def _supply_features(strategy: Strategy, mean: Float[Array, " rows"]) -> list[Array]:

@@ -28,6 +28,7 @@ from jaxinv._planning.following.model import (
     padding,
 )
 from jaxinv._planning.items import ItemHistory
+from jaxinv._planning.outliers import fair_shares
 from jaxinv._planning.replay import Sampling, opening_state, rule_for
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.compiling import program, work
@@ -104,7 +105,10 @@ def windows_of(
     scored = known[np.minimum(now + length, until)] - known[np.minimum(now + length // 3, until)]
     usable = (known[:until] > 1) & (scored > 0)
     recency = 0.5 ** ((until - now[:, None]) / max(_HALF_LIFE, 5 * length))
-    chances = np.cumsum((usable + 1e-12) * scale[:until] ** 0.5 * recency)
+    counted = (usable + 1e-12) * scale[:until] ** 0.5 * recency
+    worth = np.sum(counted * scale[:until] ** 0.25, axis=0)[~repeated]
+    shares = np.pad(fair_shares(worth), (0, size - len(worth)))
+    chances = np.cumsum(counted * shares)
     places = np.searchsorted(chances, (np.arange(_WINDOWS) + 0.5) / _WINDOWS * chances[-1])
     first, rows = np.divmod(places, size)
 

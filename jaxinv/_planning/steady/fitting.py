@@ -76,6 +76,8 @@ class _Rules(NamedTuple):
 
 def lives_before(items: Items, origin: int, options: FitOptions) -> SellingLives:
     """Return the selling lives before period `origin`. A forecast of demand keeps an item alive."""
+    if items.settings.service_by == CATALOGUE:
+        items = items.tempered(origin)  # One item's peak would move the multiplier of all.
     past = items.history.before(origin)
     alive = past.foreseen(items.stocks.pipeline_length)[-1]
     return diagnostics.selling_lives(
