@@ -37,7 +37,7 @@ class Doubt(NamedTuple):
     rule: StoredRule
 
 
-class Verdict(NamedTuple):
+class Objection(NamedTuple):
     """Why an order is implausible.
 
     Attributes:
@@ -64,7 +64,7 @@ class Verdict(NamedTuple):
         return f"Check this: {causes} The order is {self.outcome(rule.suppliers)}."
 
 
-def warnings_of(verdicts: Mapping[Item, Verdict], suppliers: Sequence[str]) -> list[str]:
+def warnings_of(verdicts: Mapping[Item, Objection], suppliers: Sequence[str]) -> list[str]:
     """Return a warning that lists the implausible orders, and then one for each cause."""
     if not verdicts:
         return []
@@ -103,7 +103,7 @@ class Evidence(NamedTuple):
         dues: Sequence[Due],
         tables: Sequence[Sheet],
         orders: Sequence[float],
-    ) -> Verdict | None:
+    ) -> Objection | None:
         """Judge one item's `orders`. `tables` are the stock table and the open orders."""
         rule = other = records.rules[0]
         peak = float(np.fmax(self.peaks.get(rule.item, math.nan), rule.peak))
@@ -134,9 +134,9 @@ class Evidence(NamedTuple):
                 f"the levels of {name} are far beyond its history, which has at most {units(peak)} "
                 "in a period. Check them in the plan, and check the terms."
             )
-            return Verdict([cause], list(orders), [math.nan] * len(orders), True)
+            return Objection([cause], list(orders), [math.nan] * len(orders), True)
         withheld = sum(orders) - sum(without) > _HIGHEST_LEVEL * most
-        return Verdict(causes, list(orders), without, withheld)
+        return Objection(causes, list(orders), without, withheld)
 
 
 def with_doubts(rules: Sequence[StoredRule], stored: Sequence[StoredRule]) -> list[StoredRule]:

@@ -16,7 +16,7 @@ from jaxinv._io.tables.sources import Source
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.problem import terms_of
 from jaxinv._planning.checking import suspects
-from jaxinv._planning.checking.verdicts import Evidence, Verdict, warnings_of, with_doubts
+from jaxinv._planning.checking.verdicts import Evidence, Objection, warnings_of, with_doubts
 from jaxinv._planning.columns import LEVELS, PARAMETERS, StoredRule, item_columns, stored_rules
 from jaxinv._planning.ordering import positions
 from jaxinv._planning.ordering.holdings import HoldingSources, as_choices, open_holdings
@@ -234,7 +234,7 @@ def order(
         lines, remarks = read_lines(listed, keys, rules, units, now, dates)
         timing += [f"Open orders: {remark}" for remark in remarks]
 
-    rows, decisions, verdicts = [], [], dict[Item, Verdict]()
+    rows, decisions, verdicts = [], [], dict[Item, Objection]()
     tables = counted, listed or counted
     for item, records in positions.matched(_priced(plan, rules), stocks, lines).items():
         status, note = positions.obstacle(records, dues)
