@@ -74,9 +74,16 @@ def without_accidents(
 ) -> tuple[Cells, np.ndarray | None]:
     """Return `demand` and `forecast` with a usual value in each cell whose surprise is `WILD`."""
     sold, foreseen = surprises(demand, forecast, origin)
-    if forecast is not None and foreseen is not None:
-        forecast = replaced(forecast, foreseen > WILD, origin)
-    return replaced(demand, sold > WILD, origin), forecast
+    demand = replaced(demand, sold > WILD, origin)
+    if forecast is not None and foreseen is not None and (wild := foreseen > WILD).any():
+        forecast = replaced(forecast, wild, origin)
+        # A past forecast follows what was sold, or its period would seem to have been a surprise.
+        periods = min(demand[:, :origin].shape[1], forecast.shape[1])
+        past, sales, wild = forecast[:, :periods], demand[:, :periods], wild[:, :periods]
+        paired = ~np.isnan(past + sales) & ~wild
+        expected, came = (np.sum(x, axis=1, where=paired, keepdims=True) for x in (past, sales))
+        np.divide(sales * expected, came, out=past, where=wild & (sales >= 0) & (came > 0))
+    return demand, forecast
 
 
 def replaced(values: Cells, wild: np.ndarray, origin: int | None = None) -> Cells:

@@ -121,14 +121,14 @@ def test_spikes_in_a_large_catalogue_with_default_options():
 
 def test_a_typo_in_the_forecast_given_to_order_changes_little():
     means = 20 * np.random.default_rng(2).gamma(8, 1 / 8, (ITEMS, KNOWN + 8))
-    means[:, KNOWN:] = 20
+    means[:, KNOWN:], means[3, KNOWN - 4] = 20, 45
     demand = np.round(means[:, :KNOWN])
     plan = planned(demand, means)
     assert plan.model.trust > 0.9
     clean = ordered(plan, demand, means)["sea.order"]
     for period in 0, KNOWN - 4, KNOWN + 1:
         found = ordered(plan, demand, with_cell(means, 3, period, 1e7))["sea.order"]
-        np.testing.assert_allclose(found, clean, rtol=0.1)
+        np.testing.assert_allclose(found, clean, rtol=0.05)
 
 
 def catalogue(kind):
