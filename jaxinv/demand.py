@@ -11,6 +11,7 @@ from jaxinv._model.checks import Numbers as _Numbers
 from jaxinv._model.checks import Varying as _Varying
 from jaxinv._model.distributions import continuous as _continuous
 from jaxinv._model.distributions import counts as _counts
+from jaxinv._model.distributions import quantiles as _quantiles
 from jaxinv._model.distributions import tables as _tables
 from jaxinv._model.distributions.base import Demand
 from jaxinv._model.distributions.convert import demand_of as _demand_of
@@ -25,6 +26,7 @@ __all__ = [
     "negative_binomial",
     "normal",
     "poisson",
+    "quantiles",
     "table",
     "uniform",
 ]
@@ -58,8 +60,29 @@ def table(values: _Rows, probabilities: _Rows) -> Demand:
 
 
 def history(values: _Rows) -> Demand:
-    """Observed demands, equally likely. They may be one list per period."""
+    """Observed demands, equally likely. They may be one list per period.
+
+    Periods are drawn independently of each other, so any correlation between them is lost. To keep
+    it, give the paths to `tune` or `simulate` as `demand=`.
+    """
     return _demand_of(_tables.from_history, values=values)
+
+
+def quantiles(levels: _Rows, values: _Rows) -> Demand:
+    """Demand that is at most each of `values` with the probability in `levels`, as forecast.
+
+    Give at least two rising levels above 0 and below 1. `values` may have a row for each period,
+    and periods are independent. Between the levels demand is linear in the level's normal score,
+    and beyond the outer ones it keeps its slope. So the quantiles of a normal distribution give
+    that distribution, and a heavier tail needs a level far out in it. Demand below zero counts as
+    zero. Costs are differentiable in `values`; traced values that cross are sorted.
+
+    Example:
+        >>> import jaxinv as ji
+        >>> ji.demand.quantiles([0.1, 0.5, 0.9], [6, 10, 18]).quantile([0.9, 0.99]).round(1)
+        array([18. , 24.5])
+    """
+    return _demand_of(_quantiles.Quantiles, levels=levels, values=values)
 
 
 def normal(mean: _Varying, std: _Varying) -> Demand:

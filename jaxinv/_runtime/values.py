@@ -1,7 +1,7 @@
 """What a user passed: as a list, as it prints in an error message, and in double precision."""
 
 import reprlib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sized
 from typing import TypeGuard, TypeVar
 
 import numpy as np
@@ -25,7 +25,9 @@ def show(value: object) -> str:
 
 
 def is_sequence(value: object) -> TypeGuard[Collection[object]]:
-    """Whether a value is a list, a tuple, a range or an array with at least one axis."""
+    """Whether a value is a list, a tuple, a range, an array with an axis, or an Arrow column."""
+    if hasattr(value, "__arrow_c_stream__") or hasattr(value, "__arrow_c_array__"):
+        return hasattr(value, "ndim") or (isinstance(value, Sized) and not hasattr(value, "schema"))
     return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
 
 

@@ -18,6 +18,7 @@ from jaxinv._model.distributions.base import Demand
 from jaxinv._model.distributions.continuous import Continuous
 from jaxinv._model.distributions.counts import Count, Uniform
 from jaxinv._model.distributions.numerics import beta_below
+from jaxinv._model.distributions.quantiles import Quantiles
 from jaxinv._model.distributions.tables import DemandTable, Histogram
 from jaxinv._model.distributions.yields import BetaYield, TableYield, UniformYield, Yield
 from jaxinv._model.problem import Problem, check_problem, targets_of, terms_of, timeline_of
@@ -129,6 +130,8 @@ def _tabulate(law: Demand) -> Pieces:
     if isinstance(law, DemandTable):
         order = jnp.argsort(law.values)
         return Pieces(law.probabilities[order], law.values[order], jnp.zeros(len(order)))
+    if isinstance(law, Quantiles):
+        law = law.histogram()
     if isinstance(law, Histogram):
         return Pieces(law.probabilities, law._midpoints(), jnp.diff(law.edges) / 2)
     if isinstance(law, Uniform):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxinv._model.distributions.continuous import Normal
+from jaxinv._model.distributions.quantiles import Quantiles
 from jaxinv._model.distributions.tables import DemandTable, Histogram
 from jaxinv._model.problem import Problem, quantities
 from jaxinv._runtime.arrays import common_divisor
@@ -52,6 +53,8 @@ def why_not_log_concave(problem: Problem) -> str:
     lattice = demand.lattice()
     if lattice and _unit(problem) < lattice * (1 - _ROUNDING):
         return f"demand comes in multiples of {number(lattice)}, but stock does not"
+    if isinstance(demand, Quantiles):
+        demand = demand.histogram()
     if isinstance(demand, DemandTable | Histogram):
         return _why_table_is_not(demand)
     if isinstance(demand, Normal) and np.any(demand.mean < _CLEAR_OF_ZERO * demand.std):

@@ -6,10 +6,10 @@ Each may be another column of the history, or a table of its own.
 import collections
 import dataclasses
 import os
+import re
 from collections.abc import Collection, Sequence
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxinv._io.tables.cells import counted, folded, joined, option, quoted
@@ -21,18 +21,27 @@ from jaxinv._io.tables.history.timing import place_in_time
 from jaxinv._io.tables.history.versions import describes_versions
 from jaxinv._io.tables.numerals import FLAGS
 from jaxinv._io.tables.periods import kind, lacks_year
-from jaxinv._io.tables.roles import USUAL_NAMES, Roles, holds_numbers, period_columns, without_role
+from jaxinv._io.tables.roles import (
+    FORECASTERS_NAMES,
+    USUAL_NAMES,
+    Roles,
+    holds_numbers,
+    period_columns,
+    without_role,
+)
 from jaxinv._io.tables.sheet import SeveralSheetsError, Sheet
-from jaxinv._io.tables.sources import Source
+from jaxinv._io.tables.sources import Source, is_frame
 from jaxinv._runtime.errors import InputError
 
 Item = tuple[str, ...]
+# The end of a prediction interval, beside its point forecast: "AutoETS-lo-90".
+_BAND = re.compile(r"-(lo|hi)-[\d.]+$")
 
 
 def column_of(history: Sheet, name: str, source: Source | None) -> int | None:
     """The history's column that the option `name` refers to; None if it refers to a table."""
     source = next(iter(history.named(name)), None) if source is None else source
-    if source is not None and not isinstance(source, str | os.PathLike | pd.DataFrame):
+    if source is not None and not (isinstance(source, str | os.PathLike) or is_frame(source)):
         raise InputError(
             f"{option(name)} takes a data frame, a file or the name of a column, not "
             f"{type(source).__name__}."
@@ -158,6 +167,9 @@ def _roles(table: Sheet, history: TableLayout, usual: Collection[str]) -> Roles:
     def called(names: Collection[str]) -> list[int]:
         return [k for k in free if folded(table.columns[k]) in names]
 
+    def usually(role: str) -> list[int]:
+        return called(USUAL_NAMES[role]) or called({FORECASTERS_NAMES[role]})
+
     def as_in_history(*positions: int | None) -> list[int]:
         return called({folded(history.table.columns[k]) for k in positions if k is not None})
 
@@ -178,12 +190,10 @@ def _roles(table: Sheet, history: TableLayout, usual: Collection[str]) -> Roles:
         candidates = [table.position(name)] if table.has(name) else []
         if not candidates and len(history.item_columns) == 1:
             across = period_columns(table, free)
-            candidates = called(USUAL_NAMES["item"]) or [
-                k for k in free if across and k not in across
-            ]
+            candidates = usually("item") or [k for k in free if across and k not in across]
         items.append(take(f"history's {quoted(name)}", candidates, naming("item")))
 
-    when = named("period") or as_in_history(history.roles.period) or called(USUAL_NAMES["period"])
+    when = named("period") or as_in_history(history.roles.period) or usually("period")
     if not when and (across := period_columns(table, free, least=1)):
         if unused := [table.columns[k] for k in free if k not in across]:
             table.notes.append(f"Columns not used: {joined(unused)}.")
@@ -206,6 +216,7 @@ def _roles(table: Sheet, history: TableLayout, usual: Collection[str]) -> Roles:
         or rest
     )
     if len(values) > 1:
+        values = [k for k in values if not _BAND.search(table.columns[k])]
         values = [k for k in values if holds_numbers(table, k, FLAGS)]
     value = take("value", values, naming(table.kind))
     if len(rest) > 1:

@@ -39,6 +39,8 @@ USUAL_NAMES = {
     ),
     "year": spellings("year, fiscal year, yr, jahr, année, año"),
 }
+# The layout of statsforecast and its kin. It settles the roles if `ds` and `y` are both there.
+FORECASTERS_NAMES = {"item": "unique_id", "period": "ds", "demand": "y"}
 # Headings of ERP systems, without spaces or punctuation. They count if no usual name is there.
 _QUANTITY, _MOVED = (
     "(qty|quantity|units)",
@@ -115,13 +117,16 @@ def find_roles(
         [] if group is None or folded(table.columns[group]) not in USUAL_NAMES["item"] else [group]
     )
 
+    def as_forecasters(role: str) -> list[int]:
+        return [k for k in free if folded(table.columns[k]) == FORECASTERS_NAMES.get(role)]
+
     def called(role: str) -> list[int]:
-        return [k for k in free if folded(table.columns[k]) in USUAL_NAMES.get(role, ())]
+        usual = [k for k in free if folded(table.columns[k]) in USUAL_NAMES.get(role, ())]
+        return (as_forecasters(role) if table.has("ds") and table.has("y") else []) or usual
 
     def known(role: str) -> list[int]:
-        return called(role) or [
-            k for k in free if re.fullmatch(_ERP_NAMES[role], bare(table.columns[k]))
-        ]
+        erp = [k for k in free if re.fullmatch(_ERP_NAMES[role], bare(table.columns[k]))]
+        return called(role) or erp or as_forecasters(role)
 
     def choose(role: str, candidates: list[int]) -> int:
         if role in given:

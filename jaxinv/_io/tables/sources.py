@@ -1,7 +1,7 @@
 """From a file of any format, or a data frame, to cells."""
 
 import json
-from typing import Any
+from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,15 @@ from jaxinv._io.tables.workbook import read_workbook
 from jaxinv._io.text import PathLike, read_bytes, source_name
 from jaxinv._runtime.errors import InputError
 
-Source = PathLike | pd.DataFrame
+
+@runtime_checkable
+class ArrowStream(Protocol):
+    """A table of any library that speaks Arrow, such as Polars, PyArrow or DuckDB."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
+Source = PathLike | pd.DataFrame | ArrowStream
 
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old Excel .xls file, or a workbook with a password",
@@ -32,10 +40,22 @@ _UNSUPPORTED = {
 }
 
 
+def is_frame(source: object) -> bool:
+    """Whether `source` is a table in memory. A lazy one is refused, since its size is unknown."""
+    if callable(getattr(type(source), "collect", None)):
+        raise InputError(
+            f"A {type(source).__name__} is a query that has not been run. Pass its .collect()."
+        )
+    return isinstance(source, pd.DataFrame | ArrowStream)
+
+
 def read_cells(source: Source, sheet: str | None, encoding: str | None) -> list[Cells]:
     """One grid for each sheet. The format is told by content, since names mislead."""
-    if isinstance(source, pd.DataFrame):
-        return [_from_frame(source, "the data frame")]
+    if is_frame(source):
+        name = "the data frame"
+        frame = source if isinstance(source, pd.DataFrame) else _read_stream(source, name)
+        return [_from_frame(frame, name)]
+    source = cast(PathLike, source)
     name, data = source_name(source), read_bytes(source, limit=MAX_FILE_BYTES)
     if data.startswith(b"PK\x03\x04"):
         return read_workbook(data, name, sheet)
@@ -63,22 +83,53 @@ def _read_parquet(data: bytes, name: str) -> pd.DataFrame:
         file = pyarrow.parquet.ParquetFile(
             pyarrow.BufferReader(data), read_dictionary=flat, coerce_int96_timestamp_unit="us"
         )
-        table = file.read(flat, use_threads=False)
-        # Of what pandas noted, the index counts. Its dtypes need not fit dictionaries.
-        if noted := table.schema.pandas_metadata:
-            noted["columns"] = [each | {"numpy_type": "object"} for each in noted["columns"]]
-            table = table.replace_schema_metadata({"pandas": json.dumps(noted)})
-        columns = list(map(_convertible, table.columns))
-        plain = pyarrow.table(columns, table.column_names, metadata=table.schema.metadata)
-        return plain.to_pandas(integer_object_nulls=True)
+        return _from_arrow(file.read(flat, use_threads=False))
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(f"{name} is a damaged Parquet file ({quoted(error)}).") from error
+
+
+def _read_stream(source: Any, name: str) -> pd.DataFrame:
+    """Read a batch at a time, so that a stream without end is refused at the limits."""
+    import pyarrow
+
+    if len(shape := getattr(source, "shape", ())) == 2:
+        check_size(name, *shape)
+    try:
+        reader, batches, rows, size = pyarrow.RecordBatchReader.from_stream(source), [], 0, 0
+        for batch in reader:
+            rows, size = rows + batch.num_rows, size + batch.nbytes
+            check_size(name, rows, batch.num_columns)
+            check_inflated(name, size)
+            batches.append(batch)
+        return _from_arrow(pyarrow.Table.from_batches(batches, reader.schema))
+    except (pyarrow.ArrowException, OSError) as error:
+        raise InputError(
+            f"Cannot read this {type(source).__name__} as a table ({quoted(error)}). Give a data "
+            "frame with columns of text, numbers and dates."
+        ) from error
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    import pyarrow
+
+    # Of what pandas noted, the index counts. Its dtypes need not fit dictionaries.
+    if noted := table.schema.pandas_metadata:
+        noted["columns"] = [each | {"numpy_type": "object"} for each in noted["columns"]]
+        table = table.replace_schema_metadata({"pandas": json.dumps(noted)})
+    columns = list(map(_convertible, table.columns))
+    plain = pyarrow.table(columns, table.column_names, metadata=table.schema.metadata)
+    return plain.to_pandas(integer_object_nulls=True)
 
 
 def _convertible(column: Any) -> Any:
     """Return an Arrow column in a type whose every value pandas can take."""
     import pyarrow
 
+    # Views may share one long text between all rows. As a dictionary it is still stored once.
+    if str(column.type) == "string_view":
+        column = column.dictionary_encode()
+    if pyarrow.types.is_dictionary(column.type) and str(column.type.value_type) == "string_view":
+        return column.cast(pyarrow.dictionary(pyarrow.int32(), pyarrow.large_string()))
     if pyarrow.types.is_date(column.type):
         return column.cast(pyarrow.timestamp("ms"))
     return column.cast(pyarrow.string()) if pyarrow.types.is_time(column.type) else column

@@ -11,6 +11,7 @@ from jaxinv._model import checks, schema
 from jaxinv._model.distributions.base import Demand
 from jaxinv._model.distributions.continuous import Exponential, Gamma, Lognormal, Normal
 from jaxinv._model.distributions.counts import Geometric, NegativeBinomial, Poisson, Uniform
+from jaxinv._model.distributions.quantiles import Quantiles
 from jaxinv._model.distributions.tables import DemandTable, Histogram, from_history, read_rows
 from jaxinv._runtime.errors import InputError
 
@@ -29,6 +30,7 @@ KINDS: dict[str, Callable[..., Demand]] = {
     "lognormal": Lognormal,
     "exponential": Exponential,
     "histogram": Histogram,
+    "quantiles": Quantiles,
 }
 
 # A SciPy distribution is tabulated until this much probability is left in each tail.

@@ -1,5 +1,6 @@
 """Demand given by a table of values, or of intervals."""
 
+import functools
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -21,12 +22,13 @@ from jaxinv._runtime.arrays import (
 from jaxinv._runtime.errors import InputError
 
 
-def read_rows(field: str, data: object) -> tuple[list[Numeric], bool]:
+def read_rows(field: str, data: object, *, signed: bool = False) -> tuple[list[Numeric], bool]:
     """A list of numbers or one list per period, as rows, and whether they are per period."""
+    numbers = functools.partial(checks.number_array, signed=signed, max_size=checks.MAX_TABLE_SIZE)
     if not checks.is_sequence(data) or len(data) == 0:
         raise InputError(f"{field} must be a list of numbers, but is {checks.show(data)}.")
     if not checks.is_sequence(next(iter(data))):
-        return [checks.number_array(field, data, max_size=checks.MAX_TABLE_SIZE)], False
+        return [numbers(field, data)], False
     checks.limit_size(field, len(data), checks.MAX_HORIZON, "Give one list per period.")
     widest = max(len(row) for row in data if checks.is_sequence(row))
     checks.limit_size(field, widest * len(data), checks.MAX_TABLE_SIZE, "Merge nearby values.")
@@ -34,7 +36,7 @@ def read_rows(field: str, data: object) -> tuple[list[Numeric], bool]:
     for i, row in enumerate(data):
         if not checks.is_sequence(row) or len(row) == 0:
             raise InputError(f"{field}[{i}] must be a list of numbers, but is {checks.show(row)}.")
-        rows.append(checks.number_array(f"{field}[{i}]", row, max_size=checks.MAX_TABLE_SIZE))
+        rows.append(numbers(f"{field}[{i}]", row))
     return rows, True
 
 

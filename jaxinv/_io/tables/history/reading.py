@@ -11,9 +11,9 @@ from jaxinv._io.tables.cells import check_choice, option, quoted
 from jaxinv._io.tables.choices import Choices
 from jaxinv._io.tables.dates import ORDERS
 from jaxinv._io.tables.history.pivots import flattened, with_years_joined
-from jaxinv._io.tables.roles import USUAL_NAMES
+from jaxinv._io.tables.roles import FORECASTERS_NAMES, USUAL_NAMES
 from jaxinv._io.tables.sheet import Sheet, read_table
-from jaxinv._io.tables.sources import Source
+from jaxinv._io.tables.sources import Source, is_frame
 from jaxinv._runtime.errors import InputError
 
 
@@ -71,6 +71,7 @@ class Reading:
     def table(self, source: Source, expect: Collection[str] = (), kind: str = "history") -> Sheet:
         """The table in `source`, which probably has the columns `expect` beside a history's."""
         named = (*(self.item_columns or ()), self.period, self.demand, *expect)
+        named += tuple(FORECASTERS_NAMES.values())
         names = {name for name in named if name}.union(*USUAL_NAMES.values(), self.choices.columns)
         table = read_table(
             flattened(source) if isinstance(source, pd.DataFrame) else source,
@@ -80,7 +81,7 @@ class Reading:
             expect=names,
             prepare=with_years_joined,
         )
-        if kind != "history" and isinstance(source, pd.DataFrame):
+        if kind != "history" and is_frame(source):
             cells = dataclasses.replace(table.cells, name=f"the {kind.replace('_', '-')} table")
             table = dataclasses.replace(table, cells=cells)
         return table.choosing(kind, self.choices, self.dates)
