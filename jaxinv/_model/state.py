@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Self, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -12,7 +13,7 @@ from jaxinv._model import checks
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.problem import Problem, terms_of, timeline_of
 from jaxinv._runtime.arrays import Numeric, is_traced, namespace
-from jaxinv._runtime.errors import InputError, calling
+from jaxinv._runtime.errors import InputError, JaxinvError, UntraceableError, calling
 
 
 class State(eqx.Module):
@@ -132,18 +133,33 @@ def checked_orders(policy: Policy, state: State) -> Float[Array, " orders"]:
     check_policy(policy)
     with calling(policy):
         answer = policy(state)
+    orders = as_orders(answer, state, "policy returned", "Return")
+    return allowed_orders(state, [*orders, *jnp.zeros(state.capacities.shape[-1] - len(orders))])
+
+
+def as_orders(answer: object, state: State, source: str, verb: str) -> Float[Array, " orders"]:
+    """Return `answer` as an array by supplier, perhaps with salvage. The words are for an error."""
     suppliers, trades = len(state.lead_times), state.capacities.shape[-1]
-    remedy = f"Return one quantity for each of the {suppliers} supplier(s)"
+    remedy = f"{verb} one quantity for each of the {suppliers} supplier(s)"
     remedy += ", then optionally the quantity to salvage." if trades > suppliers else "."
     try:
         orders = None if answer is None else jnp.atleast_1d(jnp.asarray(answer, dtype=float))
     except (TypeError, ValueError):
         orders = None
     if orders is None:
-        raise InputError(f"policy returned {checks.show(answer)}. {remedy}")
+        raise InputError(f"{source} {checks.show(answer)}. {remedy}")
     if orders.shape not in ((suppliers,), (trades,)):
-        raise InputError(f"policy returned orders of shape {orders.shape}. {remedy}")
-    return allowed_orders(state, [*orders, *jnp.zeros(trades - len(orders))])
+        raise InputError(f"{source} orders of shape {orders.shape}. {remedy}")
+    return orders
+
+
+def refuse_untraceable(problem: Problem, policy: Policy) -> None:
+    """Raise at once if JAX cannot trace `policy`. Its other faults are left to whoever runs it."""
+    try:
+        jax.eval_shape(lambda state: checked_orders(policy, state), State.of(problem))
+    except JaxinvError as error:
+        if isinstance(error, UntraceableError):
+            raise
 
 
 def allowed_orders(state: State, wanted: Iterable[ArrayLike]) -> Float[Array, " orders"]:

@@ -26,7 +26,7 @@ from jaxinv._model import checks
 from jaxinv._model.delivery import refuse_unreliable
 from jaxinv._model.performance import Performance, unavoidable_cost
 from jaxinv._model.problem import Problem, rewards_batching, targets_of
-from jaxinv._model.state import Policy
+from jaxinv._model.state import Policy, refuse_untraceable
 from jaxinv._model.targets import price_report
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.devices import resolve_limit
@@ -89,7 +89,8 @@ def compare(
         progress: Called now and then with the name of a stage and the fraction of it done.
 
     Raises:
-        InputError: The problem has no finite optimum, or a target that no policy can meet.
+        InputError: The problem has no finite optimum, or a target that no policy can meet. Or a
+            policy is not written in JAX.
 
     Example:
         >>> import jax
@@ -111,6 +112,9 @@ def compare(
     if memory_limit is None:
         limit = min(limit, INTERACTIVE_BYTES)
     candidates = _named(suitable(problem) if policies is None else policies)
+    for policy in candidates.values():
+        if not isinstance(policy, type):
+            refuse_untraceable(problem, policy)
     if neural is not None and not isinstance(neural, bool):
         raise InputError(f"neural is {checks.show(neural)}. Give True, False or None.")
     evaluator = Evaluator(key, limit, progress)
