@@ -248,7 +248,7 @@ class Comparison(Displayed, eqx.Module):
                 amount += (
                     f" of the controllable cost ({figure(self.saving, 1, percent=True)} of all)"
                 )
-            label = "Saving" if solved else "Its saving"
+            label = "Optimum saves" if solved else "Best heuristic saves"
             summary.append((label, f"{amount} against the best supplier alone"))
         parameters = [(row.name, text) for row in self.rows if (text := _settings(row))]
         tables = [
