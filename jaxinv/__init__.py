@@ -55,6 +55,8 @@ if _typing.TYPE_CHECKING:
     from jaxinv._runtime.errors import UnstablePolicyError as UnstablePolicyError
     from jaxinv._saving import load as load
     from jaxinv._saving import save as save
+    from jaxinv._simulation.environment import Environment as Environment
+    from jaxinv._simulation.environment import Episode as Episode
     from jaxinv._simulation.simulate import Simulation as Simulation
     from jaxinv._simulation.simulate import Trajectories as Trajectories
     from jaxinv._simulation.simulate import simulate as simulate
@@ -95,6 +97,7 @@ _NAMES = {
     "_runtime.errors": "ConvergenceError InputError JaxinvError SuspectDataWarning TooLargeError "
     "UnstablePolicyError",
     "_saving": "load save",
+    "_simulation.environment": "Environment Episode",
     "_simulation.simulate": "Simulation Trajectories simulate",
     "_tuning.together": "tune_batch",
     "_tuning.tune": "Tuned tune",
