@@ -80,6 +80,16 @@ def test_gradient(name, compile_all):
     compile_all([Program.of(gradient, problem)])
 
 
+def test_gradient_through_the_orders(compile_all):
+    its_grid = ji.solve(DUAL).grid
+
+    def cost(problem):
+        policy = ji.solve(problem, grid=its_grid, temperature=1.0).policy
+        return ji.simulate(DUAL, policy, key=KEY, paths=64, periods=32, warmup=8).cost
+
+    compile_all([Program.of(eqx.filter_grad(cost), DUAL)])
+
+
 def random_shape(seed):
     """A problem and a grid, with lengths that favour no power of two."""
     draw = np.random.default_rng(seed).integers

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import ArrayLike
 
 from jaxinv._exact.grid import memory, sizing, states
 from jaxinv._exact.grid import step as steps
@@ -20,7 +21,7 @@ from jaxinv._exact.methods.method import differentiable_optimum
 from jaxinv._exact.methods.optimum import Accuracy, Optimum
 from jaxinv._exact.methods.run import Watch, run
 from jaxinv._exact.operators.deferred import assembled
-from jaxinv._exact.solvers import net, opening
+from jaxinv._exact.solvers import net, opening, smooth
 from jaxinv._exact.solvers.opening import Opened
 from jaxinv._exact.solvers.resume import Checkpoint, check_start, iterate_from
 from jaxinv._exact.solvers.solution import Solution, TablePolicy, transient_edges
@@ -59,11 +60,13 @@ def solve(
     start: Solution | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: int | None = None,
+    temperature: ArrayLike | None = None,
 ) -> Solution:
     """Return the optimal policy of `problem`, its cost, and bounds on that cost.
 
     With a `grid` this works under `jit`, `vmap` and `grad`. The cost and its bounds have
-    derivatives in every number of the problem; the values and the policy count as constants.
+    derivatives in every number of the problem; the values count as constants, and so does the
+    policy unless there is a `temperature`.
 
     Targets are met by solving for a series of prices; see `Solution.prices`. That needs concrete
     numbers and reliable suppliers, and takes no `checkpoint`.
@@ -81,6 +84,11 @@ def solve(
         start: The solution of a similar problem, from whose values the iteration sets out.
         checkpoint: A file to save progress in. If it exists, the solve resumes from it.
         checkpoint_every: Sweeps between saves; by default about half a minute's worth on a CPU.
+        temperature: In units of cost. Above 0, the policy's orders are their mean under a softmax
+            of the action values, and have first derivatives in the problem's numbers and in the
+            state. As it falls to 0 they become the optimal ones. `cost` stays the optimum's.
+            Rounding to packs or a minimum keeps the mean's derivative. A mean between no order and
+            a large one pays the whole fixed cost, so keep the temperature well below that.
 
     Raises:
         InputError: The problem has no finite optimum, or a target that cannot be met.
@@ -109,6 +117,9 @@ def solve(
         grid = states.divisible(grid, mesh)
     if targets := targets_of(problem):
         _check_can_price(problem, next(iter(targets)), checkpoint)
+    temperature = smooth.checked_temperature(problem, temperature)
+    if temperature is not None and grid is not None:
+        smooth.check_can_smooth(problem, grid)
     if traces(problem):
         if grid is None:
             raise states.missing_grid()
@@ -116,13 +127,20 @@ def solve(
             raise InputError("checkpoint and start need concrete numbers. Use them outside jit.")
         estimate = functools.partial(opening.peak_bytes, split=mesh is not None)
         memory.refuse_if_too_large(problem, grid, limit, estimate)
-        return _traced(problem, grid, mesh, accuracy_of(tolerance, max_sweeps, loose=True))
-    # A concrete problem is solved at once, even inside a function that is being traced.
-    with jax.core.eval_context(), remembering():
-        check_finite_optimum(problem)
-        saved = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every)
-        call = _SolveCall(problem, grid, tolerance, max_sweeps, limit, mesh, progress, saved, start)
-        return call.with_targets() if targets else call.without_targets()
+        found = _traced(problem, grid, mesh, accuracy_of(tolerance, max_sweeps, loose=True))
+    else:
+        # A concrete problem is solved at once, even inside a function that is being traced.
+        with jax.core.eval_context(), remembering():
+            check_finite_optimum(problem)
+            saved = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every)
+            options = grid, tolerance, max_sweeps, limit, mesh, progress, saved, start
+            call = _SolveCall(problem, *options)
+            found = call.with_targets() if targets else call.without_targets()
+    if temperature is None:
+        return found
+    if grid is None:
+        smooth.check_can_smooth(problem, found.grid)
+    return smooth.smoothed(found, _with_steps_held(problem), temperature)
 
 
 def _check_can_price(problem: Problem, target: str, checkpoint: PathLike | None) -> None:
@@ -148,15 +166,21 @@ def _traced(problem: Problem, grid: Grid, mesh: Mesh | None, accuracy: Accuracy)
     return _solution(problem, grid, *optimum(problem, grid, layout, accuracy))
 
 
-def _traced_optimum(problem: Problem, grid: Grid, layout: Layout, accuracy: Accuracy) -> Opened:
+def _with_steps_held(problem: Problem) -> Problem:
+    """Return `problem` with no derivative in the numbers that only change in steps."""
     if is_traced(problem.discount):
         # At 1 the criterion changes, so the average cost has no slope in the discount.
         average = timeline_of(problem).is_average
         held = jnp.where(average, jax.lax.stop_gradient(problem.discount), problem.discount)
         problem = eqx.tree_at(lambda p: p.discount, problem, held)
-    if isinstance(problem.demand, Uniform):
+    if isinstance(problem.demand, Uniform) and is_traced(problem.demand):
         # Its limits are whole numbers.
         problem = eqx.tree_at(lambda p: p.demand, problem, jax.lax.stop_gradient(problem.demand))
+    return problem
+
+
+def _traced_optimum(problem: Problem, grid: Grid, layout: Layout, accuracy: Accuracy) -> Opened:
+    problem = _with_steps_held(problem)
     tables = jax.tree.map(jnp.asarray, tabulate(LeadTimeDemand(problem, grid), layout))
     arrival = opening.opening_arrivals(problem, grid)
     tables, purchases = net.split(timeline_of(problem), grid, layout, tables, arrival)
@@ -320,6 +344,7 @@ def _solution(
             f"No convergence after {optimum.sweeps} sweeps: the cost is between "
             f"{optimum.lower:.6g} and {optimum.upper:.6g}. Raise max_sweeps or tolerance."
         )
+    traced_cost = optimum.cost if is_traced(optimum.cost) else None
     return assembled(
         Solution,
         problem=problem,
@@ -328,7 +353,7 @@ def _solution(
         converged=optimum.converged,
         sweeps=optimum.sweeps,
         value=optimum.value,
-        policy=TablePolicy.of(problem, grid, optimum.orders, first_orders),
+        policy=TablePolicy.of(problem, grid, optimum.orders, first_orders, traced_cost),
         grid=grid,
         prices=None,
         performance=None,

@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxinv._exact.grid.states import Layout
 from jaxinv._exact.grid.step import usual_sweeps
@@ -69,19 +69,20 @@ def _costs(layout: Layout, inputs: _Inputs, optimum: Optimum) -> tuple[Array, ..
 def _costs_jvp(
     layout: Layout, primals: tuple[_Inputs, Optimum], tangents: tuple[_Inputs, Optimum]
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    (tables, accuracy), optimum = _held(primals[0]), primals[1]
+    (tables, accuracy), optimum = held_for_one_derivative(primals[0]), primals[1]
     cost = functools.partial(method_for(tables).envelope, layout, tables, accuracy, optimum)
     slope = jax.jvp(cost, (tables,), (tangents[0][0],))[1]
     return (optimum.cost, optimum.lower, optimum.upper), (slope, slope, slope)
 
 
 @jax.custom_jvp
-def _held(inputs: _Inputs) -> _Inputs:
+def held_for_one_derivative(inputs: PyTree) -> PyTree:
+    """Return the inputs of a derivative's rule, and raise if that is differentiated in turn."""
     return inputs
 
 
-@_held.defjvp
-def _held_jvp(primals: tuple[_Inputs], tangents: tuple[_Inputs]) -> NoReturn:
+@held_for_one_derivative.defjvp
+def _no_second_derivative(primals: tuple[_Inputs], tangents: tuple[_Inputs]) -> NoReturn:
     raise InputError(
         "solve has first derivatives only, since the optimal policy changes in jumps. "
         "Take finite differences of the gradient, or differentiate `evaluate` for one policy."

@@ -80,11 +80,15 @@ class Transition(NamedTuple):
 
         This is the transpose of `period`, plus the charge for falling below the grid.
         """
-        means = self.demand.expect(following) + self.demand.beneath(self.tables.stage)[:, None]
-        if self.tables.delivery is not None:
-            means = delivery.deliver(self.layout, self.tables.delivery, means)
+        means = self.by_bin(following)
         read = (branch.weighted(kernels.read(means, branch.flat)) for branch in self.branches)
         return functools.reduce(operator.add, read)
+
+    def by_bin(self, following: Float[Array, "n columns"]) -> Float[Array, "*sizes n columns"]:
+        """Return `backup` by the bin to which the orders lead, whatever the policy."""
+        means = self.demand.expect(following) + self.demand.beneath(self.tables.stage)[:, None]
+        table = self.tables.delivery
+        return means if table is None else delivery.deliver(self.layout, table, means)
 
     def entries(
         self, bins: Int[Array, " k"]

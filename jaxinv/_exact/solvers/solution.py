@@ -38,6 +38,11 @@ NOT_COVERED = (
     "The solved table does not reach this state, or the orders that it calls for, so better orders "
     "may exist. To be sure of them, solve again with this state as the problem's initial one."
 )
+_NO_SLOPE = (
+    "The optimal orders change in jumps, so their derivative in the problem's numbers is zero. For "
+    "orders with a useful one, give `solve` a temperature. If the policy is meant as a constant, "
+    "pass it through jax.lax.stop_gradient."
+)
 _PATHS, _MOST_PERIODS = 128, 2000
 # Each period's demands are these quantiles, shuffled, but the first and the last path keep theirs.
 _QUANTILES = (np.arange(_PATHS) + 0.5) / _PATHS
@@ -68,6 +73,7 @@ class TablePolicy(eqx.Module):
         ceiling: In steps, an order that is known never to be worth exceeding, if there is one.
         regimes: The names of the table's regimes. Without any, it orders alike in all.
         cycle: After how many periods the table repeats, if it does.
+        optimum: The cost of a traced solve, by which a derivative of the orders is noticed.
     """
 
     table: Integer[Array, "..."]
@@ -78,9 +84,17 @@ class TablePolicy(eqx.Module):
     ceiling: Float[Numeric, ""] | None = None
     regimes: tuple[str, ...] = eqx.field(static=True, default=())
     cycle: int | None = eqx.field(static=True, default=None)
+    optimum: Float[Array, ""] | None = None
 
     @classmethod
-    def of(cls, problem: Problem, grid: Grid, table: Array, opening: Array | None = None) -> Self:
+    def of(
+        cls,
+        problem: Problem,
+        grid: Grid,
+        table: Array,
+        opening: Array | None = None,
+        optimum: Array | None = None,
+    ) -> Self:
         """Return the policy of `problem` that has these tables."""
         dated = problem.horizon is not None
         late = initial.late_orders(problem, grid) if dated or opening is not None else None
@@ -96,6 +110,7 @@ class TablePolicy(eqx.Module):
             ceiling=np.asarray(ceiling) if ceiling < np.inf else None,
             regimes=() if problem.regimes is None else problem.regimes.names,
             cycle=problem.cycle,
+            optimum=optimum,
         )
 
     @property
@@ -106,6 +121,8 @@ class TablePolicy(eqx.Module):
     def __call__(self, state: State) -> Float[Array, " orders"]:
         """Return the quantity to order from each supplier, then the quantity to salvage."""
         orders, covered = self._decide(state)
+        if is_traced(self.optimum):
+            orders = orders + _without_slope(self.optimum).astype(orders.dtype)
         if not is_traced(covered) and not covered:
             warnings.warn(NOT_COVERED, stacklevel=2)
         return orders
@@ -134,7 +151,7 @@ class TablePolicy(eqx.Module):
         doubts.append(self.speculative & (nearest.sum() >= grid.shape[0] - 1))
         # Rounding noise in the state must not turn into an order.
         missing = jnp.where(jnp.abs(index - place) < 1e-4, 0, index - place)
-        orders = _made_up(state, steps * grid.step, missing * grid.step, grid.step)
+        orders = made_up(state, steps * grid.step, missing * grid.step, grid.step)
         return orders, foreseen & ~jnp.stack(doubts).any()
 
     def _place(self, state: State) -> tuple[Float[Array, " axes"], Array, Array]:
@@ -201,6 +218,18 @@ class TablePolicy(eqx.Module):
         return f"TablePolicy({self.grid!r})"
 
 
+@jax.custom_jvp
+def _without_slope(optimum: Array) -> Array:
+    """Return zero, and warn if the solve behind `optimum` is being differentiated."""
+    return jnp.zeros_like(optimum)
+
+
+@_without_slope.defjvp
+def _warn_of_no_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    warnings.warn(_NO_SLOPE, stacklevel=2)
+    return jnp.zeros_like(primals[0]), jnp.zeros_like(primals[0])
+
+
 def _steps_at(
     table: Numeric | StagedOrders, index: tuple[Numeric, ...], phase: tuple[ArrayLike, ...] = ()
 ) -> Array:
@@ -213,7 +242,7 @@ def _steps_at(
     return xp.moveaxis(steps, -1, 0) if phase else steps
 
 
-def _made_up(state: State, orders: Array, missing: Array, step: float) -> Float[Array, " orders"]:
+def made_up(state: State, orders: Array, missing: Array, step: float) -> Float[Array, " orders"]:
     """Return `orders`, adjusted for what is `missing` on each axis from the state they are for."""
     suppliers, owed = len(state.lead_times), missing[0]
     by_speed = sorted(range(suppliers), key=state.lead_times.__getitem__)

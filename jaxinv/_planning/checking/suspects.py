@@ -138,15 +138,17 @@ def _wild_cells(catalogue: Catalogue) -> Iterator[Suspect]:
         (catalogue.sales, catalogue.forecast),
         (catalogue.sales_layout, catalogue.forecast_layout),
         outliers.surprises(catalogue.demand, catalogue.forecast),
+        outliers.without_accidents(catalogue.demand, catalogue.forecast),
         ("sales", "forecasts"),
         strict=True,
     )
-    for values, layout, surprise, kind in tables:
-        if values is None or surprise is None:
+    for values, layout, surprise, mended, kind in tables:
+        if values is None or surprise is None or mended is None:
             continue
         recent = np.arange(values.shape[1]) >= len(periods) - _LATEST
         odd = surprise > np.where(recent, _DOUBTFUL, outliers.WILD)
         usual, cells = outliers.replaced(values, odd), np.argwhere(odd)
+        usual = np.where(surprise > outliers.WILD, mended, usual)  # As the levels take it.
         for name, (k, t) in zip(tracing.cell_names(layout, cells), cells.tolist(), strict=True):
             who = f" for {quoted(' '.join(catalogue.items[k]))}" * bool(catalogue.item_columns)
             when = f" in {periods[t]}" if t < len(periods) else ""
