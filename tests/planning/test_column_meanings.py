@@ -64,6 +64,9 @@ def advice(call, column):
             25,
         ),
         ("SKU,On hand,UOM,Pack size,Item status / a,5,EA,12,Blocked", 25),
+        ("SKU,On Hand,Location Committed,Location Available / a,25,20,5", 25),
+        ("SKU,On Hand,Purchase UOM,Conversion Factor,Blocked,Department / a,5,Box,12,1,QC", 25),
+        ("SKU,Location,On Hand / a,North,12 / a,South,8 / a,East, / a,All Locations,20", 10),
     ],
 )
 def test_a_stock_table_that_leaves_no_doubt_is_read(plan, stock, order):
@@ -76,7 +79,9 @@ def test_a_stock_table_that_leaves_no_doubt_is_read(plan, stock, order):
         ("SKU,On Hand,Qty Committed / a,25,20", "Qty Committed", 25),
         ("SKU,On Hand,Available / a,25,5", "Available", 25),
         ("SKU,Stock type,On hand / a,Unrestricted,5 / a,Quarantine,20", "Stock type", 25),
-        ("SKU,Location,On hand / a,Main,5 / a,Damaged,20", "Location", 25),
+        ("SKU,Location,On hand / a,WH/Stock,5 / a,Virtual Locations/Scrap,20", "Location", 25),
+        ("SKU,On Hand,Qty. on Sales Order / a,25,20", "Sales Order", 25),
+        ("SKU,Date,Bin,On hand / a,2026-10-12,X,20 / a,2026-10-19,Y,5", "Date", 25),
         ("SKU,Date,On hand / a,2026-10-12,20 / a,2026-10-19,5", "Date", 25),
         ("SKU,On hand,UOM,Conversion Factor / a,2,Box,12", "Conversion Factor", 6),
         ("SKU,Bin,On hand,Unit,Case size / a,X,2,Case,12 / a,Y,1,Each,1", "Case size", 5),
@@ -93,6 +98,7 @@ def test_a_doubtful_stock_column_is_asked_about_with_advice_that_is_right(
     "stock",
     [
         "row,SKU,On hand / 1,a,5 / 2,a,5",
+        "SKU,Channel,On hand / a,Web,5 / a,Market,5",
         "SKU,Bin,On hand,due_0 / a,X,5,9 / a,Y,2,9",
         "SKU,Bin,On hand / a,X,5 / a,Y,2 / a,,7",
     ],
@@ -117,6 +123,9 @@ def test_rows_that_may_count_twice_are_not_added(plan, stock):
             "SKU,Qty,Due Date,Unit Price,Line,Tax,Qty Invoiced,Description / a,20,DUE,3,1,2,5,Void",
             10,
         ),
+        ("SKU,Qty,Due Date,Deposit Received,GR processing time,NETPR / a,20,DUE,500,2,3", 10),
+        ("SKU,Qty,Due Date,Status / a,20,DUE,Cancellation Rejected / a,5,DUE,Closed Short", 10),
+        ("SKU,Qty,Due Date,Received in Warehouse,Buyer / a,20,DUE,15,7", 25),
         ("SKU,Qty,Due Date / a,4,DUE / postage,n/a,DUE", 26),
     ],
 )
@@ -176,6 +185,7 @@ def means(history, **options):
         ("Etat", "Livré", "Annulée"),
         ("IsCancelled", False, True),
         ("Voided", 0, 1),
+        ("item-status", "Shipped", "Cancelled - customer request"),
     ],
 )
 def test_cancelled_sales_are_left_out_with_a_note(column, usual, void):
@@ -211,11 +221,33 @@ def test_rows_that_may_be_no_demand_are_asked_about(column, usual, other):
         ("Status", "Shipped", "Pending"),
         ("Price", 2.5, 3),
         ("Size", "M", "L"),
+        ("Retailer", "Corner shop", "Target"),
+        ("Business Unit", "Retail", "Online"),
+        ("Seasonal Factor", 1, 2),
         ("UOM", "EA", "pcs"),
     ],
 )
 def test_descriptions_prices_and_codes_stop_nothing(column, usual, other):
     assert means(with_rows(column, usual, other)) == [50, 10]
+
+
+def test_leaving_out_one_state_does_not_bring_back_the_cancelled_rows():
+    history = pd.concat(
+        [with_rows("Status", "Sent", "Void"), with_rows("Status", "", "Draft")[40:]]
+    )
+    assert means(history, **advice(lambda: means(history), "Draft")) == [10, 10]
+
+
+def test_a_column_that_describes_the_item_drops_no_row():
+    assert means(HISTORY.assign(Type=["Void"] * 20 + ["Transfer Paper"] * 20)) == [10, 10]
+
+
+def test_a_filter_of_sales_does_not_wipe_out_the_open_orders(plan):
+    lines = "SKU,Qty,Due Date,Status / a,20,DUE,Open"
+    filtered = planned(HISTORY.assign(Status="Shipped"), where="Status=Shipped")
+    assert ordered(filtered, lines=lines)["a"] == 10
+    with pytest.raises(ji.InputError, match=r"No row .* passes"):
+        ordered(plan, lines=lines, where="Status=Shipped")
 
 
 def test_cancelled_units_and_packs_in_a_history():
@@ -240,6 +272,7 @@ def test_subtotals_are_told_by_their_cells():
     below = {"p": p, "q": q, "Total Tools": p + q, "r": r, "Paints total": r, "All": p + q + r}
     assert items(below) == ["p", "q", "r"]
     assert items({"Tools": p + q, "p": p, "q": q, "Paints": r + s, "r": r, "s": s}) == [*sold]
+    assert items({"p": p, "q": q, "cap": p + q}) == ["p", "q", "cap"]
     assert items({"p": p, "q": q, "Total Care": s}) == ["p", "q", "Total Care"]
     assert items({"p": p * 0 + 2, "q": p * 0 + 3, "r": p * 0 + 5}) == ["p", "q", "r"]
 
@@ -247,7 +280,7 @@ def test_subtotals_are_told_by_their_cells():
 def test_advice_needs_evidence_for_a_column():
     history = HISTORY.rename(columns={"Qty": "Pcs"}).assign(Price=12.5).reset_index(names="row")
     assert advice(lambda: read_catalogue(history), "demand") == {"demand": "Pcs"}
-    unknown = history.rename(columns={"Pcs": "X", "Price": "Y"})
+    unknown = history.rename(columns={"Pcs": "U", "Price": "V"})
     with pytest.raises(ji.InputError, match="which column") as refusal:
         read_catalogue(unknown)
     assert "try" not in str(refusal.value)

@@ -7,6 +7,7 @@ Descriptions, prices and codes are always cleared, and so is any column that the
 
 import re
 from collections.abc import Collection, Iterator, Sequence
+from string import digits
 from typing import NamedTuple
 
 import numpy as np
@@ -26,41 +27,56 @@ _PROSE = re.compile(
     r"\b(desc\w*|name|title|text|notes?|comments?|remarks?|bezeichnung|libellé|brand|colou?r|"
     r"categor\w+|group|family|customer|supplier|vendor|lieferant|kunde)\b"
 )
-_NOT_UNITS = re.compile(
-    r"%|[$€£¥]|\b(price|cost|value|amount|amt|total value|revenue|margin|tax|vat|discount|rate|"
-    r"currency|usd|eur|gbp|\w*preis|\w*wert|prix|precio|msrp|rrp|weight|kg|volume|cbm|length|width|"
-    r"height|id|no|nr|num|number|code|barcode|ean|upc|gtin|isbn|ref|reference|row|index|unnamed|"
-    r"line|pos|position|seq|item|sku|bin|lot|batch|serial|site|plant|store|warehouse|location|"
-    r"zone|aisle|shelf|date|days?|year|lead time|priority|version|revision|moq|pack size|min|"
-    r"minimum|max|maximum|safety|reorder|percent|pct)\b"
+# Money, times, sizes and codes. Whatever else such a heading says, its column holds no units.
+_MEASURES = re.compile(
+    r"%|[$€£¥]|price|\b(costs?|value|amount|amt|revenue|margin|tax|vat|discount|rate|fee|charge|"
+    r"freight|deposit|payment|invoice|currency|usd|eur|gbp|\w*preis|\w*wert|prix|precio|msrp|rrp|"
+    r"retail|wholesale|weight|kg|volume|cbm|length|width|height|id|code|barcode|ean|upc|gtin|isbn|"
+    r"ref|reference|row|index|unnamed|date|days?|year|time|window|priority|version|revision|moq|"
+    r"pack size|min|minimum|max|maximum|safety|reorder|percent|pct|ind|flag)\b|"
+    r"\b(no|nr|num|number|by)$"
+)
+_LABELS = re.compile(
+    r"\b(line|pos|position|seq|item|sku|bin|lot|batch|serial|site|plant|store|warehouse|location|"
+    r"zone|aisle|shelf)\b"
 )
 _UNITS = re.compile(r"\b(qty|quantity|quantities|units|pcs|\w*menge|quantité|cantidad)\b")
 _PER_UNIT = re.compile(r"\b(price|cost|value|date|per|min|minimum|max|safety|reorder)\b|%")
-_STATUS = re.compile(r"\b(status|state|type|kind|condition|stage|\w*art|statut|estado)\b")
-# The state or type of one of these says nothing of the row, unless it is an order's line.
+STATUS = r"status|state|condition|stage|statut|[ée]tat|estado"
+# The state or type of one of these says nothing of the row.
 _OF_OTHERS = re.compile(
-    r"^(?!.*\b(line|order)\b).*\b(item|product|material|article|sku|customer|supplier|vendor|pay\w*|"
-    r"tender|method|mode|channel|tax|approval|invoice status|billing status)\b"
+    r"\b(product|material|article|customer|supplier|vendor|account|price|pay\w*|tender|method|mode|"
+    r"channel|tax|confirmation|purchase type|(invoice|billing) status)\b"
 )
 _CANCELLED = re.compile(r"\b(cancel+(ed|ation)?|canc|cxl|delet(ed|ion)|void(ed)?|stornie?\w*)\b")
-_UNIT = re.compile(r"(\w+ )?(uom|u m|units? of measure\w*|unit|um|me|\w*einheit|unité)( code)?")
-_FACTOR = re.compile(r"\b(factor|conv\w*|multiplier|umrechnung\w*|per (uom|unit of measure))\b")
+_DOUBTFUL_FLAG = re.compile(r"(is )?(returns?( item)?|test( order)?|drop ?ship\w*)")
+_UNIT = re.compile(
+    r"((sales?|selling|order|po|purchas\w+|base|stock\w*|inventory|primary|qty|quantity) )?"
+    r"(uom|u m|units? of measure\w*|unit|um|me|\w*einheit|unité)( code| name| desc\w*)?"
+)
+_FACTOR = re.compile(
+    r"\b((conv\w*|uom|unit|pack) factor|umrechnung\w*|per (uom|unit of measure))\b|"
+    r"^(factor|multiplier|(uom )?conversion)$"
+)
 _PER_PACK = re.compile(r"\b((pack|case|box|carton) (size|qty)|per (pack|case|box|carton|ctn))\b")
 _BASE = re.compile(r"\b(base|basis\w*)\b")
 _IN_BASE_UNIT = re.compile(r"\b(base|stock(ing)?|inventory|primary|basis\w*)\b")
 
-# These are for cells. A state may come with a few more words, as in "Cancelled by customer".
+# These are for cells.
+_CANCEL = r"cancel+(ed)?|canc|cxl|storn(o|iert)|annul[ée]+|(anu|cance)lad[oa]"
 VOID = (
-    r"cancel+(ed)?|canc|cxl|void(ed)?|deleted|rejected|storn(o|iert)|annul[ée]+|(anu|cance)lad[oa]"
+    r"((order|line|item|wc|\d+) )?"
+    rf"(({_CANCEL})( \w+){{0,3}}|(void(ed)?|deleted|rejected)( by \w+)?)"
 )
+_UNSETTLED = re.compile(r"\b(not|non|partial\w*|partly|pending|sales? receipt)\b|^cancel+ re[qj]")
 NEVER = "(?!)"
 _YES = frozenset({"x", "l", *(word for word, flag in FLAGS.items() if flag), "1"})
 _NO = frozenset({"", "-", "0", *(word for word, flag in FLAGS.items() if not flag)})
 _SPELLINGS = {
-    "piece": "ea each pc pcs pce piece pieces unit units un nos no st stk stück item items",
+    "piece": "ea each pc pcs pce piece pieces unit units un nos no st stk stck stück item items",
     "box": "box boxes bx",
     "case": "case cases cs ca",
-    "carton": "carton cartons ctn kar karton",
+    "carton": "carton cartons ct ctn kar karton",
     "pack": "pack packs pk pkg packet pac",
     "pallet": "pallet pallets plt pal pl",
     "dozen": "dozen dozens dz doz",
@@ -78,12 +94,12 @@ class RowStates(NamedTuple):
     Attributes:
         void: Such rows are left out.
         doubtful: Such rows are asked about, if they have a quantity above zero.
-        only_if_mixed: Whether a `doubtful` state is cleared when every row has one.
+        headings: Of the columns in which a `doubtful` state counts.
     """
 
     void: str
     doubtful: str
-    only_if_mixed: bool = False
+    headings: str = STATUS
 
 
 def words(heading: str) -> str:
@@ -92,22 +108,27 @@ def words(heading: str) -> str:
     return " ".join(spaced.casefold().split())
 
 
-def is_harmless(heading: str) -> bool:
-    """Whether a heading is that of a description, a price or a code, and so not of units."""
+def is_measure(heading: str) -> bool:
+    """Whether a heading is that of money, a time, a size or a code, and so not of units."""
     spelt = words(heading).removesuffix(" to date")
-    if _UNITS.search(spelt):
-        return bool(_PER_UNIT.search(spelt))
-    return bool(_PROSE.search(spelt) or _NOT_UNITS.search(spelt))
+    return bool((_PER_UNIT if _UNITS.search(spelt) else _MEASURES).search(spelt))
+
+
+def is_harmless(heading: str) -> bool:
+    """Whether a heading is a measure's or, unless it speaks of units, a description's."""
+    spelt = words(heading)
+    describes = _PROSE.search(spelt) or _LABELS.search(spelt)
+    return is_measure(heading) or bool(describes and not _UNITS.search(spelt))
+
+
+def names_units(heading: str) -> bool:
+    """Whether a heading has a word such as "quantity"."""
+    return bool(_UNITS.search(words(heading)))
 
 
 def converts(heading: str) -> bool:
     """Whether a heading is that of a factor between units, which `check_units` looks after."""
     return bool(_FACTOR.search(words(heading)) or _PER_PACK.search(words(heading)))
-
-
-def is_prose(heading: str) -> bool:
-    """Whether a heading is that of a name or a description."""
-    return bool(_PROSE.search(words(heading)))
 
 
 def unused_columns(table: Sheet, used: Collection[str | None]) -> list[str]:
@@ -130,7 +151,7 @@ def with_amounts(
     table: Sheet, unused: Sequence[str], heading: re.Pattern[str]
 ) -> dict[str, Float[np.ndarray, " rows"]]:
     """Those of the `unused` columns with such a `heading` that hold units, not all of them zero."""
-    names = [name for name in unused if heading.search(words(name)) and not is_harmless(name)]
+    names = [name for name in unused if heading.search(words(name)) and not is_measure(name)]
     found = {name: amounts_in(table, name) for name in names}
     return {name: each for name, each in found.items() if each is not None and each.any()}
 
@@ -159,30 +180,47 @@ def net_amounts(
 
 
 def counting_rows(
-    table: Sheet, unused: Sequence[str], quantity: Sequence[str], states: RowStates
+    table: Sheet,
+    unused: Sequence[str],
+    quantity: Sequence[str],
+    states: RowStates,
+    items: Sequence[str] | None = None,
 ) -> Sheet:
-    """Return `table` without the rows that one of the `unused` columns marks as void."""
+    """Return `table` without the rows that one of the `unused` columns marks as void.
+
+    With `items`, a column that is the same in all rows of each one describes the item, not the row.
+    """
     for name in unused:
         heading = words(name)
-        is_status = bool(_STATUS.search(heading))
+        is_status = bool(re.search(rf"\b({STATUS})\b", heading))
         if _CANCELLED.search(heading) and not is_status:
-            if not cancelled_amounts(table, [name]):
+            if not (cancelled_amounts(table, [name]) or _describes(table, name, items)):
                 table = _without_flagged(table, name, quantity)
             continue
         about_rows = not _OF_OTHERS.search(heading) and (is_status or not _PROSE.search(heading))
         if not about_rows or (kinds := kinds_in(table, name)) is None:
             continue
-        table = without_marked(
-            table, name, quantity, void := _matching(kinds, states.void, heading)
-        )
-        doubtful = _matching(kinds, states.doubtful, heading)
-        if states.only_if_mixed and len({*kinds} - {*void, ""}) == 1:
-            continue
+        void, doubtful = _matching(kinds, states.void), []
+        if re.search(rf"\b({states.headings})\b", heading):
+            doubtful = _matching(kinds, rf"(\w+ ){{0,2}}({states.doubtful})s?( \w+){{0,3}}")
+        elif _DOUBTFUL_FLAG.fullmatch(heading):
+            doubtful = ticked(table, name) or []
+        if (void or doubtful) and _describes(table, name, items):
+            void, doubtful = _matching(void, _CANCEL), []
+        table = without_marked(table, name, quantity, void)
         if doubtful := [kind for kind in doubtful if _adds(table, name, quantity, [kind])]:
             rows = _tally(table, _marked(table, name, doubtful), quantity)
             cause = f"marks {rows} as {joined(doubtful)}, which may not count"
             raise table.asking(name, cause, where=f"!={','.join(doubtful)}")
     return table
+
+
+def _describes(table: Sheet, column: str, items: Sequence[str] | None) -> bool:
+    if items is None:
+        return False
+    rows = pd.DataFrame(table.cells.codes[:, list(map(table.columns.index, (column, *items)))])
+    kinds = rows.drop_duplicates()
+    return len(kinds) == (len(kinds.drop_duplicates([*rows.columns[1:]])) if items else 1)
 
 
 def _adds(table: Sheet, column: str, quantity: Sequence[str], texts: Sequence[str]) -> bool:
@@ -220,7 +258,9 @@ def _without_flagged(table: Sheet, column: str, quantity: Sequence[str]) -> Shee
         return without_marked(table, column, quantity, yes)
     filled = ~table.where([table.columns.index(column)], lambda text: folded(text) in _NO)[:, 0]
     # A purchase order's "cancel date" is a deadline, and money says nothing of units.
-    deadline = re.search(r"\bcancel (by |after )?date|\b(fee|amount|value|cost)", words(column))
+    deadline = re.search(
+        r"\bcancel (by|after|date)|\b(fee|amount|value|cost|policy)", words(column)
+    )
     if filled.any() and not (filled.all() or deadline or amounts_in(table, column) is not None):
         cause = f"is filled in for {_tally(table, filled, quantity)}, which may not count"
         raise table.asking(column, cause, where="=")
@@ -236,16 +276,10 @@ def kinds_in(table: Sheet, column: str) -> list[str] | None:
     return texts if len(texts) <= _MOST_KINDS else None
 
 
-def _matching(kinds: Sequence[str], pattern: str, heading: str) -> list[str]:
-    """The `kinds` that name such a state. Only a status may have other words around it."""
-    before, after = (
-        (r"(\w+ ){0,2}", r"( \w+){0,3}") if _STATUS.search(heading) else (r"(\d+ )?", "")
-    )
-    state = re.compile(f"{before}({pattern})s?{after}")
-    partial = re.compile(r"\b(not|non|partial\w*|partly|part|request\w*|pending|sales? receipt)\b")
-    return [
-        kind for kind in kinds if state.fullmatch(words(kind)) and not partial.search(words(kind))
-    ]
+def _matching(kinds: Sequence[str], pattern: str) -> list[str]:
+    """The `kinds` that name such a state, and do not say that it is partial or yet to come."""
+    spelt = {kind: words(kind) for kind in kinds}
+    return [k for k in kinds if re.fullmatch(pattern, spelt[k]) and not _UNSETTLED.search(spelt[k])]
 
 
 def _marked(table: Sheet, column: str, texts: Collection[str]) -> Bool[np.ndarray, " rows"]:
@@ -280,9 +314,16 @@ def check_units(
         return {}
     found: dict[tuple[str, ...], str] = {}
     columns = dict(_unit_columns(table, unused))
-    # Beside a unit of its own, the base unit is not the quantity's.
-    column = min(columns, key=lambda name: bool(_IN_BASE_UNIT.search(words(name))), default=None)
+
+    def remoteness(name: str) -> tuple[bool, bool]:
+        """A plain unit is likelier the quantity's than the base unit, or that of purchase."""
+        elsewhere = table.kind != "open_orders" and "purchas" in words(name)
+        return elsewhere, bool(_IN_BASE_UNIT.search(words(name)))
+
+    column = min(columns, key=remoteness, default=None)
     cause, packed = "", column is None
+    if column and remoteness(column)[0]:
+        return {}
     if column is not None:
         positions = [*map(table.position, items), table.columns.index(column)]
         firsts = ~pd.DataFrame(table.cells.codes[:, positions]).duplicated().to_numpy()
@@ -290,7 +331,7 @@ def check_units(
         for row, text, *names in zip(each.rows, *map(each.text, [column, *items]), strict=True):
             item, unit = tuple(map(folded, names)), columns[column][text]
             other = found.setdefault(item, (expected or {}).get(item, unit))
-            unsure = expected is not None and item not in expected and unit in _PACKS
+            unsure = expected is not None and item not in expected and unit.rstrip(digits) in _PACKS
             packed |= unit != "piece"
             if not cause and (other != unit or unsure):
                 usual = "the history may count pieces" if unsure else f"it is {other!r} elsewhere"
@@ -298,22 +339,22 @@ def check_units(
     if packed or cause:
         _ask_for_conversion(table, unused, quantity, loosely=bool(cause))
     if column is not None and cause:
-        raise table.asking(column, f"{cause}. Give the pieces in each unit the role 'factor'")
+        raise table.asking(
+            column, f"{cause}. A column of the pieces in each unit has the role 'factor'"
+        )
     return found
 
 
 def _unit_columns(table: Sheet, unused: Sequence[str]) -> Iterator[tuple[str, dict[str, str]]]:
     """Each column of units of measure, with the unit that each of its texts stands for."""
     for name in unused:
-        heading = words(name)
-        if _PROSE.search(heading) or re.search(r"\b(price|cost|weight|size|volume)\b", heading):
+        named = _UNIT.fullmatch(words(name))
+        if is_harmless(name) and not named:
             continue
         texts = [text for text in kinds_in(table, name) or () if text and not is_number(text)]
-        first = [re.match(r"\D*", words(text))[0].split()[:1] or [""] for text in texts]  # type: ignore[index]
-        known = [_UNIT_OF.get(word) for (word,) in first]
-        # Single letters may be sizes or codes.
-        by_cells = all(known) and any(len(text) > 2 for text in texts) and not is_harmless(name)
-        if texts and (_UNIT.fullmatch(heading) or by_cells):
+        spelt = (re.findall(r"[^\W\d]+", text.casefold()) for text in texts)
+        known = [next(filter(None, map(_UNIT_OF.get, each)), None) for each in spelt]
+        if texts and (named or (all(known) and "piece" in known and len(set(known)) > 1)):
             sizes = ("".join(filter(str.isdigit, text)) for text in texts)
             units = [(a or bare(b)) + c for a, b, c in zip(known, texts, sizes, strict=True)]
             yield name, dict(zip(texts, units, strict=True))
@@ -322,13 +363,14 @@ def _unit_columns(table: Sheet, unused: Sequence[str]) -> Iterator[tuple[str, di
 def _ask_for_conversion(table: Sheet, unused: Sequence[str], quantity: str, loosely: bool) -> None:
     """Ask about a column that converts the quantities, if there is one that changes them."""
     for name in unused:
-        heading = words(name)
-        converts = _FACTOR.search(heading) or (loosely and _PER_PACK.search(heading))
-        if converts and not re.search(r"\b(currency|rate|price|cost|weight|safety)\b", heading):
-            factors = amounts_in(table, name)
-            if factors is not None and ((factors != 1) & (factors != 0)).any():
+        if _FACTOR.search(words(name)) or (loosely and _PER_PACK.search(words(name))):
+            factors = (
+                None if re.search("price|cost|weight", words(name)) else amounts_in(table, name)
+            )
+            if factors is not None and ((factors > 1) | (loosely & (factors % 1 > 0))).any():
                 raise table.asking(name, "may convert the quantities to pieces", role="factor")
     for name, amounts in with_amounts(table, unused, _BASE).items():
-        if _UNITS.search(words(name)) and not np.array_equal(amounts, amounts_in(table, quantity)):  # type: ignore[arg-type]
+        own = amounts_in(table, quantity)
+        if names_units(name) and own is not None and (abs(amounts) > abs(own)).any():
             role = {"history": "demand", "stock": "inventory"}.get(table.kind, "ordered")
             raise table.asking(name, "may hold the quantities in pieces", role=role)

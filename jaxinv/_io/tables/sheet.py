@@ -116,8 +116,12 @@ class Sheet:
 
     @property
     def settled(self) -> set[str]:
-        """The columns that the user has given a role, or has filtered the rows by."""
-        named = set(map(folded, self.choices.columns))
+        """The columns that the user has given a role, or has picked the rows by.
+
+        Leaving out some values says nothing of the others.
+        """
+        picking = tuple(test for test in self.choices.filters if test.sign != "!=")
+        named = set(map(folded, self.choices._replace(filters=picking).columns))
         return {column for column in self.columns if folded(column) in named}
 
     def choosing(self, kind: str, choices: Choices, dates: str | None = None) -> "Sheet":
@@ -128,14 +132,15 @@ class Sheet:
                 raise InputError(f"{self.lacking(name)} {COLUMNS} or {option('where')} names it.")
         for test in table.choices.filters:
             passing, before = table._passing(test, dates), table
-            if len(passing) and not passing.any() and kind != "open_orders":
+            if len(passing) and not passing.any() and (kind, test.sign) != ("open_orders", "!="):
                 texts = table.sample(table.position(test.column))
                 raise InputError(
-                    f"No row of {self.name} passes {quoted(test)}. The column has {joined(texts)}."
+                    f"No row of {self.name} passes {quoted(test)}. The column has {joined(texts)}. "
+                    "If the test is meant for another table, put that table's name before it."
                 )
             table = table.only(passing)
             kept = f"{len(table.rows):,} of {counted(len(before.rows), 'row')}"
-            table.notes.append(f"Kept only the {kept} that pass {quoted(test)}.")
+            table.notes.append(f"Kept only {kept}, going by {quoted(test)}.")
         return table
 
     def _passing(self, test: RowFilter, dates: str | None) -> Bool[np.ndarray, " rows"]:
@@ -167,8 +172,8 @@ class Sheet:
         It suggests a `role` for the column, or a test `where` of it, if one is likely to be right.
         """
         message = (
-            f"{self.name}: column {quoted(column)} {cause}. Give it a role with {COLUMNS}, or "
-            f"choose rows with {option('where')}. If it changes nothing, give "
+            f"{self.name}: column {quoted(column)} {cause}. Give roles with {COLUMNS}, or "
+            f"choose rows with {option('where')}. Only if it changes nothing, give "
             f"{quoted(ColumnRole(self.kind, IGNORE, column))}."
         )
         if role:

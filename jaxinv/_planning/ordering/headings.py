@@ -38,7 +38,7 @@ _NAMES = {
     ),
     "quantity": (
         _quantity(
-            "open|outstanding|remaining|backordered|(still)?tobe(delivered|received)|toreceive|"
+            "open|(po|line)?(outstanding|remaining)|backordered|(still)?tobe(delivered|received)|toreceive|"
             "unreceived|pending|offene?|rest|deliverremainder"
         )
         + f"|{_UNITS}(due|balance)|(due|balance){_UNITS}|open(order|po){_UNITS}",
@@ -75,7 +75,8 @@ _RECEIVED = re.compile(
 )
 # Such units are still to come, whatever else is true of them.
 _STILL_OPEN = re.compile(
-    r"\b(invoiced?|billed|shipped|transit|asn|paid|original|po|order|period|week)\b"
+    r"\b(invoiced?|billed|shipped|transit|asn|paid|original|po|order|period|week|"
+    r"on hand|stock|avail\w*)\b"
 )
 USUAL_HEADINGS = (
     *("item", "sku", "material", "quantity", "qty", "open qty", "open quantity", "supplier"),
@@ -194,7 +195,9 @@ def _check_other_amounts(table: Sheet, found: Headings) -> None:
         part = meaning.amounts_in(table, name)
         if part is None or ordered is None or not part.any() or (part == ordered).all():
             continue
-        if ((part >= 0) & (part <= ordered)).all():
+        # Nothing has come of most lines, whereas a code or a price is seldom zero.
+        telling = (part == 0).any() or meaning.names_units(name)
+        if telling and ((part >= 0) & (part <= ordered) & (part % 1 == ordered % 1)).all():
             cause = f"holds a part of {quoted(found.quantity)}, such as what has come"
             raise table.asking(name, f"{cause} (role 'received') or is open ('quantity')")
 

@@ -1,11 +1,13 @@
 """Open the stock table and the open orders, as the user's choices and the plan's say."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jaxinv._io.tables import Sheet, read_table
 from jaxinv._io.tables.cells import check_choice, option
-from jaxinv._io.tables.choices import IGNORE, Choices, ColumnRole
+from jaxinv._io.tables.choices import IGNORE, Choices, ColumnRole, RowFilter
+from jaxinv._io.tables.meaning import STATUS, words
 from jaxinv._io.tables.sheet import SeveralSheetsError
 from jaxinv._io.tables.sources import Source
 from jaxinv._planning.ordering.headings import USUAL_HEADINGS
@@ -56,6 +58,7 @@ def open_holdings(
     """
     kept = plan._basis.reading if isinstance(plan, Plan) and plan._basis else {}
     earlier = Choices.of(kept.get("columns"), kept.get("where"))  # type: ignore[arg-type]
+    earlier = earlier._replace(filters=tuple(filter(_carries_over, earlier.filters)))
     named = *keys, *earlier.columns, *given.columns
 
     def read(source: Source, sheet: str | None, *usual: str) -> Sheet:
@@ -75,3 +78,9 @@ def open_holdings(
     choices = earlier.updated(given.required_in("history" if history else "stock", found))
     stock, *listed = (t.choosing(kind, choices, sources.dates) for kind, t in tables.items())
     return stock, next(iter(listed), None), choices
+
+
+def _carries_over(test: RowFilter) -> bool:
+    """Whether a plan's filter holds in other tables: a site does, but a sale's status does not."""
+    of_sales = re.search(rf"\b({STATUS}|type|kind|date|qty|quantity)\b", words(test.column))
+    return bool(test.table) or (test.sign in ("=", "!=") and not of_sales)

@@ -25,16 +25,18 @@ from jaxinv._planning.ordering.today import Today, periods_until
 from jaxinv._planning.terms import Item
 
 _CLOSED = re.compile(
-    r"(fully )?(closed?|cancell?ed|complete|completed|received|delivered|deleted|void(ed)?|"
-    r"rejected|done|storniert|erledigt|geliefert)",
+    r"(fully )?(close|complete|completed|received|delivered|done|erledigt|geliefert)|"
+    r"((?!not|partial)\w+ )?closed( \w+){0,2}|received in full|fully billed|pending bill(ing)?",
     re.IGNORECASE,
 )
 _RECEIPT_STATUS = re.compile(r"(line|po|order|doc\w*|header|deliver\w+|rece\w+|gr) (status|state)")
 _CLOSED_FLAG = re.compile(
-    r"(is |line |delivery |fully )?(closed|completed?|received)( flag| ind\w*)?"
+    r"(is |line |deliv\w* |fully |manually )?(closed|compl|completed?|received)( flag| ind\w*)?"
 )
 _STATES = meaning.RowStates(
-    meaning.VOID, "draft|rfq|quot(e|ation)|requisition|on hold|return(ed)?|unapproved|proposal"
+    meaning.VOID,
+    "draft|rfq|quot(e|ation)|requisition|blanket|on hold|return(ed)?|unapproved|proposal|^invoiced",
+    f"{meaning.STATUS}|type",
 )
 # With what systems write for a date that was never set.
 _UNDATED = re.compile(

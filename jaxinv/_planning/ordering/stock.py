@@ -12,6 +12,7 @@ from jaxinv._io.tables.cells import bare, counted, folded, joined, option, quote
 from jaxinv._io.tables.choices import COLUMNS, IGNORE
 from jaxinv._io.tables.needs import NeedsOptionsError, Setting
 from jaxinv._io.tables.numerals import is_number
+from jaxinv._io.tables.periods import kind
 from jaxinv._io.tables.sheet import TOTAL
 from jaxinv._model import checks
 from jaxinv._planning.columns import StoredRule
@@ -26,15 +27,18 @@ _ERP_INVENTORY = re.compile(
 )
 _DUE = re.compile(r"(?:(.+)_)?due_?(?:in_)?(\d{1,9})")
 # These only suggest options, and stop a column of open orders from being passed over.
-_LIKE_DUE = re.compile(r"transit|on_?order|open_|incoming|inbound|pipeline|arriv|(^|_)due")
+_LIKE_DUE = re.compile(
+    r"transit|on_?order|ordered|backlog|(^|_)po(_|$)|open_|incoming|inbound|pipeline|arriv|(^|_)due"
+)
 _LIKE_STOCK = re.compile(r"on_?hand|inventory|stock|bestand|(^|_)(qoh|soh|qty|quantity)($|_)")
 _NOT_UNITS = re.compile(r"cost|value|price|date|safety|(^|_)(min|max|start|opening|begin)")
 # These are for the words of a heading.
+_CLAIMED = r"reserv\w*|alloc\w*|commit\w*|assigned|picked|outgoing|sales orders?|on so"
 _HELD = re.compile(
-    r"\b(reserv\w*|alloc\w*|commit\w*|assigned|picked|back ?order\w*|blocked|quarantin\w*|"
-    r"damaged|expired|defective|hold|inspection|qc|gesperrt|unavailable|outgoing)\b"
+    rf"\b({_CLAIMED}|back ?order\w*|blocked|quarantin\w*|damaged|expired|defective|hold|"
+    r"inspection|qc|gesperrt|unavailable)\b"
 )
-_FREE = re.compile(r"\b(avail\w*|free|atp|net|sellable|verfügbar\w*|disponible)\b")
+_FREE = re.compile(r"\b(avail\w*|free|atp|sellable|verfügbar\w*|disponible)\b")
 _PLACE = re.compile(
     r"\b(bin|loc\w*|sloc|site|wh|whse?|warehouse|store|branch|plant|depot|lot|batch|charge|serial|"
     r"pallet|lpn|zone|aisle|shelf|rack|lager\w+|werk|expir\w+|best before)\b"
@@ -43,10 +47,13 @@ _SNAPSHOT = re.compile(
     r"((stock|inventory|snapshot|report|as of|balance) )?(date|day|week|month|period|timestamp)|"
     r"as of|snapshot|datum|stichtag"
 )
+_ALL = re.compile(rf"{TOTAL.pattern}|all( \w+s)?", re.IGNORECASE)
 _STATES = meaning.RowStates(
     meaning.NEVER,
     "blocked|quarantined?|damaged|expired|defective|(on |qc |qa |quality )?hold|scrap(ped)?|qc|"
-    "(quality )?inspection|rejected|(in )?transit|reserved|allocated|unsellable|gesperrt",
+    "(quality )?inspection|rejected|(in )?transit|reserved|allocated|unsellable|gesperrt|"
+    "virtual|customers",
+    rf"(?<!item )({meaning.STATUS})|stock (type|category)|bin|loc\w*|warehouse|zone|site|lagerort",
 )
 
 
@@ -133,9 +140,15 @@ def _reserved(sheet: Sheet, unused: Sequence[str], on_hand: str) -> list[str]:
     named, stock = sheet.named("reserved"), meaning.amounts_in(sheet, on_hand)
     if stock is None or _FREE.search(meaning.words(on_hand)):
         return named
-    held = meaning.with_amounts(sheet, unused, _HELD)
+    held = {
+        name: amounts
+        for name, amounts in meaning.with_amounts(sheet, unused, _HELD).items()
+        # "Blocked" may be a flag, and is no part of unrestricted stock.
+        if re.search(rf"\b({_CLAIMED})\b", meaning.words(name))
+        or not (meaning.ticked(sheet, name) or "unrestricted" in meaning.words(on_hand))
+    }
     candidates = [n for n in unused if _FREE.search(meaning.words(n)) and n not in held]
-    free = {n: meaning.amounts_in(sheet, n) for n in candidates if not meaning.is_harmless(n)}
+    free = {n: meaning.amounts_in(sheet, n) for n in candidates if not meaning.is_measure(n)}
     for name, amounts in free.items():
         if named or amounts is None or meaning.ticked(sheet, name):
             continue
@@ -163,27 +176,37 @@ def _by_item(
     rows: dict[Item, list[int]] = collections.defaultdict(list)
     for k, *names in zip(range(len(sheet.rows)), *map(sheet.text, keys), strict=True):
         rows[tuple(names)].append(k)
-    dated = [n for n in unused if _SNAPSHOT.fullmatch(meaning.words(n))]
-    telling = [n for n in unused if n not in dated and _may_be_place(sheet, n)]
-    places, stocks, added = sheet.cells.codes[:, list(map(sheet.columns.index, telling))], [], 0
-    totals = sheet.where(list(map(sheet.columns.index, telling)), TOTAL.fullmatch).any(axis=1)
+    dated = [n for n in unused if _holds_dates(sheet, n) and not _PLACE.search(meaning.words(n))]
+    snapshots = [n for n in unused if _SNAPSHOT.fullmatch(meaning.words(n))]
+    telling = [n for n in unused if n not in {*dated, *snapshots} and _may_be_place(sheet, n)]
+    positions, stocks, added = list(map(sheet.columns.index, telling)), [], 0
+    places, totals = sheet.cells.codes[:, positions], sheet.where(positions, _ALL.fullmatch)
+    placed = any(_PLACE.search(meaning.words(name)) for name in telling)
     for item, own in rows.items():
-        own = [k for k in own if not totals[k]] or own
+        own = [k for k in own if not totals[k].any()] or own
         parts = [[k] for k in own]
-        if len(own) > 1 and len(np.unique(places[own], axis=0)) < len(own):
-            _check_one_date(sheet, dated, own)
-        elif len(own) > 1 and _can_add(sheet, item, own, numbers[own], places[own]):
-            parts, added = [own], added + len(own) - 1
+        if len(own) > 1:
+            apart = len(np.unique(places[own], axis=0)) == len(own)
+            _check_one_date(sheet, snapshots if apart else [*snapshots, *dated], own)
+            if apart and _can_add(sheet, item, own, numbers[own], places[own], placed):
+                parts, added = [own], added + len(own) - 1
         for part in parts:
-            held, on_hand, *_ = numbers[part].sum(axis=0)
-            due = numbers[part[0], 2:] if len(part) == 1 else np.nansum(numbers[part, 2:], axis=0)
-            stocks.append(Stock(int(sheet.rows[part[0]]), item, on_hand - held, due))
+            # One bin may be blank, but a blank alone is no zero.
+            held, on_hand, *due = (
+                numbers[part[0]] if len(part) == 1 else np.nansum(numbers[part], 0)
+            )
+            stocks.append(Stock(int(sheet.rows[part[0]]), item, on_hand - held, np.array(due)))
     if added:
         sheet.notes.append(
             f"Added {counted(added, 'row')} to another of the same item, going by "
             f"{joined(telling)}. To count only some, use {option('where')}."
         )
     return stocks
+
+
+def _holds_dates(sheet: Sheet, column: str) -> bool:
+    texts = sheet.sample(sheet.columns.index(column))
+    return all(kind(text) == "date" and not is_number(text) for text in texts)
 
 
 def _may_be_place(sheet: Sheet, column: str) -> bool:
@@ -202,11 +225,21 @@ def _check_one_date(sheet: Sheet, dated: Sequence[str], rows: Sequence[int]) -> 
 
 
 def _can_add(
-    sheet: Sheet, item: Item, rows: Sequence[int], numbers: np.ndarray, places: np.ndarray
+    sheet: Sheet,
+    item: Item,
+    rows: Sequence[int],
+    numbers: np.ndarray,
+    places: np.ndarray,
+    placed: bool,
 ) -> bool:
-    """Whether no row or column of an item looks like its total, which would count twice."""
-    others = np.delete(numbers, 1, axis=1)
-    repeated = ((others == others[0]) & (others != 0)).all(axis=0).any()
+    """Whether no row or column of an item looks like its total, which would count twice.
+
+    Equal stock in two rows is no such sign if a heading says that they are `placed` apart.
+    """
+    held, on_hand, *due = ((numbers == numbers[0]) & (numbers != 0)).all(axis=0)
+    repeated = (
+        any(due) or (on_hand and not placed) or (held and numbers[0, 0] > numbers[:, 1].min())
+    )
     if not (repeated or (~places.any(axis=1) & (2 * numbers[:, 1] == numbers[:, 1].sum())).any()):
         return True
     sheet.notes.append(
@@ -237,7 +270,7 @@ def _columns(
     def may_hold_orders(name: str) -> bool:
         spelt, texts = meaning.words(name), sheet.sample(sheet.columns.index(name))
         if _LIKE_DUE.search(_spelling(name)):
-            return not re.search("cost|value|price", spelt)
+            return not re.search("cost|value|price|(no|number|id)$", spelt)
         known = _HELD.search(spelt) or _FREE.search(spelt) or meaning.converts(name)
         on_hand = _spelling(name) in INVENTORY or _ERP_INVENTORY.fullmatch(bare(name))
         codes = all(re.fullmatch(r"\d{7,}|0\d+", text) for text in texts)

@@ -39,9 +39,10 @@ _FOOTER = re.compile(r"\W+|.*: .*|(\S+\s+){2}.+", re.DOTALL)
 _NO_DATE = re.compile(r"\D*|0+([-/.]0+){2}([ T][0:]+)?|0{8}")
 _STATES = meaning.RowStates(
     void=meaning.VOID,
-    doubtful="quot(e|ation)|draft|estimate|failed|return(ed)?|refund(ed)?|credit (note|memo)|"
-    "transfer|adjustment|receipt|purchase|scrap|write off|forecast|budget|plan|target|revenue",
-    only_if_mixed=True,
+    doubtful=r"quot(e|ation)|draft|estimate|failed|return(ed)?|refund(ed)?|credit (note|memo)|"
+    r"transfer|adj(ustment|mt)|receipt|purchase|bill|fulfil+ment|scrap|write off|forecast|budget|"
+    r"plan|target|revenue|value|inbound|^(in|101)$",
+    headings=rf"{meaning.STATUS}|type|kind|\w+art|direction|movement|scenario|version|measure",
 )
 VOID_ONLY = meaning.RowStates(meaning.VOID, meaning.NEVER)
 # Such a quantity does not include what was cancelled.
@@ -158,7 +159,7 @@ def meant_rows(
     if not unused:
         return table
     demand, items = ([table.columns[k] for k in each] for each in (roles.demand, roles.items))
-    table = meaning.counting_rows(table, unused, demand, states)
+    table = meaning.counting_rows(table, unused, demand, states, items)
     if not len(table.rows):
         raise InputError(f"{table.name} has no row that counts. {table.notes[-1]}")
     meaning.check_units(table, unused, demand[0], items)

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxinv._io.tables.history.pivots import MENTIONS_TOTAL
+from jaxinv._io.tables.sheet import TOTAL
 
+_CALLED = re.compile(rf"^(?:{TOTAL.pattern})(?!\w)|\b(?:{TOTAL.pattern})$", re.IGNORECASE)
 _SUBTOTAL = re.compile(r"\b(sub[ -]?totals?|zwischensumme|sous[ -]total)\b", re.IGNORECASE)
 # A row that equals a sum in so many different values does not do so by chance.
 _TELLING_VALUES = 6
@@ -18,24 +19,26 @@ def subtotals(
 ) -> Bool[np.ndarray, " items"]:
     """Which items are the sum of a run of their neighbours, in every period.
 
-    A name such as "Total Tools" settles that. Any other must have telling values, since a product
-    may be called "Total Care", and an item may equal two others by chance.
+    A name such as "Total Tools" settles that, though a product may be called "Total Care". Other
+    names are groups only if such sums cover every item: a cap may well sell as two bottles do.
     """
     names = [" ".join(item) for item in items]
-    called = np.array([bool(MENTIONS_TOTAL.search(name)) for name in names], bool)
-    found = called & np.array([bool(_SUBTOTAL.search(name)) for name in names], bool)
+    called = np.array([any(map(_CALLED.search, item)) for item in items], bool)
+    found = np.array([bool(_SUBTOTAL.search(name)) for name in names], bool)
     volume = np.nansum(np.abs(demand), axis=1)
     while True:  # A grand total equals its neighbours only once their subtotals are gone.
         rest = np.flatnonzero(~found & (volume > 0))
         sums = [
-            order[k]
+            (order[k], order[first:k])
             for order in (rest, rest[::-1])
             for k, first in _runs_of_equal_volume(volume[order])
             if _is_sum(demand[order[k]], demand[order[first:k]], called[order[k]])
         ]
-        if not sums:
+        covered = {k for total, run in sums for k in (total, *run)}
+        grouped = len(covered) == len(rest) and (len(sums) > 1 or found.any())
+        if not (totals := [total for total, _ in sums if called[total] or grouped]):
             return found
-        found[sums] = True
+        found[totals] = True
 
 
 def _runs_of_equal_volume(volume: Float[np.ndarray, " items"]) -> list[list[int]]:
@@ -47,6 +50,7 @@ def _runs_of_equal_volume(volume: Float[np.ndarray, " items"]) -> list[list[int]
 
 
 def _is_sum(own: np.ndarray, run: np.ndarray, called: bool) -> bool:
-    if not called and (len(run) < 2 or len(set(own[own > 0].tolist())) < _TELLING_VALUES):
+    telling = len(set(own[own > 0].tolist())) >= _TELLING_VALUES
+    if int(called) + (len(run) > 1) + telling < 2:
         return False
     return bool(np.allclose(np.nansum(run, axis=0), np.nan_to_num(own)))

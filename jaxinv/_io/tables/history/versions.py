@@ -24,8 +24,8 @@ _QUANTILE = re.compile(r"quantiles?( level)?|percentile|q|tau|level|prob\w*")
 _MEDIANS = "0.5", "0,5", "50", "50%", "p50", "q50", "median", "mean"
 # Forecasts for different ones of these are parts of the whole.
 _PARTS = re.compile(
-    r"\b(store|shop|branch|location|site|warehouse|plant|dc|customer|account|channel|region|"
-    r"country|market|colou?r|size)\b"
+    r"(\w+ )?(store|shop|branch|location|site|warehouse|plant|dc|customer|account|channel|region|"
+    r"country|market|colou?r|size)( id| code| no| name| group)?"
 )
 
 
@@ -56,7 +56,7 @@ def version_weights(
         return [table.position(name) for name in table.named(role) or usual[:1]]
 
     samples, cutoffs = having("sample"), having("cutoff")
-    parts = [name for name in unused if _PARTS.search(words(name)) or history.table.has(name)]
+    parts = [name for name in unused if _PARTS.fullmatch(words(name)) or history.table.has(name)]
     known = [*key, *samples, *cutoffs, *map(table.position, [*parts, *table.named("ignore")])]
     _check_rest(table, known, [name for name in unused if table.columns.index(name) not in known])
     for column in cutoffs:
