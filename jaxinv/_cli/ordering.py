@@ -49,6 +49,9 @@ def order(
     ] = None,
     in_stock: options.InStock = None,
     forecast: options.Forecast = None,
+    scenarios: Annotated[
+        str | None, takes("FILE", "For a saved plan: your own sample paths or quantiles of demand.")
+    ] = None,
     inventory_column: Annotated[
         str | None, takes("COLUMN", "The stock table's column of units on hand.")
     ] = None,
@@ -94,7 +97,7 @@ def order(
     from jaxinv._runtime.archive import PLAN, stored_kind
 
     past = {"open_orders": open_orders, "history": history, "in_stock": in_stock}
-    past |= {"forecast": forecast}
+    past |= {"forecast": forecast, "scenarios": scenarios}
     own = "file inventory pipeline period stock out json verbose strict"
     others = options.other_options(context, own)
     reading = {name: value for name, value in others.items() if value and name not in past}

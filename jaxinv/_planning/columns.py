@@ -78,6 +78,8 @@ class StoredRule(NamedTuple):
         mean: The demand that is expected in a period.
         peak: The most that the plan's history credibly had in a period; NaN in an older plan.
         suspect_units: How much of the levels is due to suspect data; NaN if they are not in doubt.
+        outlook: The demand that is expected in each period from today, if it is not just `mean`.
+        tuned: Today's order with each supplier, if it was tuned on scenarios for today's state.
     """
 
     item: tuple[str, ...]
@@ -96,6 +98,8 @@ class StoredRule(NamedTuple):
     mean: float = math.nan
     peak: float = math.nan
     suspect_units: float = math.nan
+    outlook: tuple[float, ...] = ()
+    tuned: tuple[float, ...] = ()
 
     @classmethod
     def of(
@@ -116,10 +120,13 @@ class StoredRule(NamedTuple):
         arrays: Any = np.asarray(inventory, float), due, np.asarray(0), np.array(self.capacities)
         return State(arrays[0], arrays[1], arrays[2], arrays[3], self.lead_times, _terms=self.terms)
 
-    def orders(self, state: State) -> list[float]:
-        """Return what the rule orders in `state`, in quantities that can be placed."""
+    def orders(self, state: State, *, today: bool = False) -> list[float]:
+        """Return what the rule orders in `state`, in quantities that can be placed.
+
+        If that is the state of `today`, any `tuned` orders take the place of the rule's.
+        """
         assert self.policy is not None
-        wanted = np.asarray(self.policy(state))
+        wanted = np.asarray(self.tuned if today and self.tuned else self.policy(state))
         allowed = _whole if self.step >= 1 and self.step % 1 == 0 else OrderTerms.allowed
         return [float(allowed(state._terms_of(k), units)) for k, units in enumerate(wanted)]
 

@@ -214,12 +214,12 @@ def _on_history(
     seed: Seed,
     rows: Numeric,
 ) -> HistoryRun:
-    start, keys = opening_state(strategy, first, 0.5), _keys(seed, rows)
+    start, keys = opening_state(strategy, first, 0.5), keys_of(seed, rows)
     record = replay(strategy.stocks, rule_for(strategy, levels), start, demand, keys)
     return HistoryRun._make([record.cost, record.unmet, record.inventory])
 
 
-def _keys(seed: Seed, numbers: Numeric) -> PRNGKeyArray:
+def keys_of(seed: Seed, numbers: Numeric) -> PRNGKeyArray:
     """Return a key for each of `numbers`. Distinct keys are independent, so none is hashed."""
     halves = jnp.broadcast_arrays(seed[0], seed[1] + numbers.astype("uint32"))
     return jax.random.wrap_key_data(jnp.stack(halves, axis=-1), impl="threefry2x32")
@@ -282,7 +282,7 @@ def mean_record(
         start = start._replace(inventory=start.inventory + jnp.where(limited, safety.clip(0), 0))
     demand = jnp.broadcast_to(atoms.T[samples.picks[number]][:, None], (length, *shape))
     demand, weights = demand.reshape(length, -1), jnp.asarray(samples.weights)
-    found = totals(strategy.stocks, rule, start, demand, _keys(seed, path), weights)
+    found = totals(strategy.stocks, rule, start, demand, keys_of(seed, path), weights)
     return jax.tree.map(lambda a: a.reshape(shape), found)
 
 

@@ -1,4 +1,4 @@
-"""Open the stock table and the open orders, as the user's choices and the plan's say."""
+"""Open the stock table, open orders and scenarios as the user's choices and the plan's say."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -13,16 +13,18 @@ from jaxinv._io.tables.sources import Source
 from jaxinv._planning.ordering.headings import USUAL_HEADINGS
 from jaxinv._planning.ordering.stock import INVENTORY
 from jaxinv._planning.result import Plan
+from jaxinv._planning.scenarios.reading import HEADINGS
 from jaxinv._runtime.errors import InputError
 
 _OPEN_COLUMN_ROLES = "item", "quantity", "due", "due_in", "supplier"
 
 
 class HoldingSources(NamedTuple):
-    """The two tables, and the arguments of `order` that say how to read them."""
+    """The tables, and the arguments of `order` that say how to read them."""
 
     stock: Source
     open_orders: Source | None
+    scenarios: Source | None
     sheet: str | None
     open_sheet: str | None
     decimal: str | None
@@ -51,10 +53,10 @@ def as_choices(
 
 def open_holdings(
     sources: HoldingSources, plan: object, keys: Sequence[str], given: Choices, *, history: bool
-) -> tuple[Sheet, Sheet | None, Choices]:
-    """Return the two tables, and the plan's choices with those that are `given` now.
+) -> tuple[dict[str, Sheet], Choices]:
+    """Return the tables by their kind, and the plan's choices with those that are `given` now.
 
-    `history` says that there is one, to which a choice that fits neither table may then refer.
+    `history` says that there is one, to which a choice that fits no other table may then refer.
     """
     kept = plan._basis.reading if isinstance(plan, Plan) and plan._basis else {}
     earlier = Choices.of(kept.get("columns"), kept.get("where"))  # type: ignore[arg-type]
@@ -71,13 +73,18 @@ def open_holdings(
             tables["open_orders"] = read(sources.open_orders, sources.open_sheet, *USUAL_HEADINGS)
         except SeveralSheetsError as error:
             raise InputError(f"{error.cause} Choose one with {option('open_sheet')}.") from None
+    if sources.scenarios is not None:
+        try:
+            tables["scenarios"] = read(sources.scenarios, None, *set().union(*HEADINGS.values()))
+        except SeveralSheetsError as error:
+            remedy = f"Give {option('scenarios')} a file with only its own table."
+            raise InputError(f"{error.cause} {remedy}") from None
     for each in given.roles:
         if each.role == IGNORE and each.table in tables:  # Only a kept one may be out of date.
             tables[each.table].find(each.column)
     found = [name for table in tables.values() for name in table.columns]
     choices = earlier.updated(given.required_in("history" if history else "stock", found))
-    stock, *listed = (t.choosing(kind, choices, sources.dates) for kind, t in tables.items())
-    return stock, next(iter(listed), None), choices
+    return {kind: t.choosing(kind, choices, sources.dates) for kind, t in tables.items()}, choices
 
 
 def _carries_over(test: RowFilter) -> bool:

@@ -30,8 +30,10 @@ from jaxinv._planning.ordering.today import (
     staleness,
     today_of,
 )
-from jaxinv._planning.ordering.updating import read_for, remembered, updated
+from jaxinv._planning.ordering.updating import read_for, remembered, settings_of, updated
 from jaxinv._planning.result import Plan
+from jaxinv._planning.scenarios.deciding import tuned_rules
+from jaxinv._planning.scenarios.reading import read_scenarios
 from jaxinv._planning.settings import FOLLOWING
 from jaxinv._planning.storage import plan_in
 from jaxinv._planning.terms import Item, changed
@@ -65,6 +67,7 @@ def order(
     history: Source | None = None,
     in_stock: Source | None = None,
     forecast: Source | None = None,
+    scenarios: Source | None = None,
     inventory_column: str | None = None,
     due_column: str | Sequence[str] = (),
     ignore: str | Sequence[str] = (),
@@ -87,7 +90,7 @@ def order(
 
     Args:
         plan: What `plan` returned, its table, or the file that either was written to. Only the
-            first, or its file from `save`, can take a history.
+            first, or its file from `save`, can take a history or scenarios.
         stock: A data frame or a file with the plan's item columns, `inventory` (or a usual
             heading such as `Qty on Hand`; negative for backlog), and the units due in 0, 1, …
             periods in `due_0`, `due_1`, …, where a blank is none. A column like `sea.due_2` holds
@@ -110,6 +113,16 @@ def order(
             history get a rule, and one that has stopped selling is bought only for its backlog.
             Without a history or a later `today`, the levels are those of the plan's table.
         in_stock, forecast: As in `plan`, up to date. Columns that `plan` read are read again.
+        scenarios: Your own forecast, taken at its word: the item's columns, the period, `sample`
+            or `quantile`, and the demand. Or quantiles in columns (`p10`, `p90`), or bands as
+            statsforecast writes them (`unique_id`, `ds`, `AutoETS`, `AutoETS-lo-90`, …); choose
+            among models with `columns="scenarios.demand=AutoETS"`. A column `ahead` may count the
+            periods from today instead. Today's orders for the items listed are tuned on it, on
+            the terms that the plan was made with, and other items keep their rules. A sample is
+            one path, so correlation counts, but quantiles are independent across periods. No
+            period may be missing between today's and an item's last. Later periods are drawn
+            independently, like the last (for days, like the last week). Demand below zero counts
+            as zero, and quantiles that cross are sorted. Service targets are met on the paths.
         inventory_column: The column of `stock` with the units on hand.
         due_column: Its columns of units due in 0, 1, … periods, in that order.
         ignore: Other columns of `stock`. Unless `due_column` or `open_orders` is given, one of
@@ -133,7 +146,8 @@ def order(
         whole order, with its price breaks, fixed cost and containers; NaN if an older table lacks
         the prices. The position counts what is due by the longest lead time that the item's rule
         uses, and the note names the rest. With a history, this period's levels follow `position`,
-        in the plan's columns. Unless the status is "ok", the numbers are NaN and the note says why.
+        in the plan's columns, but for items with scenarios.
+        Unless the status is "ok", the numbers are NaN and the note says why.
 
         Only "implausible" keeps its numbers, unless the order is out of all proportion. It says
         that the order rests on a suspect cell, block of rows or period, or that the levels, the
@@ -187,10 +201,11 @@ def order(
     moving = "method" in planned.columns[len(keys) :] and FOLLOWING in planned.text("method")
     given = Choices.of(columns, where)
     given = given.updated(as_choices(inventory_column, due_column, ignore, open_column or {}))
-    sources = HoldingSources(stock, open_orders, sheet, open_sheet, decimal, encoding, dates)
-    counted, listed, choices = open_holdings(
-        sources, plan, keys, given, history=history is not None
-    )
+    settings = None if scenarios is None else settings_of(plan, option("scenarios"))
+    how = sheet, open_sheet, decimal, encoding, dates
+    sources = HoldingSources(stock, open_orders, scenarios, *how)
+    opened, choices = open_holdings(sources, plan, keys, given, history=history is not None)
+    counted, listed = opened["stock"], opened.get("open_orders")
     evidence, alarms = Evidence({}, {}, moving), list[str]()
     if history is not None:
         changes |= choices.options()
@@ -217,8 +232,7 @@ def order(
             alarms = screening.notes(plan.notes)
         used = set(planned.columns).union(*map(_levels, rules))
         shown = [name for name in LEVELS if name in used]
-    if moving and history is None:
-        notes.append(_NOT_UPDATED if past is None else _MOVED)
+    aging = [_NOT_UPDATED if past is None else _MOVED] * (moving and history is None)
     placed = [name + ORDER for name in suppliers]
     details = [name + part for name in suppliers for part in (DUE_IN, ARRIVAL, COST)]
     headings = [*keys, "status", *placed, "position", *shown, "note", *details]
@@ -226,13 +240,26 @@ def order(
     if len(set(headings)) < len(headings):
         raise InputError(f"The orders' columns would be {headings}. Rename the item's column.")
     moved = moving and past is not None
-    notes += staleness(ending, now, history=history is not None, moving=moving, moved=moved)
+    aging += staleness(ending, now, history=history is not None, moving=moving, moved=moved)
 
     dues, stocks, units = read_stock(counted, keys, rules, listed=listed is not None)
     lines: list[Line] = []
     if listed is not None:
         lines, remarks = read_lines(listed, keys, rules, units, now, dates)
         timing += [f"Open orders: {remark}" for remark in remarks]
+
+    if settings is not None:
+        table = opened["scenarios"]
+        paths = read_scenarios(table, keys, now, dates)
+        timing += [f"Scenarios: {note}" for note in table.notes]
+        rules = tuned_rules(settings, rules, paths, (stocks, lines, dues), notes)
+        # Neither the age nor the faults of a history bear on an item that has scenarios.
+        own = {rule.item for rule in rules if rule.tuned}
+        evidence = evidence._replace(
+            doubts={k: x for k, x in evidence.doubts.items() if k not in own}
+        )
+        aging *= any(rule.policy is not None and not rule.tuned for rule in rules)
+    notes += aging
 
     rows, decisions, verdicts = [], [], dict[Item, Objection]()
     tables = counted, listed or counted
@@ -243,7 +270,7 @@ def order(
             rule, (state, on_order, assumed) = records.rules[0], positions.state_of(records, dues)
             # On concrete numbers a rule is a few NumPy operations in float64. Under `vmap`, each
             # kind of rule would compile, which takes longer than hundreds of these calls.
-            quantities = rule.orders(state)
+            quantities = rule.orders(state, today=True)
             if verdict := evidence.verdict(records, dues, tables, quantities):
                 status, note, verdicts[item] = (
                     positions.IMPLAUSIBLE,
@@ -256,7 +283,7 @@ def order(
             else:
                 decisions.append((rule, state, quantities))
             cells |= {} if verdict and verdict.withheld else _placed(rule, quantities, now)
-            cells |= _levels(rule) if shown else {}
+            cells |= _levels(rule) if shown and not rule.tuned else {}
             cells |= {ON_HAND: float(state.inventory), ON_ORDER: _tidy(on_order), MEAN: rule.mean}
             cells["position"] = _tidy(state.position(positions.last_counted(rule)))
             unknown = not dues and open_orders is None and max(rule.lead_times) > 0

@@ -191,7 +191,8 @@ def shortages(
     delivered = np.array(orders) * [rule.yields for rule in rules]
     np.add.at(arriving, (np.arange(len(rules))[:, None], lead_times), delivered)
     inventory = np.array([state.inventory for state in states])
-    lack = np.cumsum(mean[:, None] - arriving, axis=1) - inventory[:, None]
+    demand = np.array([np.resize(rule.outlook or rule.mean, len(periods)) for rule in rules])
+    lack = np.cumsum(demand - arriving, axis=1) - inventory[:, None]
     lack = np.where(periods <= horizon[:, None], lack, -np.inf)
     most, first = np.maximum(lack.max(axis=1), 0), np.argmax(lack > 0, axis=1)
     # Any supplier who delivers while the item is still short would help.

@@ -29,7 +29,7 @@ from jaxinv._runtime.errors import InputError
 from jaxinv._tuning.starts.textbook import Strategy
 
 # A later history can give these items a rule. Any other status was set by the user or by an error.
-_REVISED = columns.DISCONTINUED, columns.NO_DEMAND, columns.TOO_SHORT
+REVISED = columns.DISCONTINUED, columns.NO_DEMAND, columns.TOO_SHORT
 # Fewer periods than these say little of an item's level and spread.
 _FEWEST_ALONE = 13
 _SHARED = {"dates", "decimal", "period_length"}
@@ -47,7 +47,7 @@ def read_for(
     An option that may be meant for another table is used only if the history needs it. The result
     starts with the earlier periods that the plan remembers.
     """
-    settings = _settings_of(plan)
+    settings = settings_of(plan)
     beside = {"in_stock": in_stock, "forecast": forecast}
     given = {name: each for name, each in (given | beside).items() if each is not None}
     options: dict[str, Any] = dict(settings.reading)
@@ -153,10 +153,10 @@ def updated(
         unplanned.pop(rule.item, None)
         sold = bool(np.nansum(history.demand[k, since:]))
         flagged = columns.DISCONTINUED in str(flags)
-        if plan.method == FOLLOWING and rule.status in (columns.PLANNED, *_REVISED):
+        if plan.method == FOLLOWING and rule.status in (columns.PLANNED, *REVISED):
             ended = "The plan took it for discontinued." * (rule.status == columns.DISCONTINUED)
             found.append(following(rule.item, ended))
-        elif rule.status == columns.TOO_SHORT or (rule.status in _REVISED and (sold or coming[k])):
+        elif rule.status == columns.TOO_SHORT or (rule.status in REVISED and (sold or coming[k])):
             note = f"The plan's status is {rule.status!r}, so these are textbook levels."
             found.append(following(rule.item, "It has sold since the plan. " * sold + note))
         # One that the plan itself flagged is "planned" only because the user made it so.
@@ -191,7 +191,7 @@ def as_planned(plan: Plan, catalogue: Catalogue) -> tuple[Items, np.ndarray, Str
     A new item gets the commonest candidate that suits its terms. If it has a target, it gets the
     multiplier of its pool, or else a first guess.
     """
-    items = clean(catalogue, settings := _settings_of(plan)).latest()
+    items = clean(catalogue, settings := settings_of(plan)).latest()
     counts, worthwhile = collections.Counter(settings.choices.values()), items.candidates.worthwhile
     # Failing any precedent, pairs come before single suppliers, and batches before caps.
     size = worthwhile.shape[1]
@@ -209,10 +209,10 @@ def as_planned(plan: Plan, catalogue: Catalogue) -> tuple[Items, np.ndarray, Str
     return items, places, strategy
 
 
-def _settings_of(plan: object) -> PlanSettings:
+def settings_of(plan: object, user: str = "history") -> PlanSettings:
     if not isinstance(plan, Plan) or plan._basis is None:
         raise InputError(
-            "history needs the trained plan, not only its table. Give what `plan` returned, or the "
+            f"{user} needs the trained plan, not only its table. Give what `plan` returned, or the "
             "file from `jaxinv plan --save FILE`."
         )
     return plan._basis

@@ -33,12 +33,12 @@ from jaxinv._tuning.starts.textbook import (
     used_outputs,
 )
 
-_STEPS, _PERIODS = 24, 64
-_OPTIMIZER = optax.adam(optax.cosine_decay_schedule(0.3, _STEPS, alpha=0.03), b1=0.6, b2=0.95)
+STEPS, _PERIODS = 24, 64
+OPTIMIZER = optax.adam(optax.cosine_decay_schedule(0.3, STEPS, alpha=0.03), b1=0.6, b2=0.95)
 # In the units of the outputs, a descent cannot go much further than this times its stride.
 _REACH, _LONGEST_STRIDE = 2.5, 27
 # Differences this wide see past the jumps that fixed costs make.
-_WIDTH_WITH_JUMPS = 0.3
+WIDTH_WITH_JUMPS = 0.3
 # A pair that costs at most this much more than one supplier is kept as a hedge.
 _HEDGE = 1.02
 
@@ -146,7 +146,7 @@ def tuned_levels(
     If a level went about as far as a descent can reach, its item starts again with a longer stride
     for that level.
     """
-    shape = _STEPS, _PERIODS, sampling.effort.paths
+    shape = STEPS, _PERIODS, sampling.effort.paths
     samples = StratifiedSamples.draw(sampling.generator(1), strategy, shape)
 
     def descended(some: np.ndarray, strides: np.ndarray) -> LineLevels:
@@ -157,7 +157,7 @@ def tuned_levels(
 
         with sampling.simulating():
             found, descent = sampling.in_chunks(of, len(some))
-        check_gradients(descent.failures, _STEPS, "tuning the levels")
+        check_gradients(descent.failures, STEPS, "tuning the levels")
         far = (np.abs(descent.point) > _REACH) & (strides < _LONGEST_STRIDE)
         if len(again := np.flatnonzero(far.any(axis=1))):
             longer = np.where(far, 3 * strides, strides)
@@ -200,10 +200,10 @@ def _tune(
         return tuple(line._replace(reorder_point=line.reorder_point + half) for line in levels)
 
     def gradient(point: Array, step: Array, width: Array) -> tuple[Array, Array]:
-        width = width if strategy.batched is None else jnp.maximum(width, _WIDTH_WITH_JUMPS)
+        width = width if strategy.batched is None else jnp.maximum(width, WIDTH_WITH_JUMPS)
         levels = as_if_rounded(jax.vmap(levels_at)(probes(point, width)))
         record = mean_record(strategy, levels, atoms, samples, step, ~seed)
         return differences(record.cost.mean(axis=1) / scale[None], width)
 
-    descent = descend(gradient, jnp.zeros((len(atoms), len(used))), _STEPS, _OPTIMIZER)
+    descent = descend(gradient, jnp.zeros((len(atoms), len(used))), STEPS, OPTIMIZER)
     return levels_at(descent.point), descent

@@ -14,13 +14,13 @@ from jaxinv._io.tables.meaning import unused_columns, words
 from jaxinv._io.tables.roles import Roles
 from jaxinv._io.tables.sheet import Sheet
 
-# Of headings.
-_PATTERNS = {
+VERSION_HEADINGS = {
     "sample": r"(sample|path|draw|sim|simulation|trajectory|replica\w*)( id| no| idx| index)?",
     "cutoff": r"cut ?off( date)?|(forecast )?origin|as ?of( date)?|vintage|(created|issued|made)"
     r"( on| at)?|(creation|snapshot|run|issue) (date|week|month)",
+    "quantile": r"quantiles?( level)?|percentile|q|tau|level|prob\w*",
 }
-_QUANTILE = re.compile(r"quantiles?( level)?|percentile|q|tau|level|prob\w*")
+_QUANTILE = re.compile(VERSION_HEADINGS["quantile"])
 _MEDIANS = "0.5", "0,5", "50", "50%", "p50", "q50", "median", "mean"
 # Forecasts for different ones of these are parts of the whole.
 _PARTS = re.compile(
@@ -31,9 +31,7 @@ _PARTS = re.compile(
 
 def describes_versions(heading: str) -> bool:
     """Whether a heading is that of samples, cutoffs or quantiles, and so not of the forecast."""
-    return any(
-        re.fullmatch(form, words(heading)) for form in (*_PATTERNS.values(), _QUANTILE.pattern)
-    )
+    return any(re.fullmatch(form, words(heading)) for form in VERSION_HEADINGS.values())
 
 
 def version_weights(
@@ -52,7 +50,7 @@ def version_weights(
     unused = unused_columns(table, [table.columns[k] for k in (*key, *roles.demand)])
 
     def having(role: str) -> list[int]:
-        usual = [name for name in unused if re.fullmatch(_PATTERNS[role], words(name))]
+        usual = [name for name in unused if re.fullmatch(VERSION_HEADINGS[role], words(name))]
         return [table.position(name) for name in table.named(role) or usual[:1]]
 
     samples, cutoffs = having("sample"), having("cutoff")

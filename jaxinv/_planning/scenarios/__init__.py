@@ -1,0 +1,1 @@
+"""Today's orders from the user's own sample paths or quantiles."""
