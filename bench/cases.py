@@ -114,6 +114,13 @@ _SMALL = _dual(2, 4)
 _ONE_PATH = {"own_rule": True, "paths": [1], "periods": 3000, "threads": 1}
 _PATHS = [1024, 4096, 16384]
 _NORMAL = {"kind": "normal", "mean": 5, "std": 1}
+_BASE_STOCK = _problem(
+    {"kind": "poisson", "mean": 5},
+    {"lead_time": 2},
+    holding_cost=1,
+    shortage_cost=4,
+    initial={"inventory": 18},
+)
 _MDPAX = tuple(
     {"max_batch_size": size, "cpu_devices": devices}
     for devices in sorted({CORES, 1}, reverse=True)
@@ -179,6 +186,13 @@ CASES = {
     # idinn's slow index differs from ours, so that level is set where it never binds.
     "simulation": _simulation("idinn, its own rule", [4, 1000, 1], 5e-2, _ONE_PATH),
     "simulation-batched": _simulation("idinn, a batched rule", [4, 9, 3], 1e-2, *_TORCH),
+    "environment": Case(
+        "a million steps of an environment",
+        "environment",
+        _BASE_STOCK | {"level": 18, "periods": 100, "episodes": _PATHS},
+        {"episodes": [64]},
+        Rival("stockpyl sim.step", "peers.with_stockpyl.step", ("warm",), 3e-2),
+    ),
     "batch": Case(
         "1,000 small problems in a batch",
         "batch",

@@ -157,11 +157,35 @@ def simulate(
         sizes = {"paths": count, "warmup": warmup, "periods": periods}
         return float(ji.simulate(model, policy, key=jax.random.key(0), **sizes).cost)
 
+    return _per_million(run, paths, warmup + periods)
+
+
+def _per_million(run: Callable[[int], float], paths: list[int], periods: int) -> Result:
+    """Time `run`, which returns the cost of so many paths, and keep the best number of them."""
     costs = {n: run(n) for n in paths}
     each = {n: median_seconds(functools.partial(run, n)) / n for n in paths}
     best = min(each, key=each.__getitem__)
-    warm = 1e6 * each[best] / (warmup + periods)
+    warm = 1e6 * each[best] / periods
     return {"warm": warm, "cost": costs[max(paths)], "settings": {"paths": best}} | _COMPILED
+
+
+def environment(problem: Document, level: int, periods: int, episodes: list[int]) -> Result:
+    """Return the seconds per million steps under `vmap`, at the best number of episodes."""
+    env = ji.Environment(ji.Problem.from_dict(problem), periods)
+
+    def period(carry: Any, key: jax.Array) -> tuple[Any, jax.Array]:
+        observation, episode = carry
+        observation, episode, reward, _, _ = env.step(key, episode, level - observation.sum())
+        return (observation, episode), reward
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def cost(key: jax.Array, count: int) -> jax.Array:
+        def rewards(key: jax.Array) -> jax.Array:
+            return jax.lax.scan(period, env.reset(key), jax.random.split(key, periods))[1]
+
+        return -jax.vmap(rewards)(jax.random.split(key, count)).mean()
+
+    return _per_million(lambda count: float(cost(jax.random.key(0), count)), episodes, periods)
 
 
 def _small_problems(count: int) -> list[ji.Problem]:

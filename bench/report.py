@@ -76,11 +76,14 @@ def _ratios(results: Result) -> str:
 
 
 def _times(results: Result) -> str:
-    def cells(result: Result) -> list[str]:
+    def cells(case: Case, result: Result) -> list[str]:
         times = [_time(result, call) for call in _CALLS]
         if "exceeded" in result:
             return [*times, "", "", ""]
         notes = [f"{name} {value}" for name, value in result.get("settings", {}).items()]
+        if case.task == "environment":
+            rate = float(f"{1e6 / result['warm']:.3g}")
+            notes.append(f"{rate:,.0f} steps a second")
         if "states" in result:
             notes.append(f"{result['states']:,} states")
         if "sweeps" in result:
@@ -92,13 +95,13 @@ def _times(results: Result) -> str:
         return [*times, _megabytes(result["peak_bytes"]), f"{result['cost']:.7g}", ", ".join(notes)]
 
     lines = []
-    for name, case, row in _rows(results, "solve", "tune", "simulate", "batch"):
-        lines.append([f"`{name}`", "jaxinv", *cells(row["ours"])])
+    for name, case, row in _rows(results, "solve", "tune", "simulate", "environment", "batch"):
+        lines.append([f"`{name}`", "jaxinv", *cells(case, row["ours"])])
         for side, variant in _VARIANTS.items():
             if variant and side in row:
-                lines.append(["", f"jaxinv, {variant}", *cells(row[side])])
+                lines.append(["", f"jaxinv, {variant}", *cells(case, row[side])])
         if "rival" in row:
-            lines.append(["", case.rival.title, *cells(row["rival"])])
+            lines.append(["", case.rival.title, *cells(case, row["rival"])])
     return _table(["Name", "Solver", *_CALLS.values(), "Peak memory", "Cost", "Notes"], lines)
 
 
