@@ -106,6 +106,9 @@ class Environment(eqx.Module):
         self.problem = at_full_precision(problem)
         self.periods = min(periods, problem.horizon or periods)
 
+    def __repr__(self) -> str:
+        return f"Environment({self.problem!r}, periods={self.periods})"
+
     @property
     def observation_size(self) -> int:
         """The length of an observation."""
@@ -129,18 +132,16 @@ class Environment(eqx.Module):
         `done` is true in the last period. As in gymnax, the observation and the episode are then
         those of a new episode, so a loop can go on without a reset.
 
+        `info` has `terminated`, at a horizon, and `truncated`, at any other end; the
+        `final_observation`, from before any reset; the `orders` as placed; the period's `demand`,
+        its `unmet` part, and the `inventory` at its end. Its `purchase_cost`, `fixed_cost`,
+        `holding_cost`, `shortage_cost`, `salvage_cost` and `terminal_cost` sum to minus the reward.
+
         Args:
             key: Draws all that is random in the period. Give a new one for each step.
             episode: From `reset` or the last step.
             orders: One quantity for each supplier, then optionally one to salvage. Each is moved
                 to the nearest that the terms allow.
-
-        Returns:
-            In `info`: `terminated`, at a horizon, and `truncated`, at any other end;
-                `final_observation`, which is the observation before any reset; the `orders` as
-                placed; the period's `demand`, its `unmet` part, and the `inventory` at its end; and
-                `purchase_cost`, `fixed_cost`, `holding_cost`, `shortage_cost`, `salvage_cost` and
-                `terminal_cost`, which add up to minus the reward.
         """
         if not isinstance(episode, Episode):
             raise InputError(
