@@ -182,6 +182,8 @@ def _encode(result: Solution | Tuned) -> Archive:
         arrays["prices"] = np.array([result.prices[path] for path in targets_of(result.problem)])
     if result.performance is not None:
         header["performance"] = _encode_performance(result.performance, arrays)
+    if isinstance(result, Tuned) and result.held_out is not None:
+        header["held_out"] = _encode_performance(result.held_out, arrays, "held_out")
     if isinstance(result, Solution):
         names = "cost", "bounds", "converged", "sweeps", "value"
         arrays |= {name: getattr(result, name) for name in names}
@@ -189,16 +191,16 @@ def _encode(result: Solution | Tuned) -> Archive:
     return Archive({"kind": "tuned", **header}, arrays | {"history": result.history})
 
 
-def _encode_performance(performance: Performance, arrays: dict[str, Numeric]) -> Document:
+def _encode_performance(performance: Performance, arrays: dict[str, Numeric], part: str = "performance") -> Document:
     """Add the figures to `arrays`, and return the entry of the header."""
     deliveries = ["mean_deliveries"] * (performance.mean_deliveries is not None)
     for name in (*_FIGURES, *_BY_SUPPLIER, *deliveries, "converged"):
-        arrays[f"performance/{name}"] = getattr(performance, name)
+        arrays[f"{part}/{name}"] = getattr(performance, name)
     return {
         "simulated": isinstance(performance, Simulation),
         "deliveries": bool(deliveries),
         "notes": list(performance.notes),
-    }
+    } | ({"replayed": True} if performance.unavoidable_cost is None else {})
 
 
 def _decode(archive: Archive) -> Solution | Tuned:
@@ -208,7 +210,8 @@ def _decode(archive: Archive) -> Solution | Tuned:
     prices = _prices(arrays, problem)
     if header["kind"] == "tuned":
         history = in_precision(take(arrays, "history", (None,)))
-        return Tuned(problem, policy, _performance(archive, problem), history, prices)
+        held_out = _performance(archive, problem, "held_out") if "held_out" in header else None
+        return Tuned(problem, policy, _performance(archive, problem), history, prices, held_out)
     if not isinstance(policy, TablePolicy):
         raise InputError("policy must be a table in a solution.")
     shape = *timeline_of(problem).value_shape, *policy.grid.shape
@@ -242,19 +245,20 @@ def _rounded_outwards(bounds: np.ndarray) -> tuple[Any, Any]:
     return np.asarray(lower), np.asarray(upper)
 
 
-def _performance(archive: Archive, problem: Problem) -> Performance:
-    entry, names = archive.header["performance"], tuple(s.name for s in problem.suppliers)
+def _performance(archive: Archive, problem: Problem, part: str = "performance") -> Performance:
+    entry, names = archive.header[part], tuple(s.name for s in problem.suppliers)
     by_supplier = [*_BY_SUPPLIER, *["mean_deliveries"] * bool(entry["deliveries"])]
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_FIGURES, ())
     shapes |= dict.fromkeys(by_supplier, (len(names),))
     fields = {
-        name: in_precision(take(archive.arrays, f"performance/{name}", shape))
+        name: in_precision(take(archive.arrays, f"{part}/{name}", shape))
         for name, shape in shapes.items()
     }
-    converged = take(archive.arrays, "performance/converged", kind=bool)
+    converged = take(archive.arrays, f"{part}/converged", kind=bool)
     fields |= {"converged": converged, "suppliers": names, "notes": texts(entry, "notes")}
     fields["targets"] = targets_of(problem) or None
-    fields["unavoidable_cost"] = in_precision(np.asarray(unavoidable_cost(problem)))
+    if "replayed" not in entry:
+        fields["unavoidable_cost"] = in_precision(np.asarray(unavoidable_cost(problem)))
     return Simulation(**fields, trajectories=None) if entry["simulated"] else Performance(**fields)
 
 

@@ -8,7 +8,7 @@ A discrete draw does not move with its parameters, so its pathwise gradient is z
 value, and do no work unless those parameters are being differentiated.
 """
 
-import abc
+import dataclasses
 import functools
 import math
 from typing import NamedTuple, Self, TypeAlias
@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxinv._model.delivery import random_leads, unreliable
 from jaxinv._model.distributions.base import Demand
@@ -27,7 +27,7 @@ from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._model.state import summed
 from jaxinv._model.stocks import ByLine, Lines, Stocks
 from jaxinv._model.timeline import Timeline
-from jaxinv._runtime.arrays import Numeric, is_traced
+from jaxinv._runtime.arrays import Numeric, aligned, is_traced, namespace
 from jaxinv_kernels.loops import fori_loop
 
 _TABLE_SIZE, _MOST_TABLE_ENTRIES = 4096, 2**17
@@ -47,6 +47,8 @@ class Draws(eqx.Module):
     """A `Delivery` by line."""
     successors: Int[Array, "..."] | None = None
     """By period, regime and path: the regime that would follow. Then `demand` is by regime too."""
+    weights: Float[Array, "..."] | None = None
+    """What each period of each path counts for: 0 where demand is unknown. None if all count."""
 
     def met(self, regime: Int[Array, ""] | None) -> tuple[Array, Array | None]:
         """Return the demand of one period and path that is in `regime`, and the next regime."""
@@ -95,10 +97,11 @@ class Scenarios(eqx.Module):
         """Return the same distribution in a form that lets problems share programs, if any does."""
         return self
 
-    @abc.abstractmethod
     def _demand(
         self, key: PRNGKeyArray | None, periods: Numeric, phases: Numeric, paths: int
-    ) -> Array: ...
+    ) -> Array:
+        """Return demand by period and path, in one regime. Only this class's `draw` calls it."""
+        raise NotImplementedError
 
 
 class Independent(Scenarios):
@@ -160,16 +163,87 @@ class Tabulated(Scenarios):
 
 
 class Replayed(Scenarios):
-    """The demand that came, on one path or on each."""
+    """The demand that came, on one path or on each. See `standing_in` for where it is unknown."""
 
     history: Float[Numeric, "paths periods"]
+    known: Bool[Numeric, "paths periods"] | None = None
+    forecast: Float[Numeric, "..."] | None = None
+    """One number, or one by phase."""
+
+    def draw(
+        self, problem: Problem, key: PRNGKeyArray | None, periods: Int[Numeric, " n"], paths: int
+    ) -> Draws:
+        draws = super().draw(problem, key, periods, paths)
+        if self.known is None:
+            return draws
+        return dataclasses.replace(draws, weights=_in_periods(self.known, periods, paths))
 
     def _demand(
         self, key: PRNGKeyArray | None, periods: Numeric, phases: Numeric, paths: int
     ) -> Array:
-        history = jnp.asarray(self.history, dtype=float).T
-        given = history[jnp.minimum(periods[:, 0], len(history) - 1)]
-        return jnp.broadcast_to(given, (len(periods), paths))
+        given = _in_periods(self.history, periods[:, 0], paths)
+        if self.known is None:
+            return given
+        forecast = jnp.take(jnp.ravel(jnp.asarray(self.forecast, float)), phases, mode="clip")
+        known = _in_periods(self.known, periods[:, 0], paths) > 0
+        return jnp.asarray(standing_in(forecast, given, known))
+
+
+def _in_periods(by_path: Numeric, periods: Numeric, paths: int) -> Float[Array, "periods paths"]:
+    by_period = jnp.asarray(by_path, dtype=float).T
+    chosen = by_period[jnp.minimum(periods, len(by_period) - 1)]
+    return jnp.broadcast_to(chosen, (len(periods), paths))
+
+
+def standing_in(forecast: Numeric, demand: Numeric, known: Numeric) -> Numeric:
+    """Return `demand`, with the `forecast` where it is not `known`, as when stock had run out.
+
+    The stock moves through such a period like any other, but only known periods are `scored`.
+    """
+    return namespace((forecast, demand, known)).where(*aligned(known, demand, forecast))
+
+
+def scored(figure: Numeric, weights: Numeric | None) -> Numeric:
+    """Return what `figure` counts for, by period and path: nothing where demand is unknown."""
+    if weights is None:
+        return figure
+    xp = np if isinstance(figure, np.ndarray) else jnp
+    return xp.where(weights > 0, figure * weights.astype(figure.dtype), 0)
+
+
+class Resampled(Scenarios):
+    """Stretches of given paths, which lie end to end in a ring and so keep their correlation.
+
+    The stretches start evenly spaced round the ring, which is `places * stride` periods long.
+
+    Attributes:
+        demand: Round the ring, and then any padding.
+        weights: Likewise, as in `Draws`.
+        stride: The periods between the places where a stretch may start.
+        head_start: How many periods before its place a stretch starts.
+        turning: Whether each key turns the ring. If not, later periods carry on from earlier ones.
+    """
+
+    demand: Float[Numeric, " room"]
+    weights: Float[Numeric, " room"]
+    stride: Int[Numeric, ""]
+    places: Int[Numeric, ""]
+    head_start: Int[Numeric, ""]
+    turning: bool = eqx.field(static=True)
+
+    def draw(
+        self, problem: Problem, key: PRNGKeyArray | None, periods: Int[Numeric, " n"], paths: int
+    ) -> Draws:
+        path, (whole, rest) = jnp.arange(paths, dtype="int32"), jnp.divmod(self.places, paths)
+        place = path * whole + path * rest // paths
+        if self.turning and key is not None:
+            turn = uniform(jax.random.fold_in(key, 2**30 - 2), 0, ())
+            place += (turn * self.places.astype("float32")).astype("int32")
+        at = jnp.asarray(periods, "int32")[:, None] + (place * self.stride - self.head_start)[None]
+        at %= self.places * self.stride
+        demand, weights = (jnp.asarray(each, float)[at] for each in (self.demand, self.weights))
+        draws = Replayed(demand.T).draw(problem, key, np.arange(len(periods)), paths)
+        return dataclasses.replace(draws, weights=weights)
 
 
 def left_to_chance(problem: Problem) -> str:

@@ -17,6 +17,7 @@ from jaxinv._dynamics.scenarios import (
     drawn_regimes,
     regime_shares,
     reweighted,
+    scored,
     uniform,
 )
 from jaxinv._model.delivery import unreliable
@@ -120,11 +121,12 @@ def run(
     stocks, decide = Stocks.of(problem), deciding_by(problem, policy)
 
     def observe(totals: tuple, period: Period) -> tuple[tuple, tuple[Array, ...] | None]:
-        (scores, sums, low, high), (age, weight, likelihoods) = totals, period.inputs
+        (scores, sums, low, high), (age, weight, known, likelihoods) = totals, period.inputs
         record, position = period.record, lax.stop_gradient(period.after.state.position)
         whole, half = sizes.cycles * sizes.cycle, max(sizes.cycles // 2, 1) * sizes.cycle
         counted = (age >= 0) & (age < whole)
         side = (age >= whole - half).astype(float) - (age < half).astype(float)
+        weight = weight if known is None else weight * known
         added = _weighted_figures(record, weight, jnp.where(counted, side, 0) / half * position)[
             : len(sums)
         ]
@@ -143,7 +145,7 @@ def run(
             record.demand,
             record.inventory,
             jnp.stack(record.orders),
-            record.cost,
+            jnp.asarray(scored(record.cost, known)),
         )
         trace += () if record.regime is None else (record.regime,)
         totals = scores, jax.tree.map(jnp.add, sums, added), low, high
@@ -157,7 +159,7 @@ def run(
             jnp.where(jnp.expand_dims(times, range(1, each.ndim)) <= last, each, 0)
             for each in scenarios.scores(problem, draws, times)
         ]
-        inputs = times - first, _weights(problem, sizes, times - first), likelihoods
+        inputs = times - first, _weights(problem, sizes, times - first), draws.weights, likelihoods
         # Within a block the rows are kept apart, because a CPU stacks arrays entry by entry.
         totals = tally.scores, [jnp.zeros(sizes.paths)] * len(tally.sums), tally.low, tally.high
         moving = times <= last if sizes.blocks * sizes.block > last + 1 else None
@@ -275,7 +277,8 @@ def summarise(
     `mean` is that of demand, if it was drawn.
     """
     sums, suppliers = _named(problem, tally.sums), len(problem.suppliers)
-    weight, timeline = sums["one"][0], timeline_of(problem)
+    # Paths of given demand may each have other periods that count.
+    weight, timeline = sums["one"].mean() if mean is None else sums["one"][0], timeline_of(problem)
     final = reweighted(terminal_cost(problem, tally.paths.state), tally.scores)
     if mean is not None and sizes.paths >= _LEAST_PATHS:
         rows, luck = jnp.vstack([tally.sums, final]), _luck(problem, sums, mean)
@@ -284,6 +287,8 @@ def summarise(
     parts = {name: sums[name] / jnp.where(timeline.is_average, weight, 1) for name in _PARTS}
     parts["terminal_cost"] = final * timeline.terminal_weight
     costs = jnp.asarray(sum(parts.values()))
+    if mean is None:  # A path with more of them is not dearer for that. The mean stays as it is.
+        costs -= jnp.where(timeline.is_average, costs.mean() * (sums["one"] / weight - 1), 0)
     means = {name: value.mean(-1) / weight for name, value in sums.items()}
 
     stable = tally.settled

@@ -1,5 +1,7 @@
 """The cost of any policy, from sampled or given demand."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -26,6 +28,8 @@ MAX_NUMBERS = 200_000_000
 # Path-periods between reports of progress, which are also the chances to interrupt.
 _INSTALMENT = 2**23
 
+_UNSCORED = "Periods out of stock met the mean demand, and were not scored."
+
 # A key of the old kind shows its generator only by its shape.
 _RAW_KEYS: dict[tuple[int, ...], str] = {(2,): "threefry2x32", (4,): "rbg"}
 
@@ -37,7 +41,7 @@ class Trajectories(eqx.Module):
         demand: The period's demand.
         inventory: At the end of the period; negative is backlog.
         orders: As placed with each supplier, then salvage if the problem has it.
-        cost: Not discounted, and without the terminal cost.
+        cost: Not discounted, and without the terminal cost; 0 where `in_stock` is false.
         regime: Its place in `regimes`; None if there are none.
         regimes: The names of the problem's regimes.
     """
@@ -65,6 +69,7 @@ def simulate(
     periods: int | None = None,
     warmup: int | None = None,
     demand: ArrayLike | None = None,
+    in_stock: ArrayLike | None = None,
     trajectories: bool = False,
     progress: Progress | None = None,
 ) -> Simulation:
@@ -100,6 +105,11 @@ def simulate(
             the inventory position has settled.
         demand: Demand to use instead of sampling, of shape (periods,) or (paths, periods).
             Regimes, lead times and deliveries are still drawn, whatever that demand is.
+        in_stock: True or false, shaped like `demand`. Where it is false, sales fell short of an
+            unknown demand, so that entry is not read and may be NaN. As in a plan's backtest, the
+            stock meets the forecast instead, here the problem's mean demand for the period, and
+            the period is not scored: means are over the other periods, and it adds nothing to a
+            total. If stock ran out because demand was high, the figures are still too kind.
         trajectories: Whether to keep every period. Otherwise memory does not grow with `periods`.
         progress: Called now and then with the name of a stage and the fraction of it done.
 
@@ -121,7 +131,7 @@ def simulate(
     problem = at_full_precision(problem)
     refuse_counts(problem)
     check_policy(policy)
-    given = None if demand is None else _given_demand(demand)
+    given, known = (None, None) if demand is in_stock is None else given_demand(demand, in_stock)
     random = left_to_chance(problem)
     if given is not None and key is None and random:
         raise InputError(
@@ -130,8 +140,13 @@ def simulate(
         )
     key = checked_key(key) if given is None or random else None
     sizes = sizes_of(problem, given, paths, periods, warmup, bool(trajectories))
-    scenarios = scenarios_of(problem) if given is None else Replayed(given)
-    return simulation_of(problem, policy, scenarios, key, sizes, progress or silent)[0]
+    if known is not None and not is_traced(known) and not known[:, sizes.warmup :].any():
+        raise InputError("in_stock is false in every period that counts. Give one that was in stock.")
+    forecast = None if known is None else problem.demand.expected()
+    scenarios = scenarios_of(problem) if given is None else Replayed(given, known, forecast)
+    result = simulation_of(problem, policy, scenarios, key, sizes, progress or silent)[0]
+    notes = problem.demand.notes if given is None else (_UNSCORED,) * (known is not None)
+    return dataclasses.replace(result, notes=result.notes + notes) if notes else result
 
 
 def simulation_of(
@@ -184,7 +199,12 @@ def checked_key(key: object) -> PRNGKeyArray:
     )
 
 
-def _given_demand(demand: ArrayLike) -> Numeric:
+def given_demand(
+    demand: ArrayLike | None, in_stock: ArrayLike | None
+) -> tuple[Numeric, Numeric | None]:
+    """Return the caller's demand by path and period, and where it is known; None if everywhere."""
+    if demand is None:
+        raise InputError("in_stock describes given demand, but there is none. Pass demand= too.")
     checks.refuse_masked("demand", demand)
     remedy = "Give numbers of shape (periods,) or (paths, periods)."
     try:
@@ -193,9 +213,25 @@ def _given_demand(demand: ArrayLike) -> Numeric:
         raise InputError(f"demand is {checks.show(demand)}. {remedy}") from None
     if given.ndim not in (1, 2) or given.size == 0:
         raise InputError(f"demand has shape {given.shape}. {remedy}")
+    known = None if in_stock is None else _flags(in_stock, given.shape)
+    if known is not None:
+        given = namespace((given, known)).where(known, given, 0)
     valid = (given >= 0) & (given <= checks.MAX_MAGNITUDE)
     checks.require("demand", given, valid, "a finite number, zero or more")
-    return given.reshape(-1, given.shape[-1])
+    return jax.tree.map(lambda each: each.reshape(-1, given.shape[-1]), (given, known))
+
+
+def _flags(in_stock: ArrayLike, shape: tuple[int, ...]) -> Numeric:
+    checks.refuse_masked("in_stock", in_stock)
+    xp, remedy = namespace(in_stock), f"Give True or False for each entry of demand, {shape}."
+    try:
+        flags = xp.asarray(in_stock, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"in_stock is {checks.show(in_stock)}. {remedy}") from None
+    if flags.shape not in (shape, shape[-1:]):
+        raise InputError(f"in_stock has shape {flags.shape}. {remedy}")
+    checks.require("in_stock", flags, (flags == 0) | (flags == 1), "True or False")
+    return xp.broadcast_to(flags > 0, shape)
 
 
 def sizes_of(

@@ -19,6 +19,7 @@ from jaxinv._model.state import Policy
 from jaxinv._runtime.compiling import program, work
 from jaxinv._runtime.errors import ConvergenceError, TooLargeError, UnstablePolicyError
 from jaxinv._simulation.simulate import simulate, simulation_of, sizes_of
+from jaxinv._tuning.given import Given
 from jaxinv._tuning.local_search import LocalOptimum
 from jaxinv._tuning.objective import anonymous, bare
 from jaxinv._tuning.search import Call, Search, Seed, key_of, seeds
@@ -40,8 +41,10 @@ MOST_EVALUATIONS = 40
 _DOUBT = 3.0
 
 
-def measure(problem: Problem, policy: Policy, fresh: Seed) -> Performance:
+def measure(problem: Problem, policy: Policy, fresh: Seed, given: Given | None = None) -> Performance:
     """Simulate `policy` with the `fresh` seeds, pooling runs while its cost is uncertain."""
+    if given is not None:
+        return jax.device_get(given.measure(problem, policy, key_of(fresh[0])))
     runs = [jax.device_get(simulate(problem, policy, key=key_of(fresh[0])))]
     for seed in fresh[1 : _runs_needed(runs[0], _RELATIVE_ERROR)]:
         runs.append(simulate(problem, policy, key=key_of(seed)))

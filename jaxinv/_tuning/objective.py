@@ -13,13 +13,14 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxinv import demand
 from jaxinv._dynamics.period import Record, terminal_cost
 from jaxinv._dynamics.rollout import Paths, Period, deciding_by, rollout, tied_to
-from jaxinv._dynamics.scenarios import Draws, Scenarios, drawn_regimes, scenarios_of, uniform
+from jaxinv._dynamics.scenarios import Draws, Scenarios, drawn_regimes, scenarios_of, scored, uniform
 from jaxinv._model.parts import Initial
 from jaxinv._model.performance import unavoidable_cost
 from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._model.state import Policy
 from jaxinv._model.stocks import Stocks, StockState
 from jaxinv._runtime.arrays import Numeric
+from jaxinv._tuning.given import Given
 from jaxinv._tuning.starts.scales import SearchScales, has_fixed_costs
 
 
@@ -46,14 +47,14 @@ class Objective(eqx.Module):
 
     @classmethod
     def pair(
-        cls, problem: Problem, lattice: float, *, stretch: int = 8, longest: int = 8192
+        cls, problem: Problem, lattice: float, given: Given | None = None, *, stretch: int = 8, longest: int = 8192
     ) -> tuple["Objective", "Objective"]:
         """Return an objective with short paths, for the descent, and one with long paths.
 
         Without a horizon the second's are `stretch` times longer, to see slow drifts.
         """
         scales = SearchScales(problem)
-        scenarios = scenarios_of(problem).tabulated()
+        scenarios = scenarios_of(problem).tabulated() if given is None else given.scenarios(problem)
         shared = bare(problem, scales, lattice)
         cycle = max(scales.cycle(supplier) for supplier in problem.suppliers)
         memory = max(problem.lead_times) + 1 + cycle
@@ -97,12 +98,14 @@ class Objective(eqx.Module):
         """Return the `totals` by path plus each period's weighted `figures`, and the last state."""
 
         def add(totals: PyTree, period: Period) -> tuple[PyTree, None]:
-            added = jax.tree.map(lambda x: period.inputs * x.astype(float), figures(period.record))
+            (weight, known), found = period.inputs, figures(period.record)
+            added = jax.tree.map(lambda x: scored(weight * x.astype(float), known), found)
             return jax.tree.map(jnp.add, totals, added), None
 
         stocks, decide = Stocks.of(self.problem), deciding_by(self.problem, policy)
         start = tied_to(policy, Paths.initial(self.problem, len(draws)))
-        paths, totals, _ = rollout(stocks, decide, start, draws, add, totals, self.weights)
+        inputs = self.weights, draws.weights
+        paths, totals, _ = rollout(stocks, decide, start, draws, add, totals, inputs)
         return totals, paths.state
 
     def costs(self, policy: Policy, draws: Draws) -> Float[Array, " paths"]:

@@ -22,6 +22,7 @@ from jaxinv._runtime.compiling import program
 from jaxinv._runtime.display import Progress, silent
 from jaxinv._tuning import descent
 from jaxinv._tuning.descent import LAST_WIDTH, Descent
+from jaxinv._tuning.given import Given
 from jaxinv._tuning.local_search import LocalOptimum, SearchEffort, local_search, mean_over_paths
 from jaxinv._tuning.objective import Objective
 from jaxinv._tuning.space import Space
@@ -62,6 +63,7 @@ class Settings(NamedTuple):
     Attributes:
         batch: Whether to stop at small gains, and run only programs that problems can share.
         measured: Whether to measure the result's cost. If not, its performance is None.
+        given: Paths that take the place of the problem's demand.
     """
 
     key: PRNGKeyArray
@@ -70,6 +72,12 @@ class Settings(NamedTuple):
     progress: Progress
     batch: bool = False
     measured: bool = True
+    given: Given | None = None
+
+    @property
+    def may_be_exact(self) -> bool:
+        """Whether exact costs may settle a search. They take demand to be independent."""
+        return not self.batch and self.given is None
 
 
 def complete(search: Search[Result]) -> Result:

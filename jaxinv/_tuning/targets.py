@@ -154,10 +154,10 @@ class _TargetSearch:
         # The relaxed problem sets the length of a path, and the real one the costs.
         objective = eqx.tree_at(
             lambda each: each.problem,
-            Objective.pair(relaxed, self.lattice)[1],
-            Objective.pair(self.plain, self.lattice)[0].problem,
+            Objective.pair(relaxed, self.lattice, self.settings.given)[1],
+            Objective.pair(self.plain, self.lattice, self.settings.given)[0].problem,
         )
-        small = not self.settings.batch and is_small(relaxed, self.lattice)
+        small = self.settings.may_be_exact and is_small(relaxed, self.lattice)
         exactly = small and bool(np.all(space.lattice))
 
         self.settings.progress("Meeting the targets", 0.6)
@@ -245,7 +245,7 @@ class _TargetSearch:
         fresh = np.array([next(self.seeds) for _ in range(MOST_RUNS)])
         if self.settings.batch:
             return (yield from measure_in_batch(self.plain, policy, fresh))
-        return measure(self.plain, policy, fresh)
+        return measure(self.plain, policy, fresh, self.settings.given)
 
     def _prices(self, costs: np.ndarray, slacks: ByTarget) -> ByTarget:
         usable, usual = np.isfinite(costs + slacks.sum(1)), self.targets.usual_prices()

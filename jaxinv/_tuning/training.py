@@ -20,18 +20,21 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxinv._dynamics.period import terminal_cost
 from jaxinv._dynamics.rollout import Paths, Period, rollout, seeing_state, tied_to
-from jaxinv._dynamics.scenarios import Draws, scenarios_of
+from jaxinv._dynamics.scenarios import Draws, Resampled, scenarios_of, scored
 from jaxinv._model import checks
 from jaxinv._model.problem import Problem, terms_of, timeline_of
 from jaxinv._model.state import Policy, State, checked_orders
 from jaxinv._model.stocks import Stocks
+from jaxinv._runtime.arrays import at_full_precision
 from jaxinv._runtime.compiling import brief_work, program
 from jaxinv._runtime.display import Progress, silent
 from jaxinv._runtime.errors import ConvergenceError
 from jaxinv._simulation.estimates import order_cycle
-from jaxinv._simulation.simulate import simulate
+from jaxinv._simulation.simulate import simulation_of, sizes_of
 from jaxinv._tuning import descent
 from jaxinv._tuning.descent import Training
+from jaxinv._tuning.given import Given
+from jaxinv._tuning.objective import anonymous
 from jaxinv.policies._neural import Neural
 
 Trained = TypeVar("Trained", bound=Policy)
@@ -53,6 +56,8 @@ class _Setup(NamedTuple):
     steps: np.ndarray
     quantity: np.ndarray
     money: np.ndarray
+    ring: Resampled | None = None
+    """Given paths, in the place of the problem's demand."""
 
 
 def train_policy(
@@ -63,6 +68,7 @@ def train_policy(
     optimizer: optax.GradientTransformation | None = None,
     steps: int | None = None,
     progress: Progress = silent,
+    given: Given | None = None,
 ) -> tuple[Trained, Float[np.ndarray, " checkpoints"]]:
     """Return the checkpoint of `policy` that did best on validation paths, and each one's cost.
 
@@ -71,6 +77,10 @@ def train_policy(
     """
     training_key, validation_key = jax.random.split(key)
     setup = _setup(problem, policy, optimizer, steps)
+    if given is not None:
+        # A path that carries on from its last window must go on meeting its own demand.
+        ring = dataclasses.replace(given.scenarios(problem), turning=timeline_of(problem).ends)
+        problem, setup = anonymous(problem), setup._replace(ring=ring)
     learnt, fixed = _partition(policy)
     with brief_work():
         training = _begin(problem, learnt, setup)
@@ -155,7 +165,10 @@ def _validate(problem: Problem, policy: Policy, key: PRNGKeyArray, setup: _Setup
     timeline = timeline_of(problem)
     paths, periods = 1024 if timeline.ends else 256, timeline.span(max(512, 8 * setup.window))
     warmup = 3 * setup.window if setup.average else 0
-    result = simulate(problem, policy, key=key, paths=paths, periods=periods, warmup=warmup)
+    problem = at_full_precision(problem)
+    ring = None if setup.ring is None else dataclasses.replace(setup.ring, turning=False)
+    sizes = sizes_of(problem, None, paths, periods, warmup)
+    result, _ = simulation_of(problem, policy, ring or scenarios_of(problem), key, sizes)
     return jnp.where(result.converged, result.cost, jnp.inf)
 
 
@@ -179,7 +192,8 @@ def _descend(
 
     def gradient(learnt: PyTree, paths: Paths, number: Array) -> tuple[PyTree, Paths]:
         demand_key, other_key = jax.random.split(jax.random.fold_in(key, number))
-        draws = scenarios_of(problem).draw(problem, demand_key, paths.period + periods, distinct)
+        scenarios = setup.ring or scenarios_of(problem)
+        draws = scenarios.draw(problem, demand_key, paths.period + periods, distinct)
         draws = jax.tree.map(lambda each: jnp.tile(each, twins), draws)
         gates = setup.window * len(problem.trades) * setup.gated
         uniforms = jax.random.uniform(other_key, (1 + gates, _PATHS), minval=1e-7)
@@ -249,8 +263,8 @@ def _loss(
         drawn, signals = jax.tree.map(lambda x: x[periods], (draws, noise))
         paths = tied_to(learnt, paths)
         stocks, by_line = Stocks.of(problem), seeing_state(problem, decide)
-        paths, _, trace = rollout(stocks, by_line, paths, drawn, observe, None, signals=signals)
-        return paths, trace
+        paths, _, (costs, likelihoods) = rollout(stocks, by_line, paths, drawn, observe, None, signals=signals)
+        return paths, (jnp.asarray(scored(costs, drawn.weights)), likelihoods)
 
     paths, (costs, likelihoods) = run(learnt, paths, slice(setup.deciding))
     if timeline_of(problem).ends:

@@ -1,5 +1,6 @@
 """Find the best parameters of a policy."""
 
+import dataclasses
 import functools
 from typing import cast
 
@@ -7,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import optax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxinv._model import checks
 from jaxinv._model.delivery import mean_capacity, refuse_counts
@@ -17,12 +18,13 @@ from jaxinv._model.state import Policy, check_policy
 from jaxinv._model.targets import price_report
 from jaxinv._model.wellposed import check_finite_optimum
 from jaxinv._runtime.arrays import Numeric, is_traced
-from jaxinv._runtime.display import Displayed, Progress, Report, policy_table, silent
-from jaxinv._runtime.errors import InputError
+from jaxinv._runtime.display import Displayed, Progress, Report, figure, policy_table, silent
+from jaxinv._runtime.errors import ConvergenceError, InputError
 from jaxinv._simulation.simulate import checked_key
+from jaxinv._tuning.given import Given
 from jaxinv._tuning.measure import MOST_RUNS, is_small, measure, measure_in_batch, settle_exactly
 from jaxinv._tuning.objective import Objective
-from jaxinv._tuning.search import Search, Searcher, Settings, complete, seeds
+from jaxinv._tuning.search import Search, Searcher, Settings, complete, key_of, seeds
 from jaxinv._tuning.space import FEW_PARAMETERS, Space, flatten
 from jaxinv._tuning.starts.scales import position_lattice
 from jaxinv._tuning.starts.spaces import blank_rule, module_space, space_of
@@ -36,6 +38,8 @@ from jaxinv.policies._rule import OneSupplierRule
 _BRIEF_STEPS, _STEPS, _PER_PERIOD_STEPS, _MOST_STEPS = 30, 100, 400, 100_000
 # A batch forgoes gains below this share of the cost, and takes up to so many samples if in doubt.
 _SMALL_GAIN, _MOST_SAMPLES = 0.001, 16
+# Correlated periods say less each, and no exact cost settles a close call.
+_GIVEN_SAMPLES = 8
 
 
 class Tuned(Displayed, eqx.Module):
@@ -45,9 +49,12 @@ class Tuned(Displayed, eqx.Module):
         problem: The problem that was given.
         policy: The best policy found.
         performance: Its cost and service: exact, or simulated on numbers that the search never saw.
+            With `demand=`, they are those on the paths that it was tuned on.
         history: The sampled cost at each step of the descent; for a network, at each checkpoint.
         prices: By path, what each target implies among policies of this kind, as `Solution` has
             them; None without targets.
+        held_out: With `demand=`, how a second policy, tuned without a part of the paths, did on
+            that part. Judge by this, above all a policy with many parameters. Otherwise None.
     """
 
     problem: Problem
@@ -55,6 +62,7 @@ class Tuned(Displayed, eqx.Module):
     performance: Performance
     history: Float[Numeric, " steps"]
     prices: dict[str, Numeric] | None = None
+    held_out: Performance | None = None
 
     @property
     def cost(self) -> Float[Array, ""]:
@@ -75,6 +83,9 @@ def tune(
     policy: Policy | type,
     *,
     key: PRNGKeyArray,
+    demand: ArrayLike | None = None,
+    in_stock: ArrayLike | None = None,
+    holdout: float = 0.25,
     optimizer: optax.GradientTransformation | None = None,
     steps: int | None = None,
     progress: Progress | None = None,
@@ -110,6 +121,14 @@ def tune(
     With targets, the result is the cheapest policy found that meets them all: exactly where the
     cost is exact, and otherwise on fresh samples, after aiming two standard errors above.
 
+    With `demand`, the search runs on stretches of those paths, so their correlation counts, and the
+    problem's own demand is not used. Only the starting values, and the projection of a
+    `ProjectedInventoryLevel`, take periods to be independent. Each path starts with the horizon or
+    the cycle, and a rule's class is tuned by period if each period has four known values. For the
+    long-run average the paths are joined end to end, and the first periods of each, up to the
+    longest lead time, are not scored. The policy is tuned on all paths, so `cost` is in sample, and
+    targets are met in sample. `held_out` has the figures out of sample.
+
     `tune` reads concrete numbers, so call it outside `jit`. New numbers or another kind of demand
     reuse the compiled search; another rule, other lead times or a much longer order cycle do not.
 
@@ -119,6 +138,12 @@ def tune(
             kept, or your own Equinox module, whose floating-point leaves are tuned. Where
             deliveries are random, a rule's class gives that rule inside `Inflated`.
         key: The source of all randomness.
+        demand: Your own sample paths or history, of shape (paths, periods) or (periods,), with at
+            most 10 million entries.
+        in_stock: As in `simulate`. A period out of stock meets the mean of the known demand, in
+            that period of any horizon or cycle, and is not scored.
+        holdout: The share of `demand` for `held_out`: the last paths, or the last periods if there
+            is no horizon and there are under four paths. 0 saves the second search.
         optimizer: Replaces Adam. It sees parameters and costs scaled to the order of 1.
         steps: The number of gradient steps.
         progress: Called with the name of a stage and the fraction done.
@@ -140,7 +165,48 @@ def tune(
         CappedDualIndex(fast_level=4, slow_level=9, cap=3)
     """
     settings = checked_settings(key, optimizer, steps, progress)
-    return complete(tuning(problem, policy, settings))
+    share = float(checks.static_number("holdout", holdout))
+    checks.require("holdout", share, share < 1, "a share below 1, such as 0.25")
+    if demand is None and in_stock is None:
+        tuned = complete(tuning(problem, policy, settings))
+        return _noting(tuned, *(n for n in problem.demand.notes if n not in tuned.performance.notes))
+    check_problem(problem)
+    _refuse_traced((problem, demand, in_stock))
+    given = Given.checked(problem, demand, in_stock)
+    return _tuned_on(given, problem, policy, settings, share)
+
+
+def _tuned_on(
+    given: Given, problem: Problem, policy: Policy | type, settings: Settings, holdout: float
+) -> Tuned:
+    """Tune on all of the paths, and once more on a part to see what to expect of new ones."""
+    parts = given.split(problem, holdout) if holdout else None
+
+    def on(paths: Given, index: int) -> Tuned:
+        own = _share(settings, index, 2 if parts else 1)._replace(given=paths)
+        return complete(tuning(paths.fitted(problem), policy, own))
+
+    tuned = dataclasses.replace(on(given, 0), problem=problem)
+    tuned = _noting(tuned, "These figures are in sample: the policy was tuned on the same demand.")
+    if parts is None:
+        reason = "demand is too short to hold a part out" if holdout else "holdout is 0"
+        return _noting(tuned, f"Nothing was measured out of sample, because {reason}.")
+    seen, unseen, name = parts
+    try:
+        second = on(seen, 1)
+        held_out = unseen.measure(second.problem, second.policy, key_of(seeds(settings.key, 1)[0], 1))
+    except (InputError, ConvergenceError) as error:
+        return _noting(tuned, f"Nothing was measured out of sample. Without {name}: {error}")
+    return _noting(
+        dataclasses.replace(tuned, held_out=jax.device_get(held_out)),
+        f"Tuned without {name}, it cost {figure(held_out.cost)} on those, with a fill rate of "
+        f"{figure(held_out.fill_rate, 2, percent=True)}, and {figure(second.cost)} on the rest.",
+    )
+
+
+def _noting(tuned: Tuned, *notes: str) -> Tuned:
+    performance = dataclasses.replace(tuned.performance, notes=tuned.performance.notes + notes)
+    return dataclasses.replace(tuned, performance=performance)
 
 
 def checked_settings(
@@ -254,24 +320,25 @@ def _tune_module(
         space = module_space(problem, module)
         return (yield from _search(problem, space, lattice, settings))
     training, fresh = jax.random.split(settings.key)
-    options = {name: getattr(settings, name) for name in ("optimizer", "steps", "progress")}
+    options = {name: getattr(settings, name) for name in ("optimizer", "steps", "progress", "given")}
     module, history = train_policy(problem, module, key=training, **options)
     if not settings.measured:
         return Tuned(problem, module, cast(Performance, None), history)
-    return Tuned(problem, module, measure(problem, module, seeds(fresh, MOST_RUNS)), history)
+    performance = measure(problem, module, seeds(fresh, MOST_RUNS), settings.given)
+    return Tuned(problem, module, performance, history)
 
 
 def _search(problem: Problem, space: Space, lattice: float, settings: Settings) -> Search[Tuned]:
     """Return the best policy in `space`, measured exactly if that is quick, or else afresh."""
     is_rule, streams = _is_rule(space.template), seeds(settings.key, 2 + MOST_RUNS)
-    ends_exactly = not settings.batch and is_small(problem, lattice)
+    ends_exactly = settings.may_be_exact and is_small(problem, lattice)
     brief = settings.batch or (ends_exactly and space.smooth)
     steps, samples = _sizes(space, brief=brief and not timeline_of(problem).shape and is_rule)
     searcher = Searcher(
-        *Objective.pair(problem, lattice),
+        *Objective.pair(problem, lattice, settings.given),
         seeds=streams[:2],
         steps=settings.steps or steps,
-        samples=samples,
+        samples=samples if settings.given is None else _GIVEN_SAMPLES,
         most_samples=_MOST_SAMPLES * settings.batch,
         tolerance=_SMALL_GAIN * settings.batch,
         optimizer=settings.optimizer,
@@ -288,7 +355,7 @@ def _search(problem: Problem, space: Space, lattice: float, settings: Settings) 
     if settings.measured and settings.batch:
         performance = yield from measure_in_batch(problem, policy, streams[2:])
     elif settings.measured:
-        performance = measure(problem, policy, streams[2:])
+        performance = measure(problem, policy, streams[2:], settings.given)
     return Tuned(problem, policy, performance, history)
 
 

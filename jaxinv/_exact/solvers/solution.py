@@ -435,7 +435,8 @@ class Solution(Displayed, eqx.Module):
     @property
     def notes(self) -> tuple[str, ...]:
         """What, if anything, makes the cost an approximation or the first orders doubtful."""
-        return steps.notes(self.problem, self.step) + (_CRAMPED,) * (not self.covers_start)
+        cramped = (_CRAMPED,) * (not self.covers_start)
+        return steps.notes(self.problem, self.step) + cramped + self.problem.demand.notes
 
     @property
     def covers_start(self) -> bool:

@@ -21,6 +21,9 @@ from jaxinv._runtime.arrays import (
 )
 from jaxinv._runtime.errors import InputError
 
+# A correlation is worth a note from this size, and from so many standard errors.
+_CLEAR_CORRELATION, _BEYOND_CHANCE = 0.2, 3.5
+
 
 def read_rows(field: str, data: object, *, signed: bool = False) -> tuple[list[Numeric], bool]:
     """A list of numbers or one list per period, as rows, and whether they are per period."""
@@ -162,6 +165,32 @@ class DemandTable(Demand):
         return jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1)), -jnp.inf)
 
 
+class _TableOfCorrelated(DemandTable):
+    """The table of a history whose neighbouring periods move together."""
+
+    notes: ClassVar[tuple[str, ...]] = (
+        "Demand in the history is correlated from one period to the next, but was taken to be "
+        "independent. To keep the correlation, give the history to tune or simulate as demand=.",
+    )
+
+    def __init__(self, values: object, probabilities: object) -> None:
+        super().__init__(values, probabilities)
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(type(self).__name__, DemandTable.__name__, 1)
+
+
+def _is_correlated(rows: list[Numeric], per_period: bool) -> bool:
+    """Whether one series, or paths that are given by period, have a clear autocorrelation."""
+    if is_traced(rows) or len(set(map(len, rows))) > 1:
+        return False
+    centred = np.stack(rows) - np.mean(rows, axis=1, keepdims=True)
+    centred = centred if per_period else centred.T
+    products = centred[1:] * centred[:-1]
+    least = max(_CLEAR_CORRELATION, _BEYOND_CHANCE / max(products.size, 1) ** 0.5)
+    return bool(abs(products.sum()) > least * products.size * np.mean(centred**2))
+
+
 def from_history(values: object) -> DemandTable:
     """The table in which each observation is equally likely."""
     rows, per_period = read_rows("values", values)
@@ -170,7 +199,8 @@ def from_history(values: object) -> DemandTable:
         for row in rows
     ]
     points, masses = [row for row, _ in tallies], [n / n.sum() for _, n in tallies]
-    return DemandTable(points, masses) if per_period else DemandTable(points[0], masses[0])
+    kind = _TableOfCorrelated if _is_correlated(rows, per_period) else DemandTable
+    return kind(points, masses) if per_period else kind(points[0], masses[0])
 
 
 class Histogram(Demand):
