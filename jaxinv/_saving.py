@@ -191,7 +191,9 @@ def _encode(result: Solution | Tuned) -> Archive:
     return Archive({"kind": "tuned", **header}, arrays | {"history": result.history})
 
 
-def _encode_performance(performance: Performance, arrays: dict[str, Numeric], part: str = "performance") -> Document:
+def _encode_performance(
+    performance: Performance, arrays: dict[str, Numeric], part: str = "performance"
+) -> Document:
     """Add the figures to `arrays`, and return the entry of the header."""
     deliveries = ["mean_deliveries"] * (performance.mean_deliveries is not None)
     for name in (*_FIGURES, *_BY_SUPPLIER, *deliveries, "converged"):

@@ -17,6 +17,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxinv._dynamics.period import Record
+from jaxinv._dynamics.scenarios import scored, standing_in
 from jaxinv._model.stocks import StockState
 from jaxinv._planning.steady.distributions import ATOMS
 from jaxinv._runtime.arrays import Numeric
@@ -189,7 +190,7 @@ def on_history(
     Levels and the forecast are by period and item, or by item alone.
     """
     known, after = ~np.isnan(demand), ((0, -len(demand) % _PERIODS_UNIT), (0, 0))
-    filled = np.where(known, demand, forecast.level * forecast.near)
+    filled = standing_in(forecast.level * forecast.near, demand, known)
 
     def of(rows: np.ndarray) -> HistoryRun:
         def part(values: np.ndarray) -> np.ndarray:
@@ -202,7 +203,7 @@ def on_history(
 
     size = rows_at_once(max(sampling.items, _LEAST_REPLAYED), _REPLAY_CHUNK, sampling.mesh)
     cost, unmet, inventory = (a[: len(demand)] for a in in_chunks(of, len(known.T), size, 1))
-    return HistoryRun(np.where(known, cost, 0), np.where(known, unmet, 0), inventory)
+    return HistoryRun(np.asarray(scored(cost, known)), np.asarray(scored(unmet, known)), inventory)
 
 
 @program

@@ -141,7 +141,9 @@ def simulate(
     key = checked_key(key) if given is None or random else None
     sizes = sizes_of(problem, given, paths, periods, warmup, bool(trajectories))
     if known is not None and not is_traced(known) and not known[:, sizes.warmup :].any():
-        raise InputError("in_stock is false in every period that counts. Give one that was in stock.")
+        raise InputError(
+            "in_stock is false in every period that counts. Give one that was in stock."
+        )
     forecast = None if known is None else problem.demand.expected()
     scenarios = scenarios_of(problem) if given is None else Replayed(given, known, forecast)
     result = simulation_of(problem, policy, scenarios, key, sizes, progress or silent)[0]

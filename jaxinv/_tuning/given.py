@@ -34,7 +34,9 @@ class Given(NamedTuple):
     room: int
 
     @classmethod
-    def checked(cls, problem: Problem, demand: ArrayLike | None, in_stock: ArrayLike | None) -> Self:
+    def checked(
+        cls, problem: Problem, demand: ArrayLike | None, in_stock: ArrayLike | None
+    ) -> Self:
         """Return the caller's arguments, if a policy for `problem` can be tuned on them."""
         paths, known = given_demand(demand, in_stock)
         sizes_of(problem, paths)
@@ -75,8 +77,8 @@ class Given(NamedTuple):
         else:
             cycle = problem.cycle or 1
             axis, cut, unit = 1, int((1 - share) * periods) // cycle * cycle, "periods"
-        parts = zip(*(np.split(each, [cut], axis) for each in self[:2]), strict=True)  # type: ignore[arg-type]
-        seen, unseen = (type(self)(*part, self.room) for part in parts)
+        demands, flags = np.split(self.demand, [cut], axis), np.split(self.known, [cut], axis)
+        seen, unseen = (self._replace(demand=demands[k], known=flags[k]) for k in (0, 1))
         if seen._fault(problem) or unseen._fault(problem):
             return None
         count = self.demand.shape[axis]
@@ -104,16 +106,23 @@ class Given(NamedTuple):
         """
         timeline, (paths, periods) = timeline_of(problem), self.demand.shape
         length = whole_cycles(problem, periods)
-        demand, known = (np.pad(x, ((0, 0), (0, length - periods))) for x in self[:2])  # type: ignore[call-overload]
+        sales, known = (
+            np.pad(x, ((0, 0), (0, length - periods))) for x in (self.demand, self.known)
+        )
         means = np.broadcast_to(problem.demand.expected(), timeline.phases)
-        demand = standing_in(means[timeline.phase(np.arange(length))], demand, known)
+        demand = standing_in(means[timeline.phase(np.arange(length))], sales, known)
         if timeline.is_average or not (measuring or timeline.ends):
             known[:, : _lead_in(problem)] = False
         weights = known / (1.0 if measuring else known.mean())
         stride = length if measuring or timeline.ends else timeline.cycle_length
-        ring = (np.pad(x.ravel(), (0, self.room - x.size)) for x in (demand, weights))
-        counts = (np.array(n, "int32") for n in (stride, paths * length // stride, 0))
-        return Resampled(*ring, *counts, turning=not measuring)  # type: ignore[call-arg, misc]
+        return Resampled(
+            demand=np.pad(demand.ravel(), (0, self.room - demand.size)),
+            weights=np.pad(weights.ravel(), (0, self.room - weights.size)),
+            stride=np.array(stride, "int32"),
+            places=np.array(paths * length // stride, "int32"),
+            head_start=np.array(0, "int32"),
+            turning=not measuring,
+        )
 
     def measure(self, problem: Problem, policy: Policy, key: PRNGKeyArray) -> Performance:
         """Replay each path once. For the long-run average, the paths before it are its warm-up."""

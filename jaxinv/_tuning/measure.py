@@ -41,7 +41,9 @@ MOST_EVALUATIONS = 40
 _DOUBT = 3.0
 
 
-def measure(problem: Problem, policy: Policy, fresh: Seed, given: Given | None = None) -> Performance:
+def measure(
+    problem: Problem, policy: Policy, fresh: Seed, given: Given | None = None
+) -> Performance:
     """Simulate `policy` with the `fresh` seeds, pooling runs while its cost is uncertain."""
     if given is not None:
         return jax.device_get(given.measure(problem, policy, key_of(fresh[0])))

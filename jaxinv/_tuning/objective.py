@@ -13,7 +13,14 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxinv import demand
 from jaxinv._dynamics.period import Record, terminal_cost
 from jaxinv._dynamics.rollout import Paths, Period, deciding_by, rollout, tied_to
-from jaxinv._dynamics.scenarios import Draws, Scenarios, drawn_regimes, scenarios_of, scored, uniform
+from jaxinv._dynamics.scenarios import (
+    Draws,
+    Scenarios,
+    drawn_regimes,
+    scenarios_of,
+    scored,
+    uniform,
+)
 from jaxinv._model.parts import Initial
 from jaxinv._model.performance import unavoidable_cost
 from jaxinv._model.problem import Problem, timeline_of
@@ -47,7 +54,13 @@ class Objective(eqx.Module):
 
     @classmethod
     def pair(
-        cls, problem: Problem, lattice: float, given: Given | None = None, *, stretch: int = 8, longest: int = 8192
+        cls,
+        problem: Problem,
+        lattice: float,
+        given: Given | None = None,
+        *,
+        stretch: int = 8,
+        longest: int = 8192,
     ) -> tuple["Objective", "Objective"]:
         """Return an objective with short paths, for the descent, and one with long paths.
 

@@ -263,7 +263,9 @@ def _loss(
         drawn, signals = jax.tree.map(lambda x: x[periods], (draws, noise))
         paths = tied_to(learnt, paths)
         stocks, by_line = Stocks.of(problem), seeing_state(problem, decide)
-        paths, _, (costs, likelihoods) = rollout(stocks, by_line, paths, drawn, observe, None, signals=signals)
+        paths, _, (costs, likelihoods) = rollout(
+            stocks, by_line, paths, drawn, observe, None, signals=signals
+        )
         return paths, (jnp.asarray(scored(costs, drawn.weights)), likelihoods)
 
     paths, (costs, likelihoods) = run(learnt, paths, slice(setup.deciding))

@@ -169,7 +169,9 @@ def tune(
     checks.require("holdout", share, share < 1, "a share below 1, such as 0.25")
     if demand is None and in_stock is None:
         tuned = complete(tuning(problem, policy, settings))
-        return _noting(tuned, *(n for n in problem.demand.notes if n not in tuned.performance.notes))
+        return _noting(
+            tuned, *(n for n in problem.demand.notes if n not in tuned.performance.notes)
+        )
     check_problem(problem)
     _refuse_traced((problem, demand, in_stock))
     given = Given.checked(problem, demand, in_stock)
@@ -194,7 +196,9 @@ def _tuned_on(
     seen, unseen, name = parts
     try:
         second = on(seen, 1)
-        held_out = unseen.measure(second.problem, second.policy, key_of(seeds(settings.key, 1)[0], 1))
+        held_out = unseen.measure(
+            second.problem, second.policy, key_of(seeds(settings.key, 1)[0], 1)
+        )
     except (InputError, ConvergenceError) as error:
         return _noting(tuned, f"Nothing was measured out of sample. Without {name}: {error}")
     return _noting(
@@ -320,7 +324,9 @@ def _tune_module(
         space = module_space(problem, module)
         return (yield from _search(problem, space, lattice, settings))
     training, fresh = jax.random.split(settings.key)
-    options = {name: getattr(settings, name) for name in ("optimizer", "steps", "progress", "given")}
+    options = {
+        name: getattr(settings, name) for name in ("optimizer", "steps", "progress", "given")
+    }
     module, history = train_policy(problem, module, key=training, **options)
     if not settings.measured:
         return Tuned(problem, module, cast(Performance, None), history)

@@ -13,6 +13,7 @@ from jaxinv._model.distributions.continuous import Exponential, Gamma, Lognormal
 from jaxinv._model.distributions.counts import Geometric, NegativeBinomial, Poisson, Uniform
 from jaxinv._model.distributions.quantiles import Quantiles
 from jaxinv._model.distributions.tables import DemandTable, Histogram, from_history, read_rows
+from jaxinv._runtime.arrays import is_traced
 from jaxinv._runtime.errors import InputError
 
 # SciPy has no public class for its frozen distributions.
@@ -79,6 +80,12 @@ def as_demand(demand: object) -> Demand:
     if checks.is_sequence(demand):
         with schema.within("demand"):
             rows, per_period = read_rows("probabilities", demand)
+            if not is_traced(rows) and max(map(np.max, rows)) > 1 + 1e-5:
+                raise InputError(
+                    "probabilities must sum to 1, but one is above 1. If these are demands, give "
+                    "them to tune or simulate as demand=, or as independent periods to "
+                    "jaxinv.demand.history."
+                )
             if len(set(map(len, rows))) > 1:
                 return DemandTable([np.arange(len(row)) for row in rows], rows)
             return DemandTable(np.arange(len(rows[0])), rows if per_period else rows[0])

@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -102,7 +103,7 @@ class Quantiles(Demand):
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         scores = jax.random.normal(key, (*shape, 1))
-        return jax.numpy.asarray(demand_at_scores(self.levels, self.values, scores)[..., 0])
+        return jnp.asarray(demand_at_scores(self.levels, self.values, scores)[..., 0])
 
 
 def _table(field: str, data: object) -> Numeric:
