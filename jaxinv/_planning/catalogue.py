@@ -56,6 +56,7 @@ class Catalogue:
         unlisted: So many of the last items have no row in that table.
         sales_layout, forecast_layout: Where in its table each value was, by these periods.
         rules: How the periods lie among the days.
+        planned_peaks: If it was joined to a plan's history, each item's largest sale in that.
     """
 
     item_columns: tuple[str, ...]
@@ -74,6 +75,7 @@ class Catalogue:
     sales_layout: TableLayout | None = None
     forecast_layout: TableLayout | None = None
     rules: CalendarRules = dataclasses.field(default_factory=CalendarRules)
+    planned_peaks: dict[tuple[str, ...], float] = dataclasses.field(default_factory=dict)
 
     def warn(self, stacklevel: int) -> None:
         """Issue the notes that are warnings. `stacklevel` counts from the caller."""

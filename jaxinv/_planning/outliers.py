@@ -23,6 +23,8 @@ _DOUBT = 30.0
 _NEARBY = 5
 # In what items share, a cell may exceed its precedent, and an item the runner-up, by this factor.
 _LEAD = 2.0
+# A peak is the catalogue's if so many items have it, and this share of those that sold.
+_CROWD, _CROWD_SHARE = 3, 0.2
 
 
 def precedent(values: Cells, origin: int | None = None) -> Cells:
@@ -56,17 +58,30 @@ def surprises(
     """Return each cell of `demand` and of `forecast` as a multiple of its `precedent`.
 
     A peak that both have in the same period is no accident, so each excuses the other. Demand from
-    period `origin` on excuses nothing. Unknown cells give 0.
+    period `origin` on excuses nothing. Nor is a peak that many items have at once. Unknown cells
+    give 0.
     """
-    sold = np.nan_to_num(demand / precedent(demand, origin))
+    sold = _beyond_the_crowd(np.nan_to_num(demand / precedent(demand, origin)))
     if forecast is None:
         return sold, None
-    foreseen = np.nan_to_num(forecast / precedent(forecast, origin))
+    foreseen = _beyond_the_crowd(np.nan_to_num(forecast / precedent(forecast, origin)))
     both = min(sold.shape[1], foreseen.shape[1])
     shared = np.maximum(np.minimum(sold[:, :both], foreseen[:, :both]), 1)
     sold[:, :both] /= shared
     foreseen[:, :both][:, :origin] /= shared[:, :origin]
     return sold, foreseen
+
+
+def _beyond_the_crowd(surprise: Cells) -> Cells:
+    """Return each `surprise` as a multiple of that which many items had in the same period.
+
+    That excuses a factor of up to `WILD`, and none in the last period, which may be a faulty load.
+    """
+    periods = np.flatnonzero(np.sum(surprise[:, :-1] > 1, axis=0) >= _CROWD)
+    ranked = -np.sort(-surprise[:, periods], axis=0)
+    crowd = np.maximum(_CROWD_SHARE * np.sum(ranked > 0, axis=0), _CROWD).astype(int)
+    surprise[:, periods] /= np.clip(ranked[crowd - 1, np.arange(len(periods))], 1, WILD)
+    return surprise
 
 
 def without_accidents(

@@ -235,13 +235,19 @@ def _start_periods(days: np.ndarray) -> bool:
 
 
 def _ask_for_zone(days: np.ndarray, k: int, label: str, zone: str, notes: list[str]) -> None:
-    """Refuse times that may be local midnights, if the days after them are the likelier dates."""
+    """Refuse times that may be local midnights, if the days after them are the likelier dates.
+
+    Daily dates cannot show that, so they are refused if the zone is one of those from India's to
+    Japan's, which have no summer time to give them away.
+    """
     after = days + np.timedelta64(1, "D")
     doubt = (
         f"{quoted(label)} may be the midnight that starts {after[k]} in "
         f"the zone {zone}. Set {option('time_zone')} to the local zone, or to 'UTC'"
     )
-    if _start_periods(after):
+    distinct = np.unique(days)
+    daily = len(distinct) > 7 and _spacing(distinct) == "day"
+    if _start_periods(after) or (daily and "+05:30" <= zone <= "+09:00"):
         raise InDoubtError(k, doubt, time_zone=zone)
     notes.append(f"Dates were read as written, but {doubt}.")
 

@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxinv._io.tables.calendars import UNITS
 from jaxinv._io.tables.cells import counted, joined, quoted
+from jaxinv._io.tables.history import TableLayout
 from jaxinv._io.tables.history.losses import WARNING, units
 from jaxinv._planning import outliers
 from jaxinv._planning.catalogue import Catalogue
@@ -29,7 +31,8 @@ _FEWEST_ITEMS, _SPAN = 6, 8
 # the `_RAREST` of the earlier periods were, and if `_MOST` of the items go the same way. The
 # rarest are just enough to hold a yearly closure among weeks.
 _OFF, _MARGIN, _RAREST, _MOST = 1.6, 1.3, 0.025, 0.8
-_YEAR = {"day": 365, "week": 52, "month": 12, "quarter": 4}
+# So few sales cannot vouch for each other, and so many times a plan's peak is another scale.
+_FEW_SALES, _RESCALED = 3, 30.0
 _MOST_IN_WARNING = 10
 
 
@@ -85,11 +88,14 @@ class Screening(NamedTuple):
 
 
 def screen(catalogue: Catalogue) -> Screening:
-    """Look for pasted rows, wild cells, copied periods, and a partial or doubled last period."""
+    """Look for pasted rows, wild cells, changes of scale, and copied, stray or partial periods."""
     forecast = None if catalogue.forecast is None else catalogue.forecast.copy()
     corrected = dataclasses.replace(catalogue, sales=catalogue.sales.copy(), forecast=forecast)
     # Each check corrects the copy in place, so that no later one reports the same accident.
-    checks = _pasted_rows, _wild_cells, _copied_periods, _last_period
+    checks = (
+        *(_pasted_rows, _wild_cells, _lone_cells, _jumps, _beyond_the_plan),
+        *(_copied_periods, _stray_end, _last_period),
+    )
     return Screening([suspect for check in checks for suspect in check(corrected)], corrected)
 
 
@@ -112,24 +118,41 @@ def warn(notes: Sequence[str], stacklevel: int) -> None:
         warnings.warn("\n".join(lines + more), SuspectDataWarning, stacklevel + 1)
 
 
+def _tables(catalogue: Catalogue) -> Iterator[tuple[np.ndarray, TableLayout | None, str]]:
+    """Yield the sales and any forecasts, with their layout and their name."""
+    yield catalogue.sales, catalogue.sales_layout, "sales"
+    if catalogue.forecast is not None:
+        yield catalogue.forecast, catalogue.forecast_layout, "forecasts"
+
+
+def _amount(catalogue: Catalogue, values: np.ndarray, k: int, t: int) -> str:
+    """Return the units in a cell, with its item and period."""
+    who = f" for {quoted(' '.join(catalogue.items[k]))}" * bool(catalogue.item_columns)
+    when = f" in {catalogue.periods[t]}" if t < len(catalogue.periods) else ""
+    return f"{units(values[k, t])}{who}{when}"
+
+
 def _pasted_rows(catalogue: Catalogue) -> Iterator[Suspect]:
-    layout, sales = catalogue.sales_layout, catalogue.sales
-    if layout is None or not (pasted := tracing.pasted_rows(layout)).any():
-        return
-    sizes = tracing.sizes(layout)
-    used = (layout.places >= 0) & (layout.places < sales.shape[1]) & (sizes > 0)
-    again = used & pasted[:, None]
-    whole, extra = (layout.add_up(sizes, cells, sales.shape)[0] for cells in (used, again))
-    if not len(items := np.flatnonzero(extra.any(axis=1))):
-        return
-    sales -= sales * extra / np.where(extra > 0, whole, 1)
-    periods = [catalogue.periods[k] for k in np.flatnonzero(extra.any(axis=0))]
-    text = (
-        f"{tracing.rows_name(layout.table.name, layout.table.rows[pasted])}: these repeat earlier "
-        f"rows exactly, and add {units(extra.sum())} to {counted(len(items), 'item')} in "
-        f"{joined(periods, 3)}. If they were pasted twice, delete them."
-    )
-    yield Suspect(items, text, extra[items, -1] > 0)
+    now = len(catalogue.periods)
+    for values, layout, _ in _tables(catalogue):
+        if layout is None or not (pasted := tracing.pasted_rows(layout)).any():
+            continue
+        sizes, places = tracing.sizes(layout), layout.places
+        used = (places >= 0) & (places < values.shape[1]) & (sizes > 0)
+        used &= layout.owners[:, None] >= 0
+        again = used & pasted[:, None]
+        whole, extra = (layout.add_up(sizes, cells, values.shape)[0] for cells in (used, again))
+        if not len(items := np.flatnonzero(extra.any(axis=1))):
+            continue
+        values -= values * extra / np.where(extra > 0, whole, 1)
+        periods = [catalogue.periods[k] for k in np.flatnonzero(extra[:, :now].any(axis=0))]
+        text = (
+            f"{tracing.rows_name(layout.table.name, layout.table.rows[pasted])}: these repeat "
+            f"earlier rows exactly, and add {units(extra.sum())} to {counted(len(items), 'item')} "
+            f"in {joined(periods, 3) if periods else 'the future'}. If they were pasted twice, "
+            "delete them."
+        )
+        yield Suspect(items, text, extra[items, now - 1 :].any(axis=1))
 
 
 def _wild_cells(catalogue: Catalogue) -> Iterator[Suspect]:
@@ -150,14 +173,106 @@ def _wild_cells(catalogue: Catalogue) -> Iterator[Suspect]:
         usual, cells = outliers.replaced(values, odd), np.argwhere(odd)
         usual = np.where(surprise > outliers.WILD, mended, usual)  # As the levels take it.
         for name, (k, t) in zip(tracing.cell_names(layout, cells), cells.tolist(), strict=True):
-            who = f" for {quoted(' '.join(catalogue.items[k]))}" * bool(catalogue.item_columns)
-            when = f" in {periods[t]}" if t < len(periods) else ""
-            gist = f": {units(values[k, t])}{who}{when}, but its other {kind} reach only"
+            gist = f": {_amount(catalogue, values, k, t)}, but its other {kind} reach only"
             text = f"{name}{gist} {number(np.nanmax(usual[k]))}. If that is a mistake, correct it."
             gist *= bool(surprise[k, t] < _UNREAL)
             plain = bool(surprise[k, t] > outliers.WILD)
             yield Suspect(np.array([k]), text, t >= len(periods) - 1, plain, gist)
         values[odd] = usual[odd]
+
+
+def _lone_cells(catalogue: Catalogue) -> Iterator[Suspect]:
+    """Yield the cells of items with next to no sales that are far beyond every other item's."""
+    tables = list(_tables(catalogue))
+    peaks = [np.fmax.reduce(values, axis=1, initial=0) for values, *_ in tables]
+    for (values, layout, kind), own in zip(tables, peaks, strict=True):
+        others = outliers.precedent(own[None])[0]
+        # The item's peak in the other table bears it out too.
+        bounds = np.max([others, *(each for each in peaks if each is not own)], axis=0)
+        bounds[np.sum(values > 0, axis=1) > _FEW_SALES] = np.inf
+        cells = np.argwhere(values > outliers.WILD * bounds[:, None])
+        for name, (k, t) in zip(tracing.cell_names(layout, cells), cells.tolist(), strict=True):
+            text = (
+                f"{name}: {_amount(catalogue, values, k, t)}, which has next to no other {kind}, "
+                "is far beyond the other items. If that is a mistake, correct it."
+            )
+            plain, values[k, t] = bool(values[k, t] > _UNREAL * bounds[k]), 0
+            yield Suspect(np.array([k]), text, t >= len(catalogue.periods) - 1, plain)
+
+
+def _jumps(catalogue: Catalogue) -> Iterator[Suspect]:
+    """Yield recent runs far above all before them, whose cells would vouch for each other.
+
+    A change of unit makes one. So does a new customer, which is why estimates keep them.
+    """
+    now, tables = len(catalogue.periods), list(_tables(catalogue))
+    bounds = [outliers.precedent(values, 0) for values, *_ in tables]
+    if catalogue.forecast is not None:
+        # Forecasts of only the future have the sales to go by.
+        untried = np.isnan(catalogue.forecast[:, :now]).all(axis=1)
+        sold = np.pad(catalogue.sales[untried], ((0, 0), (0, 1)))
+        bounds[1][untried, now:] = outliers.precedent(sold, 0)[:, -1:]
+    rises = [np.nan_to_num(each[0] / bound) for each, bound in zip(tables, bounds, strict=True)]
+    shared = np.maximum(np.min([rise[:, :now] for rise in rises], axis=0), 1)
+    for (values, layout, kind), bound, rise in zip(tables, bounds, rises, strict=True):
+        rise[:, :now] /= shared if len(tables) > 1 else 1
+        rise[:, : max(now - _LATEST, 0)] = 0
+        rows = np.flatnonzero(np.any(rise > _DOUBTFUL, axis=1))
+        cells = np.column_stack([rows, np.argmax(rise[rows] > _DOUBTFUL, axis=1)])
+        for name, (k, t) in zip(tracing.cell_names(layout, cells), cells.tolist(), strict=True):
+            later = t + np.flatnonzero(values[k, t:] > 0)
+            run, plain = later[values[k, later] > bound[k, t]], bool(rise[k].max() > _UNREAL)
+            # A peak that is over was a season or a promotion, unless it is hardly real.
+            if len(run) < 2 or not (plain or np.isin(later[-2:], run).all()):
+                continue
+            before = values[k, :t] if np.any(values[k, :t] > 0) else catalogue.sales[k]
+            factor = np.median(values[k, run]) / np.median(before[before > 0][-_LATEST:])
+            text = (
+                f"{name}: from {_amount(catalogue, values, k, t)} on, {len(run)} of its {kind} are "
+                f"about {number(factor, 2)} times those before. If the unit changed, correct it."
+            )
+            values[k, run] /= factor
+            yield Suspect(np.array([k]), text, bool(run[-1] >= now - 1), plain)
+
+
+def _beyond_the_plan(catalogue: Catalogue) -> Iterator[Suspect]:
+    """Yield the items whose sales are on another scale than the plan knew, however they rose."""
+    sales, known = catalogue.sales, catalogue.planned_peaks
+    peaks = np.array([known.get(item) or np.nan for item in catalogue.items])
+    odd = sales > _RESCALED * peaks[:, None]
+    rows = np.flatnonzero(odd.any(axis=1))
+    cells = np.column_stack([rows, np.argmax(odd[rows], axis=1)])
+    names = tracing.cell_names(catalogue.sales_layout, cells)
+    for name, (k, t) in zip(names, cells.tolist(), strict=True):
+        text = (
+            f"{name}: {_amount(catalogue, sales, k, t)}, but the plan knew at most "
+            f"{number(peaks[k])}. If the unit changed, correct it. If not, plan again."
+        )
+        sales[k, sales[k] > peaks[k]] *= peaks[k] / np.nanmax(sales[k])
+        yield Suspect(np.array([k]), text, bool(odd[k, -1]), plain=False)
+
+
+def _stray_end(catalogue: Catalogue) -> Iterator[Suspect]:
+    """Yield a few last rows that follow periods with none, as a mistyped date leaves them."""
+    sales, sellers = catalogue.sales, np.sum(catalogue.sales > 0, axis=0)
+    if catalogue.covered is None or not sellers.any():
+        return
+    usual = np.median(sellers[sellers > 0][-_LATEST:])
+    start = int(np.flatnonzero(_FEW_SALES * sellers > usual)[-1]) + 1
+    listed = catalogue.covered[:, start:].any(axis=0)
+    empty = np.sum(~listed & np.any(sales[:, start:] == 0, axis=0))
+    longest = np.diff(np.flatnonzero(sellers[:start])).max(initial=1) - 1
+    if usual < _FEW_SALES or not listed.any() or empty <= longest or empty < listed.sum():
+        return
+    last = start + int(np.flatnonzero(listed)[-1])
+    text = (
+        f"{tracing.period_name(catalogue.sales_layout, last)}: {catalogue.periods[last]} has next "
+        f"to no rows, and follows {counted(empty, 'period')} with none, which count as no demand. "
+        "If the date is a mistake, correct it."
+    )
+    items = np.flatnonzero(np.any(sales[:, :start][:, -_LATEST:] > 0, axis=1))
+    sales[:, start:] = np.nan
+    yield Suspect(items, text, True)
 
 
 def _copied_periods(catalogue: Catalogue) -> Iterator[Suspect]:
@@ -185,7 +300,7 @@ def _last_period(catalogue: Catalogue) -> Iterator[Suspect]:
     if active.sum() < _FEWEST_ITEMS or len(earlier) < 2:
         return
     # The same may have happened a year ago, or have been forecast.
-    year = _YEAR.get(catalogue.unit, len(ratios) + 1)
+    year = round(UNITS[catalogue.unit].cycles[-1]) if catalogue.unit else len(ratios) + 1
     foreseen = [1.0, *ratios[::-1][year - 1 : year + 2]]
     if catalogue.forecast is not None:
         foreseen.append(_activity(catalogue.forecast[:, : len(ratios)])[0][-1])

@@ -79,10 +79,11 @@ def pasted_rows(layout: TableLayout) -> Bool[np.ndarray, " rows"]:
     """Mark the rows that repeat earlier ones in every column, where chance does not explain it.
 
     Equal rows are usual in a list of single sales. So a copy counts only in a block that repeats
-    another, in a period with far more copies than the others, or if every row is there twice.
+    another, in a period with far more copies than the others, or if every row is there twice. In a
+    forecast that otherwise has one row for an item and period, every copy counts.
     """
     codes, places = layout.table.cells.codes, layout.places[:, 0] - layout.places.min()
-    keys = layout.owners * (places.max() + 1) + places
+    keys = (layout.owners + 1) * (places.max() + 1) + places
     if np.bincount(keys).max() < 2:
         return np.zeros(len(codes), bool)
     kinds, _ = pd.factorize(pd.util.hash_pandas_object(pd.DataFrame(codes), index=False))
@@ -90,7 +91,9 @@ def pasted_rows(layout: TableLayout) -> Bool[np.ndarray, " rows"]:
     copies = np.diff(np.maximum.accumulate(kinds), prepend=-1) == 0
     counts = np.bincount(kinds)
     all_twice = len(counts) >= _SHORTEST_BLOCK and not np.any(counts % 2)
-    if all_twice or layout.roles.period is None:
+    own = keys[~copies & (layout.owners >= 0)]
+    single = layout.table.kind == "forecast" and np.bincount(own).max(initial=0) < 2
+    if all_twice or single or layout.roles.period is None:
         return copies
     following = copies & np.append(False, copies[:-1] & (np.diff(kinds) == 1))
     blocks = np.cumsum(~following)

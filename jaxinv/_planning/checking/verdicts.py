@@ -44,19 +44,23 @@ class Objection(NamedTuple):
         read: Each supplier's order, from the tables as they are.
         without: Each supplier's order without the suspect cells; NaN if none is known.
         withheld: Whether the order is so large that it must not reach a column of orders.
+        left_out: Whether the levels were set without the suspect cells in the first place.
     """
 
     causes: list[str]
     read: list[float]
     without: list[float]
     withheld: bool
+    left_out: bool = False
 
     def outcome(self, suppliers: Sequence[str]) -> str:
         """Return the order without the suspect data, and as it was read."""
         read, without = _listed(suppliers, self.read), _listed(suppliers, self.without)
         if math.isnan(self.without[0]):
             return f"{read} as read"
-        return f"{without} without the suspect data" + f", and {read} with it" * (read != without)
+        same = ", which was already left out" if self.left_out else ", and the same with it"
+        rest = same if read == without else f", and {read} with it"
+        return f"{without} without the suspect data{rest}"
 
     def note(self, rule: StoredRule) -> str:
         """Return the item's note."""
@@ -124,6 +128,9 @@ class Evidence(NamedTuple):
         pipeline = np.asarray(state.pipeline).tolist()
         without = other.orders(other.state(float(state.inventory) + shift, pipeline))
         change = float(np.abs(np.subtract(orders, without)).sum())
+        # An order that may well be right is marked, but not withheld.
+        sure = bool(causes or (doubt and any(each.plain for each in doubt.suspects)))
+        left_out = not causes and other is not rule and _trigger(other) == _trigger(rule)
         if doubt and matters(doubt.suspects, change, max(sum(without), peak), moving=self.moving):
             causes += [each.text for each in doubt.suspects]
         if not (causes or high):
@@ -135,8 +142,8 @@ class Evidence(NamedTuple):
                 "in a period. Check them in the plan, and check the terms."
             )
             return Objection([cause], list(orders), [math.nan] * len(orders), True)
-        withheld = sum(orders) - sum(without) > _HIGHEST_LEVEL * most
-        return Objection(causes, list(orders), without, withheld)
+        withheld = sure and sum(orders) - sum(without) > _HIGHEST_LEVEL * most
+        return Objection(causes, list(orders), without, withheld, left_out)
 
 
 def with_doubts(rules: Sequence[StoredRule], stored: Sequence[StoredRule]) -> list[StoredRule]:

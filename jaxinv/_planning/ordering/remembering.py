@@ -6,11 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxinv._io.tables.cells import counted
+from jaxinv._io.tables.cells import counted, option
 from jaxinv._io.tables.history import TableLayout
 from jaxinv._io.tables.history.losses import WARNING
+from jaxinv._io.tables.history.timing import A_YEAR, FAR, MOST_STRAYS
 from jaxinv._planning.catalogue import Catalogue
+from jaxinv._planning.checking.tracing import period_name
 from jaxinv._planning.settings import PlanSettings
+from jaxinv._runtime.errors import InputError
 
 # An item's chance of selling nothing in a period is taken from so many of its last.
 _LATEST = 26
@@ -32,6 +35,9 @@ def joined_to_plan(settings: PlanSettings, recent: Catalogue, *, stock_outs: boo
     old = settings.history
     assert old is not None
     assert recent.covered is not None
+    _check_strays(old, recent)
+    peaks = np.fmax.reduce(old.sales, axis=1).tolist()
+    recent = dataclasses.replace(recent, planned_peaks=dict(zip(old.items, peaks, strict=True)))
     places = {item: k for k, item in enumerate(old.items)}
     rows = np.array([places.get(item, -1) for item in recent.items])
     listed = np.arange(len(rows)) < len(rows) - recent.unlisted
@@ -78,6 +84,33 @@ def joined_to_plan(settings: PlanSettings, recent: Catalogue, *, stock_outs: boo
     )
     unsold = _plausibly_unsold(sales[:, :end], early, np.sum(in_stock & later, axis=1))
     return _only(whole, listed | unsold, early)
+
+
+def _check_strays(old: Catalogue, recent: Catalogue) -> None:
+    """Refuse a few periods far from the rest of a file that is too short to show what is usual."""
+    layout, known = recent.sales_layout, np.flatnonzero(np.any(old.sales > 0, axis=0))
+    if layout is None or not old.unit:
+        return
+    places = layout.places[(layout.places >= 0) & (layout.places < len(recent.periods))]
+    own, rows = np.unique(places, return_counts=True)
+    if not 1 < len(own) < len(known):
+        return
+    days = recent.rules.start(recent.first + own).astype(int)
+    before = recent.rules.start(old.first + known).astype(int)
+    far = max(FAR, 3 * np.diff(before).max())
+    parts = np.split(np.arange(len(own)), np.flatnonzero(np.diff(days) > far) + 1)
+    body = min(parts, key=lambda part: np.abs(days[part] - before[-1]).min())
+    for part in parts:
+        away = max(days[part[0]] - days[body[-1]], days[body[0]] - days[part[-1]])
+        lonely = 3 * rows[part].max() <= np.median(rows[body])
+        if away > 0 and len(part) <= MOST_STRAYS and (away > A_YEAR or lonely):
+            period = int(own[part[0]])
+            raise InputError(
+                f"{period_name(layout, period)}: {recent.periods[period]} is {away:,} days from "
+                f"the periods nearest to the plan's, which end with {old.periods[-1]}. Correct "
+                f"its year, leave it out with {option('where')}, or add rows of 0 for the periods "
+                "between."
+            )
 
 
 def _offset(old: Catalogue, recent: Catalogue, sales: np.ndarray) -> int | None:

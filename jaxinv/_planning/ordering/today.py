@@ -5,6 +5,8 @@ import datetime
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from jaxinv._io.tables import Sheet
 from jaxinv._io.tables.calendars import FOUR_WEEKS, UNITS, CalendarRules
 from jaxinv._io.tables.cells import (
@@ -19,6 +21,8 @@ from jaxinv._io.tables.cells import (
 from jaxinv._io.tables.dates import TIME_OF_DAY, local_days, parse_dates
 from jaxinv._io.tables.history.losses import WARNING
 from jaxinv._io.tables.periods import PER_YEAR, PeriodLabel, kind, split
+from jaxinv._planning.catalogue import Catalogue
+from jaxinv._planning.checking.tracing import period_name
 from jaxinv._planning.result import Plan
 from jaxinv._runtime.errors import InputError
 
@@ -164,6 +168,28 @@ def periods_between(ending: Ending, today: Today | None) -> int:
     if today is None or last is None or last.unit != today.unit:
         return 0
     return last.until(today.moment) - 1
+
+
+def check_not_after(history: Catalogue, today: Today | None, *, moving: bool) -> None:
+    """Refuse demand in periods after `today`'s, where it would change the orders.
+
+    It does if the levels are `moving` with demand, or if periods with no rows lead up to it.
+    """
+    ending, count = Ending(history.unit, history.periods[-1], history.rules), len(history.periods)
+    # Numbers may start again after a year, so only dates can be known to be late.
+    if not history.unit or history.covered is None:
+        return
+    listed = np.any(history.covered & ~np.isnan(history.sales), axis=0)
+    first = max(count + 1 + periods_between(ending, today), 0)
+    if not len(late := first + np.flatnonzero(listed[first:])):
+        return
+    # A period that is dated by its last day seems to be the one after today's.
+    if (moving and late[-1] > first) or not listed[max(first - 1, 0) : late[-1]].all():
+        raise InputError(
+            f"{period_name(history.sales_layout, int(late[-1]))}: {history.periods[late[-1]]} is "
+            f"after today. Correct the date or {option('today')}, or leave out the rows after "
+            f"today with {option('where')}."
+        )
 
 
 def staleness(

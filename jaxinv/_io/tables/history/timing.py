@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 
@@ -9,7 +10,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxinv._io.tables.calendars import FOUR_WEEKS, Calendar, CalendarRules, with_partial_periods
+from jaxinv._io.tables.calendars import (
+    FOUR_WEEKS,
+    UNITS,
+    Calendar,
+    CalendarRules,
+    with_partial_periods,
+)
 from jaxinv._io.tables.cells import BadValueError, Value, joined, option, quoted
 from jaxinv._io.tables.dates import (
     TIME_OF_DAY,
@@ -18,6 +25,7 @@ from jaxinv._io.tables.dates import (
     local_days,
     parse_dates,
 )
+from jaxinv._io.tables.history.losses import WARNING
 from jaxinv._io.tables.history.reading import Reading
 from jaxinv._io.tables.history.years import SAMPLED_ITEMS, PeriodColumn, periods_of_years
 from jaxinv._io.tables.needs import NeedsOptionsError
@@ -29,7 +37,8 @@ from jaxinv._runtime.errors import InputError
 MAX_PERIODS = 10**6
 _ENDS = re.compile(r"\bend|end(e|ing)?\b")
 # Mistyped years leave a few periods at either end, many days away from the others.
-_MOST_STRAYS, _FAR, _FEWEST_OTHERS = 3, 60, 8
+MOST_STRAYS, FAR, A_YEAR, _FEWEST_OTHERS = 3, 60, 300, 8
+_YEAR = UNITS["day"].cycles[-1]
 
 
 class _BadRowError(BadValueError):
@@ -127,7 +136,7 @@ def _time_line(
         dates = parse_dates(labels, reading.dates, notes)
         dates, zone = local_days(dates, labels, times, rules.time_zone, notes)
         if own:
-            _check_strays(dates, column)
+            _check_strays(dates, column, notes)
         # Midnight has up to two time zones, with daylight saving. More suffixes are real times.
         timed, ends = events or len(set(times)) > 2, bool(_ENDS.search(column.heading))
         places, calendar = date_periods(
@@ -164,7 +173,7 @@ def _time_line(
     by_label = np.zeros(len(labels), int)
     by_label[codes] = places
     if own:
-        _check_strays(starts[by_label], column)
+        _check_strays(starts[by_label], column, notes)
     if not in_quarters:
         return places, calendar
     quarters, calendar = date_periods(starts, calendar.rules, notes, length="quarter", like=like)
@@ -190,19 +199,20 @@ def _likely_unit(
     return unit
 
 
-def _check_strays(days: np.ndarray, column: PeriodColumn) -> None:
+def _check_strays(days: np.ndarray, column: PeriodColumn, notes: list[str]) -> None:
     """Refuse a few periods far before or after all the others, as a mistyped year leaves them.
 
-    They would add a run of zeros. `days` has the date of each label.
+    They would add a run of zeros. An early one may be a real old sale, so it only gets a warning
+    unless its item lacks that row in another year. `days` has the date of each label.
     """
     distinct = np.unique(days)
     gaps = np.diff(distinct).astype(int)
     if len(distinct) <= _FEWEST_OTHERS:
         return
-    few = max(_MOST_STRAYS, len(gaps) // 50)
+    few = max(MOST_STRAYS, len(gaps) // 50)
     inner = gaps[few:-few] if len(gaps) > 3 * few else np.sort(gaps)[:-1]
     regular = inner.max() <= 1.2 * inner.min()
-    breaks = np.flatnonzero(gaps > max(_FAR, inner.max() * (3 if regular else 8)))
+    breaks = np.flatnonzero(gaps > max(FAR, inner.max() * (3 if regular else 8)))
     if not len(breaks):
         return
     body = max(np.split(distinct, breaks + 1), key=len)
@@ -210,14 +220,32 @@ def _check_strays(days: np.ndarray, column: PeriodColumn) -> None:
     rows = np.bincount(np.searchsorted(distinct, days)[column.codes])
     # Within a year, a period with as many rows as the others is the start of another season.
     lonely = 3 * rows[np.searchsorted(distinct, days)] <= np.median(rows)
-    if len(body) >= _FEWEST_OTHERS and (stray := (away > 300) | ((away > 0) & lonely)).any():
-        k = int(np.argmax(stray))
-        raise BadValueError(
-            k,
-            f"{quoted(column.labels[k])} is {away[k]:,} days "
-            f"{'after' if days[k] > body[-1] else 'before'} the other periods, which run from "
-            f"{body[0]} to {body[-1]}. Correct its year, or add rows of 0 for the periods between",
+    if len(body) < _FEWEST_OTHERS:
+        return
+    for k in np.flatnonzero((away > A_YEAR) | ((away > 0) & lonely)).tolist():
+        late = days[k] > body[-1]
+        cause = (
+            f"{quoted(column.labels[k])} is {away[k]:,} days {'after' if late else 'before'} the "
+            f"other periods, which run from {body[0]} to {body[-1]}. Correct its year, leave it "
+            f"out with {option('where')}, or add rows of 0 for the periods between"
         )
+        own = days[column.codes[column.owners == column.owners[np.argmax(column.codes == k)]]]
+        if late or _fills_a_hole(days[k], own, body):
+            raise BadValueError(k, cause)
+        notes.append(f"{WARNING}{cause}. Those now count as periods with no row.")
+
+
+def _fills_a_hole(day: np.datetime64, own: np.ndarray, body: np.ndarray) -> bool:
+    """Whether `day`, in another year, is one of the few of the `body` that an item's `own` lack."""
+    step = np.median(np.diff(body).astype(int))
+    # The row may have been the first or the last, and have left no trace in the body.
+    days = body.astype(int)
+    between = [
+        x for a, b in itertools.pairwise(days) for x in np.arange(a + step, b - step / 2, step)
+    ]
+    holes = np.r_[days[0] - step, np.setdiff1d(body, own).astype(int), between, days[-1] + step]
+    off = np.abs((holes - day.astype(int) + _YEAR / 2) % _YEAR - _YEAR / 2)
+    return bool(2 * len(holes) <= len(body) and np.any(off <= np.clip(step / 2, 1, 4)))
 
 
 def _common_kind(labels: Sequence[str]) -> str:
