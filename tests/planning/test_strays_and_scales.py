@@ -63,6 +63,19 @@ def test_a_row_that_is_some_weeks_late_marks_the_orders(plan, tmp_path):
     assert "late.csv, row 105: 2027-02-01" in orders["note"][3]
 
 
+def test_rows_after_today_are_refused_where_they_matter(plan, tmp_path):
+    redated(HISTORY, "2027-02-01").to_csv(path := tmp_path / "late.csv", index=False)
+    steady = planned(HISTORY, "steady")
+    for each in plan, steady:
+        with pytest.raises(ji.InputError, match=r"late\.csv, row 105: 2027-02-01 is after today"):
+            ordered(each, path, today=WEEKS[104])
+    with pytest.raises(ji.InputError, match="is after today"):
+        ordered(plan, today=WEEKS[90])
+    ahead = pd.concat([HISTORY, HISTORY[-1:].assign(date=WEEKS[108], sales=np.nan)])
+    assert not flagged(ordered(plan, ahead.assign(f=1.0), "f", today=LAST))
+    assert not flagged(ordered(steady, today=WEEKS[90]))
+
+
 @pytest.mark.parametrize("method", ["steady", "following"])
 def test_a_barcode_as_a_new_items_only_cell(plan, method):
     plan = plan if method == "following" else planned(HISTORY, method)

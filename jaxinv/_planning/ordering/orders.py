@@ -25,6 +25,7 @@ from jaxinv._planning.ordering.stock import read_stock
 from jaxinv._planning.ordering.today import (
     Ending,
     Today,
+    check_not_after,
     ending_of,
     periods_between,
     staleness,
@@ -106,7 +107,7 @@ def order(
         today: A date, or a period as the history names it. By default, the period after the last
             of `history`, or else of the plan. Weeks start on the weekday of the history's dates.
             A trained plan that follows demand moves its levels on to a later period, and counts
-            the demand until then as unknown.
+            the demand until then as unknown. Later rows of `history` are refused if they matter.
         history: The demand since the plan, read as the plan's history was. It may start earlier,
             and then corrects what the plan remembers. A plan that follows demand sets this
             period's levels from both. Under any plan, items that were new or had too little
@@ -218,6 +219,8 @@ def order(
         raise InputError("in_stock and forecast describe a history, but there is none. Give one.")
     timing: list[str] = []
     now = today_of(ending, today, period_length, dates, timing, time_zone)
+    if history is not None and today is not None:
+        check_not_after(catalogue, now, moving=moving)
     ahead = periods_between(ending, now)
     past = catalogue if history is not None else remembered(plan) if ahead > 0 else None
     if past is not None:

@@ -173,7 +173,7 @@ def periods_between(ending: Ending, today: Today | None) -> int:
 def check_not_after(history: Catalogue, today: Today | None, *, moving: bool) -> None:
     """Refuse demand in periods after `today`'s, where it would change the orders.
 
-    It does if the levels are `moving` with demand, or if periods with no rows lead up to it.
+    It does if the levels are `moving` with demand, or if it follows an unusual gap.
     """
     ending, count = Ending(history.unit, history.periods[-1], history.rules), len(history.periods)
     # Numbers may start again after a year, so only dates can be known to be late.
@@ -183,8 +183,11 @@ def check_not_after(history: Catalogue, today: Today | None, *, moving: bool) ->
     first = max(count + 1 + periods_between(ending, today), 0)
     if not len(late := first + np.flatnonzero(listed[first:])):
         return
+    active = np.flatnonzero(listed | np.any(history.sales > 0, axis=0))
+    gaps, after = np.diff(active), active[1:] >= first
+    stray = gaps[after].max(initial=0) > gaps[~after].max(initial=1)
     # A period that is dated by its last day seems to be the one after today's.
-    if (moving and late[-1] > first) or not listed[max(first - 1, 0) : late[-1]].all():
+    if stray or (moving and late[-1] > first):
         raise InputError(
             f"{period_name(history.sales_layout, int(late[-1]))}: {history.periods[late[-1]]} is "
             f"after today. Correct the date or {option('today')}, or leave out the rows after "
