@@ -74,6 +74,10 @@ def pictures() -> dict[str, Callable[[Axes], Axes]]:
         policy = solved("dual-sourcing").policy
         return ji.simulate(problem, policy, key=key, paths=200, trajectories=True)
 
+    varied = {
+        "suppliers.air.unit_cost": [2, 5, 10, 20, 40, 80],
+        "suppliers.sea.lead_time": [1, 2, 3],
+    }
     return {
         "backtest": backtest,
         "levels": levels,
@@ -85,6 +89,7 @@ def pictures() -> dict[str, Callable[[Axes], Axes]]:
         "comparison": lambda ax: ji.plot.comparison(
             ji.compare(problem, key=key, policies=rules), ax=ax
         ),
+        "study": lambda ax: ji.plot.study(ji.study(problem, varied, key=key), ax=ax),
         "sweep": lambda ax: ji.plot.sweep(
             problem, "suppliers.air.unit_cost", [1, 2, 3, 5, 7, 10, 15, 20, 30, 40], ax=ax
         ),

@@ -26,6 +26,7 @@ if _typing.TYPE_CHECKING:
     from jaxinv._analysis.sensitivity import sensitivity as sensitivity
     from jaxinv._analysis.structure.explain import Explanation as Explanation
     from jaxinv._analysis.structure.explain import explain as explain
+    from jaxinv._analysis.study.study import study as study
     from jaxinv._exact.batch.solve_batch import solve_batch as solve_batch
     from jaxinv._exact.evaluation.evaluate import Evaluation as Evaluation
     from jaxinv._exact.evaluation.evaluate import evaluate as evaluate
@@ -80,6 +81,7 @@ _NAMES = {
     "_analysis.comparison.result": "Comparison",
     "_analysis.sensitivity": "Sensitivity sensitivity",
     "_analysis.structure.explain": "Explanation explain",
+    "_analysis.study.study": "study",
     "_exact.evaluation.evaluate": "Evaluation evaluate",
     "_exact.grid.states": "Grid",
     "_exact.batch.solve_batch": "solve_batch",

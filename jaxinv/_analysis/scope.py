@@ -52,6 +52,12 @@ def refuses_targets(problem: Problem, error: JaxinvError) -> bool:
     return bool(targets_of(problem)) and isinstance(error, InputError)
 
 
+def dropped_targets(problem: Problem, restricted: Problem) -> list[str]:
+    """Return the paths of the targets that `restricted` misses, for want of their supplier."""
+    kept = targets_of(restricted)
+    return [path for path, least in targets_of(problem).items() if least and path not in kept]
+
+
 def check_solvable(problem: Problem) -> None:
     """Refuse anything but a concrete problem with a finite optimum."""
     check_problem(problem)

@@ -309,7 +309,7 @@ class _Change(NamedTuple):
         return usual.get(self.field, "one unit less")
 
     def applied(self, solution: Solution) -> Problem:
-        eased = with_part(solution.problem, "salvage", self.trade, **{self.field: self.value})
+        eased = _with_terms(solution.problem, self.trade, **{self.field: self.value})
         # Another pack may call for another step, and where both are exact they agree anyway.
         free = self.field == "pack_size" and solution.exact
         return eased if free else eased.replace(step=solution.step)
@@ -355,12 +355,11 @@ def _by_regime(problem: Problem, flat: Numeric) -> Iterator[tuple[str | None, np
         yield name, np.arange(len(flat)) % len(given) == k
 
 
-def with_part(problem: Problem, path: str, part: Any, **changes: object) -> Problem:
-    """Return `problem` with `changes` made to `part`, which is at `path`."""
-    changed = dataclasses.replace(part, **changes)
-    if isinstance(part, Supplier):
-        return problem.replace(suppliers=[changed if s is part else s for s in problem.suppliers])
-    return problem.replace(**{path: changed})
+def _with_terms(problem: Problem, trade: Supplier | Salvage, **changes: Any) -> Problem:
+    changed = dataclasses.replace(trade, **changes)
+    if isinstance(trade, Supplier):
+        return problem.replace(suppliers=[changed if s is trade else s for s in problem.suppliers])
+    return problem.replace(salvage=changed)
 
 
 def _saving(before: Solution, after: Solution) -> float:

@@ -15,6 +15,7 @@ from jaxinv._cli.ordering import order
 from jaxinv._cli.output import reporting_errors
 from jaxinv._cli.planning import plan
 from jaxinv._cli.rules import compare, simulate, tune
+from jaxinv._cli.study import study
 
 COMMANDS: list[Callable[..., None]] = [
     example,
@@ -22,6 +23,7 @@ COMMANDS: list[Callable[..., None]] = [
     explain,
     sensitivity,
     compare,
+    study,
     tune,
     simulate,
     plan,

@@ -10,6 +10,7 @@ cut at 32 characters; a script such as Chinese needs a font that has it.
 
 from jaxinv.plot._optimal_policy import orders, policy_map, thresholds, value
 from jaxinv.plot._results import comparison, order_level, paths, tuning, vendors
+from jaxinv.plot._study import study
 from jaxinv.plot._sweep import sweep
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "orders",
     "paths",
     "policy_map",
+    "study",
     "sweep",
     "thresholds",
     "tuning",

@@ -11,6 +11,8 @@ from matplotlib.axis import Axis
 from matplotlib.colors import to_rgb
 from matplotlib.ticker import MaxNLocator
 
+from jaxinv._model.parts import Supplier
+from jaxinv._model.schema import keys_of
 from jaxinv._runtime.arrays import is_traced
 from jaxinv._runtime.display import COLOURS, harmless
 from jaxinv._runtime.display import GREY as GREY
@@ -93,6 +95,18 @@ def name(text: str) -> str:
     """A user's name for something, on one line and short enough for a label."""
     text = harmless(text).replace("\n", " ")
     return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
+
+
+def path_label(path: str) -> str:
+    """A path such as "suppliers.air.unit_cost", or a column such as "share.air", in words."""
+    first, _, rest = path.partition(".")
+    if first == "suppliers":
+        supplier, _, field = rest.rpartition(".")
+        if field in keys_of(Supplier)[0]:
+            return f"{field.replace('_', ' ').capitalize()} of {name(supplier)}"
+        return harmless(rest.replace("_", " ").replace(".", ", "))
+    words = {"share": f"Share of {name(rest)}", "alone": f"Cost with {name(rest)} alone"}
+    return words.get(first) or harmless(path.replace(".", " ").replace("_", " ").capitalize())
 
 
 def trade_label(trade: str) -> str:

@@ -1,32 +1,28 @@
 """The optimal cost and each supplier's share, as one number of a problem varies."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from jaxinv._analysis.sensitivity import with_part
 from jaxinv._analysis.structure.explanation import phase_of
-from jaxinv._exact.evaluation.evaluate import evaluate
-from jaxinv._exact.solve import solve
+from jaxinv._analysis.study.paths import fields_of, with_values
+from jaxinv._exact.batch.shares import shares_of
+from jaxinv._exact.batch.solve_batch import solve_once
 from jaxinv._model import checks
 from jaxinv._model.delivery import refuse_unreliable
-from jaxinv._model.parts import Salvage
-from jaxinv._model.problem import Problem, check_problem, timeline_of
+from jaxinv._model.problem import Problem, check_problem
+from jaxinv._runtime.devices import resolve_limit
 from jaxinv._runtime.errors import InputError, JaxinvError
 from jaxinv.plot import _style as style
 from jaxinv.plot._results import cost_label
 
 _MOST_VALUES = 1_000
-_NOT_NUMBERS = (
-    *("name", "pipeline", "values", "probabilities", "regime"),
-    *("price_breaks", "price_breaks_apply", "container", "pay_on"),
-)
+Result = TypeVar("Result")
 
 
 def sweep(
@@ -69,8 +65,15 @@ def sweep(
     # Every problem is checked before the first is solved.
     problems = [_varied(vary, point) for point in points.tolist()]
     for varied in problems:
-        refuse_unreliable(varied, "`plot.sweep`", "Call `solve` at each value instead.")
-    costs, shares = zip(*map(_optimum, problems, points), strict=True)
+        refuse_unreliable(varied, "`plot.sweep`", "Use `study`.")
+    limit = resolve_limit(None)
+    solutions = _raising(solve_once(problems, limit), points)
+    costs = [float(solution.cost) for solution in solutions]
+    found = _raising(shares_of(solutions, limit), points)
+    shares = [
+        {supplier.name: share for supplier, share in zip(varied.suppliers, own, strict=True)}
+        for varied, own in zip(problems, found, strict=True)
+    ]
 
     meanings = {cost_label(varied) for varied in problems}
     meaning = meanings.pop() if len(meanings) == 1 else "Cost"
@@ -106,12 +109,13 @@ def _varied(vary: Callable[[float], Problem], point: float) -> Problem:
     return problem
 
 
-def _optimum(problem: Problem, point: float) -> tuple[float, dict[str, float]]:
-    with _naming(point):
-        solution = solve(problem)
-        performance = evaluate(problem, solution.policy)
-    shares = np.asarray(performance.shares).tolist()
-    return float(solution.cost), dict(zip(performance.suppliers, shares, strict=True))
+def _raising(results: Sequence[Result | JaxinvError], points: np.ndarray) -> list[Result]:
+    """Return the results of a batch, or raise the first of its errors."""
+    for result, point in zip(results, points, strict=True):
+        if isinstance(result, JaxinvError):
+            with _naming(point):
+                raise result.__cause__ or result
+    return cast(list[Result], results)
 
 
 def _draw_shares(
@@ -139,30 +143,12 @@ def _field(
     problem: Problem, path: str, regime: str | None
 ) -> tuple[Callable[[float], Problem], str]:
     """The function that sets the field at `path`, and the field's name in words."""
-    parts: dict[str, Any] = {f"suppliers.{s.name}": s for s in problem.suppliers}
-    parts |= {"demand": problem.demand, "salvage": problem.salvage or Salvage()}
-    parts |= {"terminal": problem.terminal, "initial": problem.initial}
-    if problem.service is not None:
-        parts["service"] = problem.service
-    known = ["holding_cost", "shortage_cost", "discount", "horizon", "step"] + [
-        f"{owner}.{field.name}"
-        for owner, part in parts.items()
-        for field in dataclasses.fields(part)
-        if field.name not in _NOT_NUMBERS
-    ]
-    owner, _, field = checks.choice("parameter", path, known).rpartition(".")
-    part, timeline = parts.get(owner, problem), timeline_of(problem)
-    given, count = getattr(part, field), len(timeline.transitions)
-    chosen = np.arange(timeline.phases) % count == phase_of(problem, 0, regime)
-    varies = owner == "demand" or field in getattr(part, "_varying", ())
-    if regime is not None and (not varies or given is None or callable(given)):
-        raise InputError(f"regime is set, but {path} has no number by regime. Leave it out.")
-
-    def vary(value: float) -> Problem:
-        change = {field: value if regime is None else np.where(chosen, value, given)}
-        return with_part(problem, owner, part, **change) if owner else problem.replace(**change)
-
-    where = "" if regime is None else f" in regime {style.name(regime)}"
-    if owner.startswith("suppliers."):
-        return vary, f"{field.replace('_', ' ').capitalize()} of {style.name(part.name)}{where}"
-    return vary, path.replace(".", " ").replace("_", " ").capitalize() + where
+    known = fields_of(problem)
+    field = known[checks.choice("parameter", path, known)]
+    label = style.path_label(path)
+    if regime is not None:
+        phase_of(problem, 0, regime)  # It refuses a regime that the problem does not have.
+        if f"{path}.{regime}" not in known:
+            raise InputError(f"regime is set, but {path} has no number by regime. Leave it out.")
+        field, label = known[f"{path}.{regime}"], f"{label} in regime {style.name(regime)}"
+    return lambda value: with_values(problem, {field: value}), label

@@ -70,7 +70,7 @@ def test_more_sweeps_take_no_more_calls_and_no_table_is_read(monkeypatch):
 
 def test_more_problems_take_no_more_calls(monkeypatch):
     # One size of chunk, so that both batches run the same program.
-    monkeypatch.setattr("jaxinv._exact.batch.chunks._chunk_size", lambda *_: 64)
+    monkeypatch.setattr("jaxinv._exact.batch.groups.chunk_size", lambda *_: 64)
     batches = [[dual(490.0 + k / 64) for k in range(count)] for count in (8, 64)]
     counts = []
     for batch in batches:

@@ -306,13 +306,18 @@ def _solve_last(
     raise TooLargeError("No lead times that fit would give a better bound.")
 
 
+def coarsest_step(problem: Problem) -> float:
+    """Return the largest step whose rounding is small enough to be preferred to a bound."""
+    share = _COARSEST_DISCRETE if problem.demand.discrete else _COARSEST_CONTINUOUS
+    return 1.01 * share * float(np.sqrt(np.mean(problem.demand.deviation() ** 2)))
+
+
 def _fits_finely(problem: Problem, limit: float) -> bool:
     try:
         grid = automatic_extent(problem, limit).grid()
     except JaxinvError:
         return False
-    share = _COARSEST_DISCRETE if problem.demand.discrete else _COARSEST_CONTINUOUS
-    coarsest = 1.01 * share * float(np.sqrt(np.mean(problem.demand.deviation() ** 2)))
+    coarsest = coarsest_step(problem)
     fine = problem.step is not None or grid.step <= coarsest or steps.is_exact(problem, grid.step)
     return fine and memory.fits(problem, grid, limit)
 

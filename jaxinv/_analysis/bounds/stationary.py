@@ -1,4 +1,7 @@
-"""The bound by conditioning for one `Problem`, which is first relaxed to stationary terms."""
+"""The bound by conditioning for a `Problem`, which is first relaxed to stationary terms."""
+
+import collections
+from collections.abc import Hashable, Sequence
 
 import jax
 import numpy as np
@@ -25,22 +28,57 @@ def conditional_bound(problem: Problem, resolution: Resolution = FINE) -> float 
     Terms that vary by period or regime are at their best throughout. Targets are dropped, except
     for a fill rate with lost sales. `windows` keeps service targets with backlog.
     """
-    if scope.obstacles(problem, "conditioning"):
-        return None
+    return conditional_bounds([problem], resolution)[0]
+
+
+def conditional_bounds(
+    problems: Sequence[Problem], resolution: Resolution = FINE
+) -> list[float | None]:
+    """Return the `conditional_bound` of each problem. Those of one shape are bounded together."""
+    bounds: list[float | None] = [None] * len(problems)
+    alike: dict[tuple[bool, Hashable], dict[int, ItemArrays]] = collections.defaultdict(dict)
+    merged: dict[Hashable, tuple[Column, Column]] = {}
+    for place, problem in enumerate(problems):
+        if scope.obstacles(problem, "conditioning"):
+            continue
+        service = problem.service if problem.lost_sales else None
+        fill_rate = (
+            0.0 if service is None or service.fill_rate is None else float(service.fill_rate)
+        )
+        item = _item(problem, fill_rate, merged)
+        if not isinstance(item, ItemArrays):
+            bounds[place] = item
+        elif fill_rate:
+            bounds[place] = _with_fill_rate(item, fill_rate, resolution)
+        else:
+            form = tuple(part.shape for part in item), item.lead_time.tobytes()
+            alike[problem.lost_sales, form][place] = item
+    for (lost_sales, _), items in alike.items():
+        stacked = ItemArrays(*map(np.concatenate, zip(*items.values(), strict=True)))
+        for place, bound in zip(items, item_bounds(stacked, lost_sales, resolution), strict=True):
+            bounds[place] = float(bound)
+    return bounds
+
+
+def _item(
+    problem: Problem, fill_rate: float, merged: dict[Hashable, tuple[Column, Column]]
+) -> ItemArrays | float:
+    """Return a problem as one item, or its bound if that is trivial. `merged` keeps demands."""
     holding, shortage = least_of(problem.holding_cost), least_of(problem.shortage_cost)
     suppliers = [supplier for supplier in problem.suppliers if np.any(mean_capacity(supplier))]
     demand = jax.tree.map(lambda leaf: np.asarray(leaf, float), problem.demand)
     mean, deviation = float(demand.expected()), float(demand.deviation())
-    service = problem.service if problem.lost_sales else None
-    fill_rate = 0.0 if service is None or service.fill_rate is None else float(service.fill_rate)
     if not (mean and (shortage or fill_rate) and suppliers):
         return shortage * mean * problem.lost_sales
-    values, weights = merged_demand(demand)
+    leaves, kind = jax.tree.flatten(demand)
+    if (same := (kind, *(leaf.tobytes() for leaf in leaves))) not in merged:
+        merged[same] = merged_demand(demand)
+    values, weights = merged[same]
     price, fixed_cost, capacity, lead_time = np.array([*map(best_offer, suppliers)]).T[:, None]
     large = float(demand.upper_quantile(_RARE)) or float(demand.upper_quantile(_NEGLIGIBLE))
     slowest = LeadTime.of(suppliers[lead_time.argmax()].lead_time)
     chances = np.bincount(np.subtract(slowest.values, slowest.shortest), slowest.probabilities)
-    item = ItemArrays(
+    return ItemArrays(
         mean=np.array([mean]),
         shocks=weights @ values - values[None],
         weights=weights[None],
@@ -55,9 +93,6 @@ def conditional_bound(problem: Problem, resolution: Resolution = FINE) -> float 
         lead_time=lead_time.astype(int),
         arrived=chances.cumsum()[None, :-1] / chances.sum(),
     )
-    if fill_rate:
-        return _with_fill_rate(item, fill_rate, resolution)
-    return float(item_bounds(item, problem.lost_sales, resolution)[0])
 
 
 def _with_fill_rate(item: ItemArrays, fill_rate: float, resolution: Resolution) -> float:

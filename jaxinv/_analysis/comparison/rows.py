@@ -161,10 +161,7 @@ class Evaluator:
         """Return the entry of one supplier by itself: its optimum, or else its best rule."""
         name = f"{problem.suppliers[supplier].name} alone"
         single = relaxations.alone(problem, supplier)
-        kept = targets_of(single)
-        if owed := [
-            path for path, least in targets_of(problem).items() if least and path not in kept
-        ]:
+        if owed := scope.dropped_targets(problem, single):
             return Entry(Row(name, "alone", single, "infeasible", f"It cannot meet {owed[0]}."))
         try:
             scope.check_solvable(single)

@@ -37,6 +37,8 @@ from jaxinv._runtime.errors import JaxinvError
 
 # Compiling one more program takes as long as this many state updates.
 _COMPILATION = 4e8
+# Up to so many, what optimising a program costs is more than it saves.
+_BRIEF_UPDATES = 1e8
 # Padding may multiply a problem's states by this much, or bring them up to this many.
 _MOST_PADDING, _ALWAYS_SMALL = 4, 20_000
 # Within a cohort, the mean and the standard deviation of demand differ by less than this factor.
@@ -252,6 +254,7 @@ class GroupProgram:
     Attributes:
         chunks: The group's members, in the parts that one call takes.
         concurrent: Whether the memory holds a chunk for each of the CPU's cores at once.
+        brief: Whether optimising the program would take longer than it saves on these members.
     """
 
     def __init__(self, group: CohortGroup, limit: float, mesh: Mesh | None) -> None:
@@ -272,7 +275,8 @@ class GroupProgram:
                 jax.tree.structure(problem), dataclasses.replace(grid, first=0)
             )
         fitting = limit / 2 // memory.listing_bytes(problem, grid) // workers()
-        self._size, self.concurrent = _chunk_size(grid, len(entries), fitting, mesh), fitting > 0
+        self._size, self.concurrent = chunk_size(grid, len(entries), fitting, mesh), fitting > 0
+        self.brief = is_brief(problem, grid, len(entries))
         self.chunks = [entries[k : k + self._size] for k in range(0, len(entries), self._size)]
 
     def inputs(self, entry: PlacedMember, accuracy: Accuracy) -> list[PyTree]:
@@ -285,14 +289,22 @@ class GroupProgram:
 
     def solve(self, inputs: list[list[PyTree]]) -> Callable[[int], Solved]:
         """Solve a chunk, and return the function from a place in `inputs` to its result."""
-        stacked = jax.tree.map(_stack, *inputs, *inputs[-1:] * (self._size - len(inputs)))
+        stacked = jax.tree.map(stack, *inputs, *inputs[-1:] * (self._size - len(inputs)))
         placed = stacked if self._mesh is None else to_devices(stacked, self._mesh, AXIS)
         static = self._layout, self._box, self._periods, self._tracing, self._mesh
         optima, touched = to_host(_solve_chunk(*static, placed))
         return lambda k: (Optimum(*(field[k, ...] for field in optima)), touched[k])
 
 
-def _chunk_size(grid: Grid, count: int, fitting: float, mesh: Mesh | None) -> int:
+def is_brief(problem: Problem, grid: Grid, count: int) -> bool:
+    """Whether `count` such problems are done sooner by a program that is not optimised."""
+    timeline = timeline_of(problem)
+    sweeps = timeline.span(steps.USUAL_SWEEPS) * math.prod(timeline.regime_shape)
+    return count * grid.states * max(grid.order_points, 1) * sweeps <= _BRIEF_UPDATES
+
+
+def chunk_size(grid: Grid, count: int, fitting: float, mesh: Mesh | None) -> int:
+    """Return how many of `count` problems on `grid` one call takes, if so many are `fitting`."""
     devices = 1 if mesh is None else mesh.size
     ideal = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
     return devices * max(int(min(ideal // grid.states, fitting, math.ceil(count / devices))), 1)
@@ -327,7 +339,7 @@ def _solve_chunk(
     return mapped(one, mesh, in_turn=jax.default_backend() == "cpu")(inputs)
 
 
-def _stack(*leaves: np.ndarray) -> np.ndarray:
+def stack(*leaves: np.ndarray) -> np.ndarray:
     """Stack arrays, padding short demand tables with zeros."""
     if len({leaf.shape for leaf in leaves}) == 1:
         return np.array(leaves)

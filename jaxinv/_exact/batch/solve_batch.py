@@ -1,8 +1,10 @@
 """`solve_batch`: many different problems in a few compiled programs."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
+import itertools
 from collections.abc import Hashable, Iterable, Sequence
 
 import jax
@@ -29,6 +31,7 @@ from jaxinv._exact.solvers.opening import Opened, opening_arrivals
 from jaxinv._exact.solvers.solution import Solution
 from jaxinv._model.problem import Problem, check_problem, targets_of, traces
 from jaxinv._model.wellposed import check_finite_optimum
+from jaxinv._runtime.compiling import brief_work
 from jaxinv._runtime.devices import Devices, mesh_of, on_own_mesh, resolve_limit, side_by_side
 from jaxinv._runtime.display import Progress, silent
 from jaxinv._runtime.errors import InputError, JaxinvError, guarded
@@ -78,8 +81,15 @@ def solve_batch(
     accuracy_of(tolerance, max_sweeps, loose=True)
     limit = resolve_limit(memory_limit, mesh) / (1 if mesh is None else mesh.size)
     batch = _BatchCall(problems, tolerance, max_sweeps, limit, mesh, progress or silent)
-    with jax.core.eval_context(), remembering():
-        return batch.solve()
+    return batch.solve()
+
+
+@on_own_mesh
+def solve_once(
+    problems: Sequence[Problem], limit: float, progress: Progress = silent
+) -> list[Solution | JaxinvError]:
+    """Do what `solve_batch` does, but compile quickly where the work of this call is brief."""
+    return _BatchCall(problems, None, None, limit, None, progress, once=True).solve()
 
 
 class _BatchCall:
@@ -93,22 +103,24 @@ class _BatchCall:
         limit: float,
         mesh: Mesh | None,
         progress: Progress,
+        once: bool = False,
     ) -> None:
         self.problems, self.limit, self.mesh, self.progress = problems, limit, mesh, progress
-        self.tolerance, self.max_sweeps = tolerance, max_sweeps
+        self.tolerance, self.max_sweeps, self.once = tolerance, max_sweeps, once
         most = min(max_sweeps or _MOST_SWEEPS, _MOST_SWEEPS)
         self.accuracies = {loose: accuracy_of(tolerance, most, loose) for loose in (False, True)}
         self.results: dict[int, Solution | JaxinvError] = {}
         self._guarded = functools.partial(guarded, self.results)
 
     def solve(self) -> list[Solution | JaxinvError]:
-        cohorts = self._first_guesses()
-        for _ in range(MOST_ATTEMPTS):
-            cohorts = self._solve_all(cohorts)
-        for place in range(len(self.problems)):
-            if place not in self.results:
-                self._guarded(place, self._solve_alone, place)
-                self._report()
+        with jax.core.eval_context(), remembering():
+            cohorts = self._first_guesses()
+            for _ in range(MOST_ATTEMPTS):
+                cohorts = self._solve_all(cohorts)
+            for place in range(len(self.problems)):
+                if place not in self.results:
+                    self._guarded(place, self._solve_alone, place)
+                    self._report()
         return [self.results[place] for place in range(len(self.problems))]
 
     def _report(self) -> None:
@@ -159,15 +171,20 @@ class _BatchCall:
 
     def _solve_all(self, cohorts: list[Cohort]) -> list[Cohort]:
         """Solve every member, and return those that need a wider grid."""
+        programs = [GroupProgram(g, self.limit, self.mesh) for g in groups_of(cohorts, self.limit)]
+        small = [each for each in programs if each.concurrent]
+        # A program's first call compiles it, which its other calls would only wait for.
+        rounds = [
+            [(each, each.chunks[0]) for each in small],
+            [(each, chunk) for each in small for chunk in each.chunks[1:]],
+            *([(each, chunk)] for each in programs if not each.concurrent for chunk in each.chunks),
+        ]
         pending: list[Cohort] = []
-        for group in groups_of(cohorts, self.limit):
-            program = GroupProgram(group, self.limit, self.mesh)
-            # The first call compiles the program, which the others would only wait for.
-            alone = 1 if program.concurrent else len(program.chunks)
-            for chunks in *([chunk] for chunk in program.chunks[:alone]), program.chunks[alone:]:
-                work = functools.partial(self._solve_chunk, program)
-                for wider in side_by_side(work, chunks, lambda _: self._report()):
-                    pending += wider
+        for jobs in rounds:
+            found = side_by_side(
+                lambda job: self._solve_chunk(*job), jobs, lambda _: self._report()
+            )
+            pending += itertools.chain.from_iterable(found)
         return pending
 
     def _solve_chunk(self, program: GroupProgram, chunk: list[PlacedMember]) -> list[Cohort]:
@@ -178,7 +195,8 @@ class _BatchCall:
         ]
         if not prepared:
             return []
-        result = program.solve([inputs for _, inputs in prepared])
+        with brief_work() if self.once and program.brief else contextlib.nullcontext():
+            result = program.solve([inputs for _, inputs in prepared])
         wider = (
             self._guarded(entry.member.place, self._settle, entry, *result(k))
             for k, (entry, _) in enumerate(prepared)

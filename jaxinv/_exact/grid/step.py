@@ -67,7 +67,7 @@ def stockout_at_zero(problem: Problem, step: float) -> float:
 
 def choose(problem: Problem, grid_for: Callable[[float], Grid], limit: float) -> float:
     """Return the problem's own step, else the exact one if it is practical, else a round one."""
-    unit = _kept_unit(problem)
+    unit = kept_unit(problem)
     if problem.step is not None:
         if unit > problem.step and divides(problem.step, unit):
             raise InputError(
@@ -114,7 +114,7 @@ def choose(problem: Problem, grid_for: Callable[[float], Grid], limit: float) ->
     return (dividing or usable)[0]
 
 
-def _kept_unit(problem: Problem) -> float:
+def kept_unit(problem: Problem) -> float:
     """Return the quantity of which every move of the position is a multiple, or 0.
 
     Each remainder then has an average cost of its own, so a finer grid would not converge.

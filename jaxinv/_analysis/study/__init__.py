@@ -1,0 +1,1 @@
+"""`study`: a problem at every combination of some of its numbers."""
