@@ -106,6 +106,7 @@ def test_a_change_of_unit_marks_the_order(plan, start, stop, factor):
     assert flagged(orders) == ["i6"]
     clean = ordered(plan)["sea.order"][6]
     assert orders["sea.without_suspects"][6] == pytest.approx(clean, rel=0.3)
+    assert orders["sea.without_suspects"][6] % 1 == 0
 
 
 @pytest.mark.parametrize("past", [True, False])

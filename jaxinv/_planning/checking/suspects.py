@@ -45,6 +45,7 @@ class Suspect(NamedTuple):
         latest: For each of those items, whether it is in the last period or a later one.
         plain: False if it may well be real. Then it is only named where it moves an order far.
         gist: The words by which a plan's warning of it is known, if one warning is enough.
+        left_out: Whether estimates leave it out of their own accord.
     """
 
     items: Int[np.ndarray, " some"]
@@ -52,6 +53,7 @@ class Suspect(NamedTuple):
     latest: np.ndarray | bool
     plain: bool = True
     gist: str = ""
+    left_out: bool = False
 
 
 class Screening(NamedTuple):
@@ -177,7 +179,7 @@ def _wild_cells(catalogue: Catalogue) -> Iterator[Suspect]:
             text = f"{name}{gist} {number(np.nanmax(usual[k]))}. If that is a mistake, correct it."
             gist *= bool(surprise[k, t] < _UNREAL)
             plain = bool(surprise[k, t] > outliers.WILD)
-            yield Suspect(np.array([k]), text, t >= len(periods) - 1, plain, gist)
+            yield Suspect(np.array([k]), text, t >= len(periods) - 1, plain, gist, left_out=plain)
         values[odd] = usual[odd]
 
 
@@ -231,7 +233,7 @@ def _jumps(catalogue: Catalogue) -> Iterator[Suspect]:
                 f"{name}: from {_amount(catalogue, values, k, t)} on, {len(run)} of its {kind} are "
                 f"about {number(factor, 2)} times those before. If the unit changed, correct it."
             )
-            values[k, run] /= factor
+            values[k, run] = _scaled(values[k, run], 1 / factor)
             yield Suspect(np.array([k]), text, bool(run[-1] >= now - 1), plain)
 
 
@@ -248,8 +250,14 @@ def _beyond_the_plan(catalogue: Catalogue) -> Iterator[Suspect]:
             f"{name}: {_amount(catalogue, sales, k, t)}, but the plan knew at most "
             f"{number(peaks[k])}. If the unit changed, correct it. If not, plan again."
         )
-        sales[k, sales[k] > peaks[k]] *= peaks[k] / np.nanmax(sales[k])
+        over = sales[k] > peaks[k]
+        sales[k, over] = _scaled(sales[k, over], peaks[k] / np.nanmax(sales[k]))
         yield Suspect(np.array([k]), text, bool(odd[k, -1]), plain=False)
+
+
+def _scaled(values: np.ndarray, factor: float) -> np.ndarray:
+    """Return `values` times `factor`, in whole units if they were, so that orders stay whole."""
+    return values * factor if np.any(values % 1) else np.round(values * factor)
 
 
 def _stray_end(catalogue: Catalogue) -> Iterator[Suspect]:

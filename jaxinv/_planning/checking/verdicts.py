@@ -130,7 +130,7 @@ class Evidence(NamedTuple):
         change = float(np.abs(np.subtract(orders, without)).sum())
         # An order that may well be right is marked, but not withheld.
         sure = bool(causes or (doubt and any(each.plain for each in doubt.suspects)))
-        left_out = not causes and other is not rule and _trigger(other) == _trigger(rule)
+        left_out = bool(not causes and doubt and all(each.left_out for each in doubt.suspects))
         if doubt and matters(doubt.suspects, change, max(sum(without), peak), moving=self.moving):
             causes += [each.text for each in doubt.suspects]
         if not (causes or high):
