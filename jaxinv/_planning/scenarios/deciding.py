@@ -174,11 +174,12 @@ def _meeting_targets(
     moments: tuple[np.ndarray, np.ndarray],
 ) -> tuple[np.ndarray, Decisions, np.ndarray]:
     """Return each item's best candidate, its decisions, and whether it misses a service target."""
-    some, places = np.nonzero(items.candidates.worthwhile)
+    # Like candidates come together, so that whole chunks of them can skip the descents.
+    places, some = np.nonzero(items.candidates.worthwhile.T)
     cases = Cases(*(field[some] for field in today))
     cases = cases._replace(supply=items.candidates.supply[some, places])
     strategy, everyone = items.strategy(places, some), np.arange(len(items))
-    case = np.cumsum(items.candidates.worthwhile).reshape(len(items), -1) - 1
+    case = np.cumsum(items.candidates.worthwhile.T).reshape(-1, len(items)).T - 1
 
     def best_at(shortage_cost: np.ndarray) -> tuple[np.ndarray, Decisions]:
         found = best_orders(forecast, strategy.at(shortage_cost[some]), cases, lasting[some])

@@ -213,6 +213,7 @@ class _Trial(NamedTuple):
     Attributes:
         scale: A typical cost.
         batch: The paths in one step of a descent.
+        tuning: Whether any case needs a descent.
     """
 
     strategy: Strategy
@@ -220,6 +221,7 @@ class _Trial(NamedTuple):
     demand: Float[Numeric, "periods paths cases"]
     scale: Float[Array, " cases"]
     batch: int
+    tuning: Bool[Array, ""]
 
     @property
     def jumps(self) -> bool:
@@ -269,8 +271,11 @@ class _Trial(NamedTuple):
             costs, _ = self.totals(jax.vmap(levels_at)(probes(point, width)), paths)
             return differences(costs / self.scale[None], width)
 
+        def if_needed(*at: Array) -> tuple[Array, Array]:
+            return lax.cond(self.tuning, gradient, lambda *_: (0 * self.scale, 0 * start), *at)
+
         allowed = None if least is None else functools.partial(jnp.maximum, least)
-        return descend(gradient, start, STEPS, OPTIMIZER, allowed)
+        return descend(if_needed, start, STEPS, OPTIMIZER, allowed)
 
 
 @program
@@ -286,7 +291,7 @@ def _tune(
     stocks = dataclasses.replace(strategy.stocks, pipeline_length=cases.stock.shape[1] - 1)
     strategy, used = strategy._replace(stocks=stocks), np.array(textbook.used_outputs(strategy))
     scale = outlook.forecast.error.mean(axis=0) * sum(textbook.unit_costs(stocks)) + 1e-30
-    trial = _Trial(strategy, cases, demand, jnp.asarray(scale), batch)
+    trial = _Trial(strategy, cases, demand, jnp.asarray(scale), batch, jnp.any(tuned))
     free = tuned[:, None] & (judged[:, None] | (used < textbook.FAST_BATCH)[None])
 
     def levels_at(point: Array) -> LineLevels:
