@@ -34,10 +34,10 @@ def joined_to_plan(settings: PlanSettings, recent: Catalogue, *, stock_outs: boo
     """
     old = settings.history
     assert old is not None
-    assert recent.covered is not None
     _check_strays(old, recent)
     peaks = np.fmax.reduce(old.sales, axis=1).tolist()
     recent = dataclasses.replace(recent, planned_peaks=dict(zip(old.items, peaks, strict=True)))
+    assert recent.covered is not None
     places = {item: k for k, item in enumerate(old.items)}
     rows = np.array([places.get(item, -1) for item in recent.items])
     listed = np.arange(len(rows)) < len(rows) - recent.unlisted
