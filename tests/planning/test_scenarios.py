@@ -62,6 +62,12 @@ def bands(mean=100.0, std=30.0, models=("AutoETS",), periods=6):
     return frame
 
 
+def weekly(item="a", **columns):
+    """The same rows in each of six weeks."""
+    weeks = pd.DataFrame({"item": item, "week": WEEKS[:6]})
+    return weeks.merge(pd.DataFrame(columns), how="cross")
+
+
 def ordered(scenarios, plan=None, stock=None, **options):
     stock = pd.DataFrame({"item": ITEMS, "inventory": 0, "due_0": 0} | (stock or {}))
     orders = ji.order(plan or planned(), stock, scenarios=scenarios, **options)
@@ -108,12 +114,67 @@ def test_quantiles_are_independent_across_periods(layout):
 
 
 def test_negative_bands_count_as_zero_and_crossing_ones_are_sorted():
-    frame = bands(10, 40).rename(columns={"AutoETS": "AutoETS-hi-50", "AutoETS-hi-50": "AutoETS"})
+    frame, pair = bands(10.0, 40), ["AutoETS", "AutoETS-hi-50"]
+    frame.loc[:3, pair] = frame.loc[:3, pair[::-1]].to_numpy()
     orders, notes = ordered(frame)
     sums = np.random.default_rng(0).normal(10, 40, (4, 100_000)).clip(0).sum(0)
     assert orders["depot.order"]["a"] == pytest.approx(np.quantile(sums, 0.9), rel=0.03)
     assert "below zero" in notes
     assert "were sorted" in notes
+
+
+@pytest.mark.parametrize(
+    ("labels", "levels"),
+    [
+        ([0.5, 2.5, 97.5, 99.5], [0.005, 0.025, 0.975, 0.995]),
+        (["p0.5", "p1", "median", "p99.5"], [0.005, 0.01, 0.5, 0.995]),
+        (["10%", "0.5", "90 %"], [0.1, 0.5, 0.9]),
+        (["q0,1", "q0,9"], [0.1, 0.9]),
+    ],
+)
+def test_quantile_labels_share_one_scale(labels, levels):
+    values = stats.norm(100, 30).ppf(levels)
+    tables = [weekly(percentile=labels, demand=values, scenario="base")]
+    if isinstance(labels[0], str):
+        tables.append(weekly(**dict(zip(labels, values[:, None], strict=True))))
+    for table in tables:
+        order = ordered(table)[0]["depot.order"]["a"]
+        assert order == pytest.approx(stats.norm(400, 60).ppf(0.9), rel=0.015)
+
+
+def test_slight_crossings_in_every_period_are_sorted():
+    assert "were sorted" in ordered(weekly(p10=[60], p50=[101], p51=[100], p90=[140]))[1]
+
+
+@pytest.mark.parametrize(
+    ("heading", "weights", "order"),
+    [
+        ("probability", [0.2, 0.5, 0.3], 800),
+        ("Prob", ["2%", "96%", "2%"], 400),
+        ("sample_weight", [19, 0, 1], 200),
+        ("trust", [1, 18, 1], 400),
+    ],
+)
+def test_scenarios_count_by_their_weights(heading, weights, order):
+    table = weekly(scenario=["low", "base", "high"], units=[50, 100, 200], **{heading: weights})
+    other = weekly("b", scenario=["high", "low"], units=[9, 5], **{heading: [1, 99]})
+    role = "scenarios.weight=trust" if heading == "trust" else None
+    orders, notes = ordered(pd.concat([table, other]), columns=role)
+    assert orders["depot.order"].tolist()[:2] == [order, 20]
+    assert f"in proportion to column '{heading}'" in notes
+
+
+def test_a_point_forecast_does_not_drop_the_weights_of_its_samples():
+    history = weekly(sales=[5])
+    forecast = weekly(sample=[1, 2], probability=[0.9, 0.1], forecast=[5, 50])
+    with pytest.raises(ji.InputError, match="'probability' seems to weight the samples"):
+        ji.plan(history, DEPOT, key=jax.random.key(0), forecast=forecast)
+
+
+def test_an_order_does_not_depend_on_how_many_samples_another_item_has():
+    own = weekly(scenario=range(95), demand=100 + 10 * np.arange(95))
+    orders, _ = ordered(pd.concat([own, weekly("b", scenario=range(150), demand=1)]))
+    assert orders["depot.order"]["a"] == 4 * 950  # The 86th of 95 is the first to cover 90%.
 
 
 def test_past_periods_are_dropped_and_the_last_one_stays():
@@ -176,7 +237,16 @@ def test_two_suppliers_order_about_what_is_optimal():
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        (lambda: constant(1, 2, first=1), "no row for 'a' in period 2024-07-01.*today="),
+        (lambda: constant(1, 2, first=3), "starts with period 2024-07-22.*today=.* to 2024-07-22"),
+        (lambda: weekly(p10=[1], p90=[2]).drop(index=1), "no row for 'a' in period 2024-07-08"),
+        (lambda: weekly(q1=[80], q2=[100], q3=[120]), "from 0.01 to 0.03.*both sides of 0.5"),
+        (lambda: weekly(quantile=[0.6, 0.9], demand=[1, 2]), "both sides of 0.5"),
+        (lambda: weekly(q05=[5], q5=[10], q95=[15]), "'q05'.*'q5', which both read as"),
+        (lambda: weekly(quantile=[0.1, 0.5, 0.9], demand=[5, 20, 10]), "nearly every period"),
+        (lambda: weekly(probability=[0.1, 0.3, 0.6], demand=[1, 2, 3]), "adds up to 1"),
+        (lambda: weekly(sample=[1, 2], weight=[1, -1], demand=1), "'weight': give the sample a"),
+        (lambda: weekly(sample=[1, 2], weight=0, demand=1), "a weight above 0"),
+        (lambda: weekly(sample=[1], demand=1).assign(weight=range(6)), "same weight in every"),
         (lambda: constant(1, 2, first=-2), "today is 2024-07-01"),
         (lambda: constant(1, 2).drop(index=3), "only some of its rows"),
         (lambda: constant(1, np.nan), "row 2, column 'demand': the demand is blank"),

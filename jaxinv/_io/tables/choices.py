@@ -18,7 +18,7 @@ _DATED = "item", "period", "year"
 ROLES = {
     "history": (*_DATED, "demand", "cancelled", "factor", "in_stock", "forecast", "group"),
     "forecast": (*_DATED, "forecast", "factor", "sample", "cutoff"),
-    "scenarios": ("item", "period", "ahead", "sample", "quantile", "demand"),
+    "scenarios": ("item", "period", "ahead", "sample", "weight", "quantile", "demand"),
     "in_stock": (*_DATED, "in_stock"),
     "group": ("item", "group"),
     "overrides": ("item",),

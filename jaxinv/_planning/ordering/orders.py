@@ -124,6 +124,9 @@ def order(
             period may be missing between today's and an item's last. Later periods are drawn
             independently, like the last (for days, like the last week). Demand below zero counts
             as zero, and quantiles that cross are sorted. Service targets are met on the paths.
+            A `scenario` is a sample, and a column `probability` or `weight` weights the samples,
+            which are then drawn into 1,024 or more equally likely paths. Quantiles must lie on
+            both sides of the median, and are all in percent if any label is above 1.
         inventory_column: The column of `stock` with the units on hand.
         due_column: Its columns of units due in 0, 1, … periods, in that order.
         ignore: Other columns of `stock`. Unless `due_column` or `open_orders` is given, one of

@@ -1,6 +1,5 @@
 """The table of scenarios: samples or quantiles in rows, or quantiles and bands in columns."""
 
-import collections
 import re
 from collections.abc import Sequence
 
@@ -20,13 +19,13 @@ from jaxinv._io.tables.cells import (
 )
 from jaxinv._io.tables.choices import COLUMNS
 from jaxinv._io.tables.history import find_items
-from jaxinv._io.tables.history.versions import VERSION_HEADINGS
+from jaxinv._io.tables.history.versions import VERSION_HEADINGS, WEIGHT_HEADING
 from jaxinv._io.tables.meaning import words
-from jaxinv._io.tables.needs import NeedsOptionsError
 from jaxinv._io.tables.periods import unit_in
 from jaxinv._io.tables.roles import USUAL_NAMES, holds_numbers, spellings, without_role
 from jaxinv._planning.catalogue import MAX_PERIODS_AHEAD
 from jaxinv._planning.ordering.today import Today, periods_until
+from jaxinv._planning.scenarios.levels import check_rising, levels_in_columns, levels_in_rows
 from jaxinv._planning.scenarios.paths import ForecastPaths
 from jaxinv._runtime.errors import InputError, TooLargeError
 
@@ -36,8 +35,10 @@ HEADINGS = {
     "ahead": spellings("ahead, periods ahead, horizon, h, step"),
     "demand": USUAL_NAMES["demand"] | spellings("y, forecast, prediction, value"),
 }
-_BAND = re.compile(r"(.+)-(lo|hi)-(\d\d?(?:\.\d+)?)")
-_PERCENTILE = re.compile(r"[pq][_ ]?(?:(0\.\d+)|(\d\d?(?:\.\d+)?))|(0\.\d+)", re.IGNORECASE)
+_PATTERNS = VERSION_HEADINGS | {
+    "weight": WEIGHT_HEADING.pattern,
+    "scenario": r"scenarios?( id| no| name| idx| index)?",
+}
 _COUNTED = f"If it counts periods from today, say so with {COLUMNS}: scenarios.ahead=NAME"
 
 
@@ -54,7 +55,7 @@ def read_scenarios(
 
     def having(role: str) -> list[int]:
         def fits(name: str) -> bool:
-            pattern = VERSION_HEADINGS.get(role)
+            pattern = _PATTERNS.get(role)
             return bool(re.fullmatch(pattern, words(name))) if pattern else name in HEADINGS[role]
 
         usual = [k for k in free if fits(folded(table.columns[k]))]
@@ -75,19 +76,21 @@ def read_scenarios(
     when = take("period", having("ahead" if counts else "period"))
     owners, items = find_items(table, named)
     periods = _counted_from_today(table, when) if counts else _periods(table, when, today, dates)
-    levels = None
-    if kind := next(filter(having, ("sample", "quantile")), None):
-        by = take(kind, having(kind))
-        numeric = [k for k in free if holds_numbers(table, k)]
-        columns = [take("demand", having("demand") or numeric)]
-        versions, levels = _samples(table, by, owners) if kind == "sample" else _levels(table, by)
+    # A column with one scenario only names the forecast.
+    samples = having("sample") or [k for k in having("scenario") if len(table.texts_in(k)) > 1]
+    levels, weight = None, None
+    if samples:
+        versions = _samples(table, take("sample", samples), owners)
+        weight = take("weight", having("weight")) if having("weight") else None
+    elif having("quantile"):
+        versions, levels = levels_in_rows(table, take("quantile", having("quantile")))
+    if samples or levels is not None:
+        columns = [take("demand", having("demand") or [k for k in free if holds_numbers(table, k)])]
     else:
-        columns, levels = _quantile_columns(table, free)
+        columns, levels = levels_in_columns(table, free)
         versions = np.arange(len(columns))[None]
     if unused := [table.columns[k] for k in free if k not in columns]:
         table.notes.append(f"Columns not used: {joined(unused)}.")
-    if levels is not None and len(levels) < 2:
-        raise InputError(f"{table.name} has one quantile, which shows no spread. Give two or more.")
 
     amounts = table.block(columns)
     if (bad := ~(np.abs(amounts) < 1e15) & (periods >= 0)[:, None]).any():
@@ -97,12 +100,15 @@ def read_scenarios(
         items, values, *_extent(values), levels, 7 if today.unit == "day" else 1
     )
     _check_whole(table, forecast, today)
+    if weight is not None:
+        weights = _weights(table, weight, (owners, periods, versions[:, 0]))
+        forecast = forecast._replace(weights=weights)
     if negative := np.count_nonzero(values < 0):
         table.notes.append(f"Counted demand below zero as zero, in {counted(negative, 'value')}.")
     if levels is None:
         np.maximum(values, 0, out=values)
-    elif crossing := np.count_nonzero((np.diff(values) < 0).any(axis=2)):
-        table.notes.append(f"Quantiles cross in {counted(crossing, 'period')}, and were sorted.")
+    else:
+        check_rising(table, values)
     return forecast
 
 
@@ -140,65 +146,38 @@ def _periods(
     return ahead[codes]
 
 
-def _samples(table: Sheet, column: int, owners: np.ndarray) -> tuple[np.ndarray, None]:
+def _samples(table: Sheet, column: int, owners: np.ndarray) -> Int[np.ndarray, "rows 1"]:
     """Return each row's place among the samples of its item."""
     codes, labels = table.labels(column, required="sample")
     pairs, distinct = pd.factorize(owners.astype("int64") * len(labels) + codes)
     places = pd.Series(distinct).groupby(distinct // len(labels)).cumcount().to_numpy()
-    return places[pairs, None], None
+    return places[pairs, None]
 
 
-def _levels(table: Sheet, column: int) -> tuple[np.ndarray, Float[np.ndarray, " versions"]]:
-    """Return each row's place among the rising probabilities, and those."""
-    codes, labels = table.labels(column, required="quantile")
-    spelt = {text.casefold(): _probability(text) for text in labels}
-    given = table.block([column], {text: x for text, x in spelt.items() if x})[:, 0]
-    given = np.where(np.array([not spelt[t.casefold()] for t in labels])[codes], given / 100, given)
-    if (bad := ~((given > 0) & (given < 1))).any() or given.max() <= 0.01:
-        bad = bad if bad.any() else given == given.max()
-        raise table.fault(bad, [column], "give a probability above 0 and below 1, such as 0.9")
-    levels, places = np.unique(given, return_inverse=True)
-    return places[:, None], levels
+def _weights(
+    table: Sheet, column: int, places: tuple[np.ndarray, ...]
+) -> Float[np.ndarray, "items versions"]:
+    """Return the probability of each item's samples."""
+    owners, periods, samples = places
+    coming, name = periods >= 0, table.columns[column]
+    percents = (re.fullmatch(r"(\d+([.,]\d+)?)\s*%", text) for text in table.texts_in(column))
+    spelt = {match[0]: float(match[1].replace(",", ".")) / 100 for match in percents if match}
+    given = table.block([column], spelt)[:, 0]
 
+    def refuse(bad: np.ndarray, cause: str) -> None:
+        if (bad & coming).any():
+            remedy = f"If it is no weight, say so with {COLUMNS}: scenarios.ignore={name}"
+            raise table.fault(bad & coming, [column], f"{cause}. {remedy}")
 
-def _probability(text: str) -> float | None:
-    """Return the probability of a quantile that is called like 0.9, p90, q0.9 or median."""
-    if match := _PERCENTILE.fullmatch(text.replace(",", ".")):
-        return float(match[2]) / 100 if match[2] else float(match[1] or match[3])
-    return 0.5 if text.casefold() == "median" else None
-
-
-def _quantile_columns(table: Sheet, free: list[int]) -> tuple[list[int], np.ndarray]:
-    """Return the columns that each hold a quantile, and their rising probabilities.
-
-    A band at level 90 is the quantiles at 0.05 and 0.95, and its model's own column the median.
-    """
-    models: dict[str, dict[float, int]] = collections.defaultdict(dict)
-    for k in free:
-        if band := _BAND.fullmatch(table.columns[k]):
-            models[band[1]][0.5 + float(band[3]) / (200 if band[2] == "hi" else -200)] = k
-    chosen = table.named("demand")
-    if len(models) > 1 and not chosen:
-        raise NeedsOptionsError(
-            f"{table.name} has several models, {joined([*models])}. Choose one with {COLUMNS}.",
-            columns=[f"scenarios.demand={next(iter(models))}"],
-        )
-    if model := next((name for name in chosen or models if name in models), ""):
-        middle = [name for name in (f"{model}-median", model) if table.has(name)]
-        found = models[model] | ({0.5: table.position(middle[0])} if middle else {})
-    else:
-        found = {level: k for k in free if (level := _probability(table.columns[k]))}
-    if not found:
-        raise InputError(
-            f"{table.name} shows no spread{f' for {joined(chosen)}' * bool(chosen)}; it has "
-            f"{joined(table.columns)}. Give a column 'sample' or 'quantile', or bands such as "
-            f"'AutoETS-lo-90' and 'AutoETS-hi-90'. A point forecast goes in {option('forecast')}."
-        )
-    levels = sorted(found)
-    columns = [found[level] for level in levels]
-    names, shares = [table.columns[k] for k in columns], [f"{level:.6g}" for level in levels]
-    table.notes.append(f"Took {joined(names)} as the quantiles at {', '.join(shares)}.")
-    return columns, np.array(levels)
+    refuse(~((given >= 0) & (given < 1e300)), "give the sample a weight of 0 or more")
+    weights = np.zeros((owners.max() + 1, samples.max() + 1))
+    weights[owners[coming], samples[coming]] = given[coming]
+    varies = ~np.isclose(given, weights[owners, samples], atol=0)
+    refuse(varies, "a sample is one path, so give it the same weight in every period")
+    totals = weights.sum(axis=1, keepdims=True)
+    refuse(totals[owners, 0] == 0, "give some sample of this item a weight above 0")
+    table.notes.append(f"Weighted each item's samples in proportion to column {quoted(name)}.")
+    return weights / np.where(totals > 0, totals, 1)
 
 
 def _by_item(
@@ -245,10 +224,15 @@ def _check_whole(table: Sheet, forecast: ForecastPaths, today: Today) -> None:
     if not gaps.any():
         return
     row, period, _ = np.unravel_index(gaps.argmax(), gaps.shape)
-    what = "no row" if np.isnan(forecast.values[row, period]).all() else "only some of its rows"
-    remedy = f" If the forecast starts with today's period, set {option('today')}." * (not period)
+    item, given = quoted(" ".join(forecast.items[row])), ~np.isnan(forecast.values[row]).all(axis=1)
+    if first := int(given.argmax()):
+        raise InputError(
+            f"{table.name} starts with period {today.label(first)} for {item}, but today is "
+            f"{today.label()}. Give the {counted(first, 'period')} before too. Or, if that first "
+            f"one is today's, set {option('today')} to {today.label(first)}."
+        )
     raise InputError(
-        f"{table.name} has {what} for {quoted(' '.join(forecast.items[row]))} in period "
-        f"{today.label(int(period))}. Give each sample or quantile in every period from today's to "
-        f"the item's last, with 0 for no demand.{remedy}"
+        f"{table.name} has {'only some of its rows' if given[period] else 'no row'} for {item} in "
+        f"period {today.label(int(period))}. Give each sample or quantile in every period from "
+        "today's to the item's last, with 0 for no demand."
     )

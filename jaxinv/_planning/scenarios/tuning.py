@@ -97,7 +97,7 @@ def best_orders(
     """Tune each case on its paths. `lasting` is its mean demand once its forecast has ended."""
     sampling, longest = Sampling(len(forecast.items)), strategy.stocks.pipeline_length
     many = sampling.items > _FEW_ITEMS
-    count = _DRAWS[many] if forecast.levels is not None else int(forecast.counts.max())
+    count = forecast.path_count(_DRAWS[many])
     count *= -(-_BATCHES[0] // count)  # A few paths are repeated, to meet different deliveries.
     with sampling.computing(), sampling.simulating():
         risks, lots = jax.device_get(_critical(strategy, lasting.astype("float32")))

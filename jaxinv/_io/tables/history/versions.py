@@ -20,6 +20,10 @@ VERSION_HEADINGS = {
     r"( on| at)?|(creation|snapshot|run|issue) (date|week|month)",
     "quantile": r"quantiles?( level)?|percentile|q|tau|level|prob\w*",
 }
+# Beside samples, a probability is a sample's own, and not the level of a quantile.
+WEIGHT_HEADING = re.compile(
+    r"(.+ )?(weights?|prob[as]?|probabilit\w+|likelihood|chance)( .+)?|[pw]"
+)
 _QUANTILE = re.compile(VERSION_HEADINGS["quantile"])
 _MEDIANS = "0.5", "0,5", "50", "50%", "p50", "q50", "median", "mean"
 # Forecasts for different ones of these are parts of the whole.
@@ -57,6 +61,8 @@ def version_weights(
     parts = [name for name in unused if _PARTS.fullmatch(words(name)) or history.table.has(name)]
     known = [*key, *samples, *cutoffs, *map(table.position, [*parts, *table.named("ignore")])]
     _check_rest(table, known, [name for name in unused if table.columns.index(name) not in known])
+    if samples:
+        _check_unweighted(table, [k for k in known if k not in samples], unused)
     for column in cutoffs:
         weights *= _latest_fair(forecast, history, column, key, periods, reading)
     for column in samples:
@@ -72,6 +78,14 @@ def _repeats(table: Sheet, key: list[int]) -> int:
     """How many rows are the same as an earlier one in the `key` columns."""
     rows = pd.DataFrame(table.cells.codes[:, key])
     return int(rows.duplicated().sum()) if key else len(rows) - 1
+
+
+def _check_unweighted(table: Sheet, key: list[int], unused: list[str]) -> None:
+    """Ask about a column that makes some samples likelier than others."""
+    for name in (name for name in unused if WEIGHT_HEADING.fullmatch(words(name))):
+        if _repeats(table, [*key, table.columns.index(name)]) < _repeats(table, key):
+            cause = "seems to weight the samples, which would count equally. Give their mean"
+            raise table.asking(name, cause)
 
 
 def _check_rest(table: Sheet, known: list[int], others: list[str]) -> None:
