@@ -62,8 +62,8 @@ def table(values: _Rows, probabilities: _Rows) -> Demand:
 def history(values: _Rows) -> Demand:
     """Observed demands, equally likely. They may be one list per period.
 
-    Periods are drawn independently of each other, so any correlation between them is lost. To keep
-    it, give the paths to `tune` or `simulate` as `demand=`.
+    Periods are drawn independently of each other, so any correlation between them is lost, with a
+    warning if it is clear. To keep it, give the paths to `tune` or `simulate` as `demand=`.
     """
     return _demand_of(_tables.from_history, values=values)
 

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxinv import demand as demands
+from jaxinv._model.distributions.tables import tallied
 from jaxinv._analysis.bounds.conditioning import MEDIUM, QUICK, conditional_bounds
 from jaxinv._analysis.bounds.relaxations import shortened, with_plain_terms
 from jaxinv._exact.batch.solve_batch import solve_batch
@@ -246,7 +246,7 @@ def _exact_gaps(
     for row in rows.tolist():
         # Single precision blurs the unit of demand, which the solver needs exactly.
         unit, values = fitted.demand.unit[row], fitted.demand.atoms[row].astype(float)
-        drawn = demands.history(unit * np.round(values / unit) if unit else values)
+        drawn = tallied([unit * np.round(values / unit) if unit else values])
         if relaxation := _relaxation(items.terms[row].problem.replace(demand=drawn)):
             eased[row] = relaxation
         else:

@@ -147,8 +147,9 @@ def simulate(
     forecast = None if known is None else problem.demand.expected()
     scenarios = scenarios_of(problem) if given is None else Replayed(given, known, forecast)
     result = simulation_of(problem, policy, scenarios, key, sizes, progress or silent)[0]
-    notes = problem.demand.notes if given is None else (_UNSCORED,) * (known is not None)
-    return dataclasses.replace(result, notes=result.notes + notes) if notes else result
+    if known is None:
+        return result
+    return dataclasses.replace(result, notes=(*result.notes, _UNSCORED))
 
 
 def simulation_of(

@@ -168,10 +168,7 @@ def tune(
     share = float(checks.static_number("holdout", holdout))
     checks.require("holdout", share, share < 1, "a share below 1, such as 0.25")
     if demand is None and in_stock is None:
-        tuned = complete(tuning(problem, policy, settings))
-        return _noting(
-            tuned, *(n for n in problem.demand.notes if n not in tuned.performance.notes)
-        )
+        return complete(tuning(problem, policy, settings))
     check_problem(problem)
     _refuse_traced((problem, demand, in_stock))
     given = Given.checked(problem, demand, in_stock)

@@ -1,5 +1,7 @@
 """Tuning and simulating on the user's own paths, some of whose periods were out of stock."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -122,14 +124,14 @@ def test_bad_input(options, message):
         ji.tune(PROBLEM, ji.policies.BaseStock, key=KEY, **options)
 
 
-def test_a_result_says_when_correlation_was_dropped():
-    def says_so(values, **more):
-        solution = ji.solve(AT_ONCE.replace(demand=ji.demand.history(values), **more))
-        return any("taken to be independent" in note for note in solution.notes)
-
+def test_a_history_warns_when_its_correlation_is_dropped():
     history, paths = correlated(1, 200)[0].round(), correlated(50, 3).round()
-    shuffle = np.random.default_rng(0).permuted
-    assert says_so(history)
-    assert says_so(paths.T, horizon=3)
-    assert not says_so(shuffle(history))
-    assert not says_so(shuffle(paths.T, axis=1), horizon=3)
+    for values, more in (history, {}), (paths.T, {"horizon": 3}):
+        with pytest.warns(UserWarning, match="taken to be independent") as caught:
+            ordered = AT_ONCE.replace(demand=ji.demand.history(values), **more)
+        assert caught[0].filename == __file__
+        with warnings.catch_warnings(action="error"):
+            demand = ji.demand.history(np.random.default_rng(0).permuted(values, axis=-1))
+        shuffled = ordered.replace(demand=demand)
+        assert jax.tree.structure(ordered) == jax.tree.structure(shuffled)
+        assert ji.Problem.from_dict(ordered.to_dict()) == ordered == shuffled

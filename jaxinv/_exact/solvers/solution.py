@@ -436,7 +436,7 @@ class Solution(Displayed, eqx.Module):
     def notes(self) -> tuple[str, ...]:
         """What, if anything, makes the cost an approximation or the first orders doubtful."""
         cramped = (_CRAMPED,) * (not self.covers_start)
-        return steps.notes(self.problem, self.step) + cramped + self.problem.demand.notes
+        return steps.notes(self.problem, self.step) + cramped
 
     @property
     def covers_start(self) -> bool:

@@ -28,8 +28,6 @@ class Demand(schema.Part):
 
     kind: ClassVar[str]
     discrete: ClassVar[bool]
-    notes: ClassVar[tuple[str, ...]] = ()
-    """What a result that rests on this demand should say about it."""
     # The number of axes that a parameter has within one period.
     _rank: ClassVar[int] = 0
 

@@ -1,6 +1,7 @@
 """Demand given by a table of values, or of intervals."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -21,8 +22,12 @@ from jaxinv._runtime.arrays import (
 )
 from jaxinv._runtime.errors import InputError
 
-# A correlation is worth a note from this size, and from so many standard errors.
+# A correlation is worth a warning from this size, and from so many standard errors.
 _CLEAR_CORRELATION, _BEYOND_CHANCE = 0.2, 3.5
+_CORRELATION_LOST = (
+    "The history is correlated from one period to the next, but its periods are taken to be "
+    "independent. To keep the correlation of demand, give it to tune or simulate as demand=."
+)
 
 
 def read_rows(field: str, data: object, *, signed: bool = False) -> tuple[list[Numeric], bool]:
@@ -165,21 +170,6 @@ class DemandTable(Demand):
         return jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1)), -jnp.inf)
 
 
-class _TableOfCorrelated(DemandTable):
-    """The table of a history whose neighbouring periods move together."""
-
-    notes: ClassVar[tuple[str, ...]] = (
-        "Demand in the history is correlated from one period to the next, but was taken to be "
-        "independent. To keep the correlation, give the history to tune or simulate as demand=.",
-    )
-
-    def __init__(self, values: object, probabilities: object) -> None:
-        super().__init__(values, probabilities)
-
-    def __repr__(self) -> str:
-        return super().__repr__().replace(type(self).__name__, DemandTable.__name__, 1)
-
-
 def _is_correlated(rows: list[Numeric], per_period: bool) -> bool:
     """Whether one series, or paths that are given by period, have a clear autocorrelation."""
     if is_traced(rows) or len(set(map(len, rows))) > 1:
@@ -192,15 +182,21 @@ def _is_correlated(rows: list[Numeric], per_period: bool) -> bool:
 
 
 def from_history(values: object) -> DemandTable:
-    """The table in which each observation is equally likely."""
+    """The table of a user's observations, with a warning if their order mattered."""
     rows, per_period = read_rows("values", values)
+    if _is_correlated(rows, per_period):
+        warnings.warn(_CORRELATION_LOST, stacklevel=4)
+    return tallied(rows, per_period)
+
+
+def tallied(rows: list[Numeric], per_period: bool = False) -> DemandTable:
+    """The table in which each observation in a row is equally likely."""
     tallies = [
         (row, np.ones(len(row))) if is_traced(row) else np.unique(row, return_counts=True)
         for row in rows
     ]
     points, masses = [row for row, _ in tallies], [n / n.sum() for _, n in tallies]
-    kind = _TableOfCorrelated if _is_correlated(rows, per_period) else DemandTable
-    return kind(points, masses) if per_period else kind(points[0], masses[0])
+    return DemandTable(points, masses) if per_period else DemandTable(points[0], masses[0])
 
 
 class Histogram(Demand):
