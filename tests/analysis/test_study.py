@@ -235,3 +235,20 @@ def test_the_command_refuses(vary, message):
     result = run("--vary", vary)
     assert result.exit_code == 1
     assert message in result.stderr
+
+
+def test_rows_without_any_randomness():
+    problem = with_values(DUAL, {fields_of(DUAL)[LEAD]: 1})
+    rows = ji.study(problem, {"demand.high": [0, 4]}, key=KEY)
+    assert (rows["note"] == "").all()
+    assert rows["cost"][0] == 0
+    assert rows["share.fast"][1] + rows["share.slow"][1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("revenue", "lower"), [(0, 0), (1, -0.5)])
+def test_a_bound_is_negative_only_if_a_cost_can_be(revenue, lower):
+    problem = DUAL.replace(salvage=ji.Salvage(revenue))
+    free = outcomes.Outcome(problem, cost=0.0, policy="table", exact=True, proven=-0.5)
+    row = _row([free] * 3, 1.0)
+    assert row["proven_lower"] == lower
+    assert (row["proven_gap"] == 0) == (lower == 0)

@@ -168,6 +168,8 @@ def _row(entry: list[Outcome] | JaxinvError, step: float | None) -> dict[str, An
         best, shares = singles[k], np.eye(len(names))[k]
         policy = own.policy if best is own else f"{names[k]} alone"
     floor, cheapest = float(unavoidable_cost(problem)), float(alone.min())
+    # Near a cost of zero, the solver's allowance for rounding error takes its bound below that.
+    proven = 0.0 if -math.inf < own.proven < 0 and not _may_earn(problem) else own.proven
     return {
         "cost": best.cost,
         "standard_error": best.standard_error,
@@ -175,15 +177,22 @@ def _row(entry: list[Outcome] | JaxinvError, step: float | None) -> dict[str, An
         "saving": _saving(cheapest, best.cost, 0),
         "controllable_saving": _saving(cheapest, best.cost, floor),
         **{f"share.{name}": None if shares is None else shares[i] for i, name in enumerate(names)},
-        "proven_lower": own.proven if math.isfinite(own.proven) else None,
-        "proven_gap": gap_between(best.cost, own.proven),
-        "proven_controllable_gap": gap_between(best.cost, own.proven, floor),
+        "proven_lower": proven if math.isfinite(proven) else None,
+        "proven_gap": gap_between(best.cost, proven),
+        "proven_controllable_gap": gap_between(best.cost, proven, floor),
         "step": (problem.step or step) if any(each.policy == "table" for each in entry) else None,
         "exact": own.exact,
         "method": "optimum" if own.policy == "table" else "rule",
         "policy": policy,
         "note": " ".join(filter(None, notes)),
     }
+
+
+def _may_earn(problem: Problem) -> bool:
+    """Whether any part of the cost can be negative."""
+    sells = problem.salvage is not None and np.any(problem.salvage.unit_revenue > 0)
+    keeps = problem.horizon is not None and problem.terminal.leftover_cost < 0
+    return bool(sells or keeps or callable(problem.holding_cost) or callable(problem.shortage_cost))
 
 
 def _saving(alone: float, cost: float, floor: float) -> float | None:

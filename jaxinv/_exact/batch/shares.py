@@ -23,6 +23,7 @@ from jaxinv._runtime.errors import ConvergenceError, JaxinvError, guarded
 from jaxinv._runtime.memo import remembering
 
 Shares = Float[np.ndarray, " suppliers"]
+_Inputs = tuple[Tables, np.ndarray, np.ndarray]
 
 # The solver has checked the grid's edges already, so no overflow is a reason to stop.
 _ACCURACY = Accuracy(np.array(1e-6), np.array(np.inf), np.array(300_000, "int32"))
@@ -35,17 +36,22 @@ def shares_of(solutions: Sequence[Solution], limit: float) -> list[Shares | Jaxi
     """
     results: dict[int, Shares | JaxinvError] = {}
     groups: dict[tuple[Layout, Hashable], list[int]] = collections.defaultdict(list)
+    inputs: dict[int, _Inputs] = {}
     with jax.core.eval_context(), remembering():
         for place, solution in enumerate(solutions):
             problem = solution.problem
             if solution.performance is not None or solution.policy.opening is not None:
                 guarded(results, place, _evaluate, results, place, solution)
             else:
-                kind = jax.tree.structure(problem), solution.policy.table.shape
-                groups[layout_of(problem, solution.grid), kind].append(place)
+                layout = layout_of(problem, solution.grid)
+                inputs[place] = _inputs(layout, solution)
+                # Which tables there are depends on the problem's numbers too, not only on its form.
+                kind = jax.tree.structure((problem, inputs[place]))
+                groups[layout, (kind, solution.policy.table.shape)].append(place)
 
         def follow(group: tuple[Layout, Hashable]) -> None:
-            found = _follow(group[0], [solutions[place] for place in groups[group]], limit)
+            members = [(solutions[place], inputs[place]) for place in groups[group]]
+            found = _follow(group[0], members, limit)
             results.update(zip(groups[group], found, strict=True))
 
         side_by_side(follow, list(groups))
@@ -61,18 +67,19 @@ def _shares(units: Shares) -> Shares:
     return units / (units.sum() or 1)
 
 
-def _follow(layout: Layout, solutions: list[Solution], limit: float) -> list[Shares | JaxinvError]:
-    """Return the shares of solutions that have one layout."""
-    widest = max(solutions, key=lambda solution: solution.grid.demand_points)
-    fitting = limit // memory.evaluation_bytes(widest.problem, widest.grid) // workers()
-    size = chunk_size(widest.grid, len(solutions), fitting, None)
+def _follow(
+    layout: Layout, members: list[tuple[Solution, _Inputs]], limit: float
+) -> list[Shares | JaxinvError]:
+    """Return the shares of solutions that have one layout, and inputs of one structure."""
     # Every chunk is padded to the longest table of demand, so that they share a program.
-    filler, found = _inputs(layout, widest), list[Shares | JaxinvError]()
-    for first in range(0, len(solutions), size):
-        chunk = solutions[first : first + size]
-        inputs = [_inputs(layout, solution) for solution in chunk]
+    widest, filler = max(members, key=lambda member: member[0].grid.demand_points)
+    fitting = limit // memory.evaluation_bytes(widest.problem, widest.grid) // workers()
+    size = chunk_size(widest.grid, len(members), fitting, None)
+    found: list[Shares | JaxinvError] = []
+    for first in range(0, len(members), size):
+        chunk, inputs = zip(*members[first : first + size], strict=True)
         padded = jax.tree.map(stack, *inputs, *[filler] * (size + 1 - len(chunk)))
-        with brief_work(is_brief(widest.problem, widest.grid, len(solutions))):
+        with brief_work(is_brief(widest.problem, widest.grid, len(members))):
             units, settled = to_host(_units(layout, jax.tree.map(lambda a: a[:size], padded)))
         found += [
             _shares(np.asarray(units[k, : len(solution.problem.suppliers)], float))
@@ -83,7 +90,7 @@ def _follow(layout: Layout, solutions: list[Solution], limit: float) -> list[Sha
     return found
 
 
-def _inputs(layout: Layout, solution: Solution) -> tuple[Tables, np.ndarray, np.ndarray]:
+def _inputs(layout: Layout, solution: Solution) -> _Inputs:
     """Return a problem's tables, and its policy's `orders` and `refill` as an `OrderTable` has."""
     problem, timeline = solution.problem, timeline_of(solution.problem)
     tables = tabulate(LeadTimeDemand(problem, solution.grid), layout)
