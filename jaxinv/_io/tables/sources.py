@@ -97,7 +97,7 @@ def _read_stream(source: Any, name: str) -> pd.DataFrame:
     try:
         reader, batches, rows, size = pyarrow.RecordBatchReader.from_stream(source), [], 0, 0
         for batch in reader:
-            rows, size = rows + batch.num_rows, size + batch.nbytes
+            rows, size = rows + batch.num_rows, size + sum(map(_bytes_of, batch.columns))
             check_size(name, rows, batch.num_columns)
             check_inflated(name, size)
             batches.append(batch)
@@ -107,6 +107,15 @@ def _read_stream(source: Any, name: str) -> pd.DataFrame:
             f"Cannot read this {type(source).__name__} as a table ({quoted(error)}). Give a data "
             "frame with columns of text, numbers and dates."
         ) from error
+
+
+def _bytes_of(column: Any) -> int:
+    import pyarrow
+
+    try:
+        return int(column.nbytes)
+    except pyarrow.ArrowTypeError:  # An older PyArrow cannot tell which bytes a view refers to.
+        return int(column.get_total_buffer_size())
 
 
 def _from_arrow(table: Any) -> pd.DataFrame:
