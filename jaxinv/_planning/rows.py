@@ -15,13 +15,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxinv._model.distributions.tables import tallied
 from jaxinv._analysis.bounds.conditioning import MEDIUM, QUICK, conditional_bounds
 from jaxinv._analysis.bounds.relaxations import shortened, with_plain_terms
 from jaxinv._exact.batch.solve_batch import solve_batch
 from jaxinv._exact.grid import step as steps
 from jaxinv._exact.grid.sizing import automatic_extent
 from jaxinv._model.delivery import random_leads, unreliable
+from jaxinv._model.distributions.tables import tallied
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.problem import Problem, terms_of
 from jaxinv._model.state import Policy

@@ -124,6 +124,12 @@ class Given(NamedTuple):
             turning=not measuring,
         )
 
+    def weight(self, problem: Problem) -> float:
+        """Return by what to divide a cost that `measure` gives, to have it per scored period."""
+        if timeline_of(problem).is_average:
+            return 1.0
+        return float(self.known.mean(0) @ problem.discount ** np.arange(self.known.shape[1]))
+
     def measure(self, problem: Problem, policy: Policy, key: PRNGKeyArray) -> Performance:
         """Replay each path once. For the long-run average, the paths before it are its warm-up."""
         warmup = whole_cycles(problem, 64 + 4 * problem.pipeline_length)

@@ -54,7 +54,9 @@ class Tuned(Displayed, eqx.Module):
         prices: By path, what each target implies among policies of this kind, as `Solution` has
             them; None without targets.
         held_out: With `demand=`, how a second policy, tuned without a part of the paths, did on
-            that part. Judge by this, above all a policy with many parameters. Otherwise None.
+            that part. Judge by this, above all a policy with many parameters. Otherwise None. With
+            a discount or a horizon, its `cost` totals only that part's scored periods, from the
+            initial state, so it need not compare with `cost`. A note has both per period.
     """
 
     problem: Problem
@@ -198,11 +200,15 @@ def _tuned_on(
         )
     except (InputError, ConvergenceError) as error:
         return _noting(tuned, f"Nothing was measured out of sample. Without {name}: {error}")
-    return _noting(
-        dataclasses.replace(tuned, held_out=jax.device_get(held_out)),
-        f"Tuned without {name}, it cost {figure(held_out.cost)} on those, with a fill rate of "
-        f"{figure(held_out.fill_rate, 2, percent=True)}, and {figure(second.cost)} on the rest.",
+    costs = (held_out.cost, unseen), (second.cost, seen), (tuned.cost, given)
+    outside, inside, whole = (figure(cost / part.weight(problem)) for cost, part in costs)
+    note = (
+        f"Tuned without {name}, it cost {outside} a period on those, with a fill rate of "
+        f"{figure(held_out.fill_rate, 2, percent=True)}, and {inside} on the rest."
     )
+    if not timeline_of(problem).is_average:
+        note += f" Tuned on all, it cost {whole}. Each is a total divided by its periods' weight."
+    return _noting(dataclasses.replace(tuned, held_out=jax.device_get(held_out)), note)
 
 
 def _noting(tuned: Tuned, *notes: str) -> Tuned:

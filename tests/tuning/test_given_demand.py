@@ -1,5 +1,6 @@
 """Tuning and simulating on the user's own paths, some of whose periods were out of stock."""
 
+import re
 import warnings
 
 import jax
@@ -62,6 +63,15 @@ def test_what_is_held_out_is_not_seen():
     assert float(tuned.policy.level) == pytest.approx(
         np.quantile(lead_time_sums(history), 0.95), rel=0.01
     )
+
+
+def test_discounted_costs_are_compared_per_period():
+    # Steady demand is met at once, at the same cost in every period.
+    problem = AT_ONCE.replace(suppliers=[ji.Supplier(unit_cost=2)], discount=0.99)
+    tuned = ji.tune(problem, ji.policies.BaseStock, key=KEY, demand=np.full(104, 5.0))
+    assert float(tuned.held_out.cost) == pytest.approx(10 * (1 - 0.99**26) / 0.01, rel=1e-4)
+    figures = re.findall(r"(?:cost|and) (\d+(?:\.\d+)?)", tuned.performance.notes[-1])
+    assert list(map(float, figures)) == [10, 10, 10]
 
 
 def test_censored_sales_are_not_tuned_on():
