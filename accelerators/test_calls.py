@@ -87,7 +87,10 @@ def test_gradient_through_the_orders(compile_all):
         policy = ji.solve(problem, grid=its_grid, temperature=1.0).policy
         return ji.simulate(DUAL, policy, key=KEY, paths=64, periods=32, warmup=8).cost
 
-    compile_all([Program.of(eqx.filter_grad(cost), DUAL)])
+    def gradient(problem):
+        return eqx.filter_grad(cost)(problem)
+
+    compile_all([Program.of(gradient, DUAL)])
 
 
 def random_shape(seed):

@@ -284,6 +284,10 @@ def _encode_policy(policy: Policy) -> tuple[Document, dict[str, Numeric]]:
         for i, (weight, bias) in enumerate(zip(network.weights, network.biases, strict=True)):
             arrays |= {f"policy/weights/{i}": weight, f"policy/biases/{i}": bias}
         return {"kind": "neural", "within": policy.within, "layers": len(network.weights)}, arrays
+    if isinstance(policy, TablePolicy):
+        raise InputError(
+            "A policy with a temperature is not saved. Solve without one, and save that."
+        )
     raise InputError(
         f"policy holds your own {kind.__name__}, and a saved file cannot hold code. Keep its "
         "arrays with equinox.tree_serialise_leaves, and the problem with problem.to_dict()."

@@ -87,8 +87,8 @@ def solve(
         temperature: In units of cost. Above 0, the policy's orders are their mean under a softmax
             of the action values, and have first derivatives in the problem's numbers and in the
             state. As it falls to 0 they become the optimal ones. `cost` stays the optimum's.
-            Rounding to packs or a minimum keeps the mean's derivative. A mean between no order and
-            a large one pays the whole fixed cost, so keep the temperature well below that.
+            With packs, minimums or fixed costs a replay's gradient is only a guide: it misses the
+            jumps, and a mean between no order and a large one pays the whole fixed cost.
 
     Raises:
         InputError: The problem has no finite optimum, or a target that cannot be met.

@@ -98,6 +98,25 @@ def test_training_through_the_orders_corrects_a_wrong_model(optimised):
         assert ji.evaluate(real, ji.solve(model(mean)).policy).cost < 15.00 * 1.03
 
 
+def test_packs_do_not_make_the_gradient_of_a_long_replay_explode():
+    real = ji.Problem.from_dict(DUAL | {"suppliers": [{"lead_time": 1, "pack_size": 3}]})
+    real = real.replace(demand=ji.demand.negative_binomial(5, 4))
+    grid = ji.solve(real).grid
+
+    def cost(mean):
+        model = real.replace(demand=ji.demand.poisson(mean))
+        policy = ji.solve(model, grid=grid, temperature=0.3).policy
+        return ji.simulate(
+            real, policy, key=jax.random.key(0), paths=64, periods=100, warmup=8
+        ).cost
+
+    means = jnp.linspace(2, 5, 11)
+    costs, slopes = jax.jit(jax.vmap(jax.value_and_grad(cost)))(means)
+    # It misses the jumps, so only its sign and its order of magnitude are those of the cost's.
+    assert (slopes < 0).all()
+    assert 1 / 3 < slopes.mean() / ((costs[-1] - costs[0]) / 3) < 3
+
+
 def test_the_gradients_memory_does_not_grow_with_the_sweeps():
     problem = ji.Problem.from_dict(DUAL | KINDS["discounted lost sales"])
     grid = ji.solve(problem).grid

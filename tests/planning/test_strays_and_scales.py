@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import jaxinv as ji
-from jaxinv._io.tables.needs import NeedsOptionsError
 from jaxinv._planning import outliers
 from jaxinv._planning.catalogue import read_catalogue
 from jaxinv._planning.checking.suspects import screen
@@ -155,6 +154,5 @@ def test_one_old_sale_is_read_with_a_warning():
 def test_daily_midnights_of_a_zone_with_no_summer_time():
     stamps = pd.date_range("2026-06-01", periods=60, tz="Asia/Tokyo").tz_convert("UTC")
     history = pd.DataFrame({"item": "a", "date": stamps.strftime("%Y-%m-%dT%H:%MZ"), "sales": 5})
-    with pytest.raises(NeedsOptionsError, match=r"time_zone='\+09:00'"):
-        read_catalogue(history)
+    assert any(x.startswith("WARNING") and "+09:00" in x for x in read_catalogue(history).notes)
     assert read_catalogue(history, time_zone="+09:00").periods[0] == "2026-06-01"

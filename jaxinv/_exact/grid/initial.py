@@ -37,7 +37,8 @@ def initial_steps(problem: Problem, step: float, within: int | None, ndim: int) 
     pipeline = problem.initial.pipeline / step
     first = int(ndim == 1) if within is None else within + 1
     end = first + ndim - 1
-    padded = xp.concatenate([pipeline, xp.zeros(max(end - len(pipeline), 0))])
+    # The TPU compiler can abort on a concatenation with an empty array.
+    padded = xp.pad(pipeline, (0, max(end - len(pipeline), 0)))
     due = xp.floor(padded[first:end] + 1e-4)
     late = xp.diff(xp.floor(xp.cumsum(xp.append(xp.zeros(end), padded[end:])) + 1e-4), prepend=0)
     if not is_traced(late):

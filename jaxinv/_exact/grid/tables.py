@@ -351,10 +351,9 @@ def _demand_on_axis(lead_demand: LeadTimeDemand, n: int) -> tuple[Array, Array]:
 def demand_tails(probabilities: Numeric, n: int) -> tuple[Array, Array, Array]:
     """Return P(D = k) and P(D >= k) up to at least k = n, and E(D - k)+ for k below n."""
     xp, points = namespace(probabilities), probabilities.shape[-1]
-    zeros = xp.zeros((*probabilities.shape[:-1], max(n + 1 - points, 0)), probabilities.dtype)
+    padding = [(0, 0)] * (probabilities.ndim - 1) + [(0, max(n + 1 - points, 0))]
     at_least = tail_sums(probabilities)
-    parts = probabilities, at_least, tail_sums(at_least)
-    padded = [xp.concatenate([part, zeros], axis=-1) for part in parts]
+    padded = [xp.pad(a, padding) for a in (probabilities, at_least, tail_sums(at_least))]
     return padded[0], padded[1], padded[2][..., 1 : n + 1]
 
 

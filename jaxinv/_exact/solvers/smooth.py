@@ -56,15 +56,28 @@ class SmoothPolicy(TablePolicy):
             means = means[
                 jnp.minimum(state.period, last) if self._dated else state.period % (last + 1)
             ]
-        steps = jax.vmap(lambda table: map_coordinates(table, list(inside), 1, "nearest"))(
-            means[self._regime(state)]
-        )
+        steps = jax.vmap(_interpolated, (0, None))(means[self._regime(state)], inside)
         steps = jnp.where(steps < _NEGLIGIBLE, 0, steps)
         orders = made_up(state, steps * step, (inside - place) * step, step)
         return orders, TablePolicy._decide(self, state)[1]
 
     def __repr__(self) -> str:
         return f"SmoothPolicy({self.grid!r})"
+
+
+def _interpolated(table: Float[Array, "*shape"], place: Float[Array, " axes"]) -> Float[Array, ""]:
+    """Return `table` at `place`, with a slope of at most 1 along each axis.
+
+    Packs and fixed costs make the orders steeper than that. A derivative that followed them would
+    grow with every period of a replay.
+    """
+
+    def at(table: Array, place: Array) -> Array:
+        return jnp.asarray(map_coordinates(table, list(place), 1, "nearest"))
+
+    held = jax.lax.stop_gradient(place)
+    slope = jax.grad(at, 1)(jax.lax.stop_gradient(table), held)
+    return at(table, held) + (slope.clip(-1, 1) * (place - held)).sum()
 
 
 def checked_temperature(problem: Problem, temperature: ArrayLike | None) -> Numeric | None:

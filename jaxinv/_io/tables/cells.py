@@ -16,6 +16,8 @@ from jaxtyping import Int
 from jaxinv._runtime.errors import InputError, TooLargeError
 from jaxinv._runtime.values import widened
 
+WARNING = "WARNING: "
+"""The start of a note that is a warning."""
 MAX_FILE_BYTES = 250 * 10**6
 MAX_INFLATED_BYTES = 10**9
 MAX_CELLS = 50 * 10**6

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxinv._io.tables.calendars import FOUR_WEEKS, UNITS, Calendar, CalendarRules, zone_of
-from jaxinv._io.tables.cells import BadValueError, option, quoted
+from jaxinv._io.tables.cells import WARNING, BadValueError, option, quoted
 
 ORDERS = {
     "dmy": ("%d-%m-%Y", "%d-%m-%y"),
@@ -237,7 +237,7 @@ def _start_periods(days: np.ndarray) -> bool:
 def _ask_for_zone(days: np.ndarray, k: int, label: str, zone: str, notes: list[str]) -> None:
     """Refuse times that may be local midnights, if the days after them are the likelier dates.
 
-    Daily dates cannot show that, so they are refused if the zone is one of those from India's to
+    Daily dates cannot show that, so they get a warning if the zone is one of those from India's to
     Japan's, which have no summer time to give them away.
     """
     after = days + np.timedelta64(1, "D")
@@ -247,9 +247,10 @@ def _ask_for_zone(days: np.ndarray, k: int, label: str, zone: str, notes: list[s
     )
     distinct = np.unique(days)
     daily = len(distinct) > 7 and _spacing(distinct) == "day"
-    if _start_periods(after) or (daily and "+05:30" <= zone <= "+09:00"):
+    if _start_periods(after):
         raise InDoubtError(k, doubt, time_zone=zone)
-    notes.append(f"Dates were read as written, but {doubt}.")
+    likely = daily and "+05:30" <= zone <= "+09:00"
+    notes.append(f"{WARNING * likely}Dates were read as written, but {doubt}.")
 
 
 def date_periods(

@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-WARNING = "WARNING: "
+from jaxinv._io.tables.cells import WARNING
+
 _ALARMING_SHARE = 0.1
 
 
