@@ -33,7 +33,7 @@ if _typing.TYPE_CHECKING:
     from jaxinv._exact.grid.states import Grid as Grid
     from jaxinv._exact.solve import solve as solve
     from jaxinv._exact.solvers.solution import Solution as Solution
-    from jaxinv._exact.solvers.solution import TablePolicy as TablePolicy
+    from jaxinv._exact.solvers.table_policy import TablePolicy as TablePolicy
     from jaxinv._io.problems import load_problem as load_problem
     from jaxinv._model.parts import Initial as Initial
     from jaxinv._model.parts import Salvage as Salvage
@@ -85,7 +85,8 @@ _NAMES = {
     "_exact.evaluation.evaluate": "Evaluation evaluate",
     "_exact.grid.states": "Grid",
     "_exact.batch.solve_batch": "solve_batch",
-    "_exact.solvers.solution": "Solution TablePolicy",
+    "_exact.solvers.solution": "Solution",
+    "_exact.solvers.table_policy": "TablePolicy",
     "_exact.solve": "solve",
     "_io.problems": "load_problem",
     "_model.parts": "Initial Salvage Service Supplier Terminal",

@@ -13,7 +13,8 @@ import numpy as np
 
 from jaxinv._exact.grid.initial import late_orders, opening_length
 from jaxinv._exact.grid.states import Grid, layout_of
-from jaxinv._exact.solvers.solution import Solution, TablePolicy
+from jaxinv._exact.solvers.solution import Solution
+from jaxinv._exact.solvers.table_policy import TablePolicy
 from jaxinv._io.records import in_precision, take, texts
 from jaxinv._model import checks, schema
 from jaxinv._model.performance import Performance, unavoidable_cost

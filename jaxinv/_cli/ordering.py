@@ -173,7 +173,7 @@ def _order_item(
 
 
 def _beyond_table(policy: "jaxinv.Policy", state: "jaxinv.State") -> list[str]:
-    from jaxinv._exact.solvers.solution import NOT_COVERED
+    from jaxinv._exact.solvers.table_policy import NOT_COVERED
 
     if not isinstance(policy, jaxinv.TablePolicy):
         return []

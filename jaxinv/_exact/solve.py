@@ -24,7 +24,8 @@ from jaxinv._exact.operators.deferred import assembled
 from jaxinv._exact.solvers import net, opening, smooth
 from jaxinv._exact.solvers.opening import Opened
 from jaxinv._exact.solvers.resume import Checkpoint, check_start, iterate_from
-from jaxinv._exact.solvers.solution import Solution, TablePolicy, transient_edges
+from jaxinv._exact.solvers.solution import Solution, transient_edges
+from jaxinv._exact.solvers.table_policy import TablePolicy
 from jaxinv._exact.targets import CuttingPlanes, refunded
 from jaxinv._model import checks
 from jaxinv._model.delivery import refuse_unreliable

@@ -24,7 +24,8 @@ from jaxinv._exact.evaluation.evaluate import evaluate
 from jaxinv._exact.evaluation.tabulation import tabulate_orders
 from jaxinv._exact.grid import step as steps
 from jaxinv._exact.grid.tables import LeadTimeDemand, Tables
-from jaxinv._exact.solvers.solution import Solution, TablePolicy
+from jaxinv._exact.solvers.solution import Solution
+from jaxinv._exact.solvers.table_policy import TablePolicy
 from jaxinv._model.parts import Supplier
 from jaxinv._model.performance import Performance, forgiven, unavoidable_cost
 from jaxinv._model.problem import Problem, targets_of, terms_of

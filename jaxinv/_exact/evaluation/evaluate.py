@@ -19,7 +19,7 @@ from jaxinv._exact.grid.states import Grid, collapsed_lead, layout_of, missing_g
 from jaxinv._exact.grid.tables import LeadTimeDemand, Measure, Tables, tabulate
 from jaxinv._exact.methods.optimum import Accuracy
 from jaxinv._exact.operators.chain import starts_inside
-from jaxinv._exact.solvers.solution import TablePolicy
+from jaxinv._exact.solvers.table_policy import TablePolicy
 from jaxinv._model.delivery import refuse_unreliable
 from jaxinv._model.performance import Performance, unavoidable_cost
 from jaxinv._model.problem import Problem, check_problem, targets_of, timeline_of

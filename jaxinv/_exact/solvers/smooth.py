@@ -14,7 +14,8 @@ from jaxinv._exact.grid.tables import LeadTimeDemand, tabulate
 from jaxinv._exact.methods.softmax import action_shape, mean_orders
 from jaxinv._exact.operators.deferred import assembled
 from jaxinv._exact.solvers import opening
-from jaxinv._exact.solvers.solution import Solution, TablePolicy, made_up
+from jaxinv._exact.solvers.solution import Solution
+from jaxinv._exact.solvers.table_policy import TablePolicy, made_up
 from jaxinv._model import checks
 from jaxinv._model.problem import Problem, targets_of, timeline_of
 from jaxinv._model.state import State

@@ -130,7 +130,7 @@ def order(
         inventory_column: The column of `stock` with the units on hand.
         due_column: Its columns of units due in 0, 1, … periods, in that order.
         ignore: Other columns of `stock`. Unless `due_column` or `open_orders` is given, one of
-            numbers that is not named here is refused, since it may hold open orders.
+            numbers, prices and codes aside, is refused unless named here: it may hold open orders.
         open_column: Columns of `open_orders` whose headings are unusual, by role: "item",
             "quantity", "supplier", and "due" or else "due_in", which counts periods from today.
         period_length: "day", "week", "month" or "quarter", if the plan's periods have no dates.
