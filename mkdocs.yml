@@ -69,6 +69,8 @@ nav:
           - notebooks/5-planning.md
           - notebooks/6-benchmark.md
           - notebooks/7-port-closure.md
+          - notebooks/8-agent.md
+          - notebooks/9-decisions.md
   - How-to guides:
       - how-to/planning.md
       - how-to/ordering.md

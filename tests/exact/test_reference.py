@@ -60,6 +60,7 @@ def test_normal_demand_at_the_default_step():
     assert any("step" in note for note in solution.notes)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_normal_demand_with_a_long_gap():
     solution = ji.solve(dual_sourcing(NORMAL, premium=10, slow_lead=4, step=0.25))
     assert solution.cost == pytest.approx(19.42, rel=0.006)

@@ -53,6 +53,7 @@ def test_unavoidable_cost_by_hand(changes, expected):
 @pytest.mark.parametrize(
     "changes", [{}, {"unmet_demand": "lost", "shortage_cost": 70}, SWITCHING | {"discount": 0.98}]
 )
+@pytest.mark.usefixtures("optimised")
 def test_prices_add_neither_noise_nor_bias(changes):
     problem, policy = priced(**changes), ji.policies.CappedBaseStock(17, 9)
     run, exact = ji.simulate(problem, policy, key=KEY), ji.evaluate(problem, policy)
@@ -63,6 +64,7 @@ def test_prices_add_neither_noise_nor_bias(changes):
         assert run.purchase_cost == pytest.approx(200) == 50 * run.mean_orders[0]
 
 
+@pytest.mark.usefixtures("optimised")
 def test_gradients_of_purchases_are_exact():
     def purchases(problem):
         policy = ji.policies.BaseStock(17)

@@ -57,6 +57,7 @@ def test_rounding_error_is_no_order_and_no_stockout():
 
 
 @pytest.mark.parametrize("case", reference.optimal_costs(per_family=1), ids=lambda c: c.name)
+@pytest.mark.usefixtures("optimised")
 def test_optimal_policy_costs_the_optimum(case):
     model = ji.Problem.from_dict(case.problem)
     sizes = {} if model.horizon else {"periods": 256, "warmup": 64 * int(model.discount == 1)}
@@ -78,12 +79,14 @@ def test_a_discount_near_one_is_not_truncated():
 
 
 @pytest.mark.parametrize("rate", [1.9, 2.0, 2.1])
+@pytest.mark.usefixtures("optimised")
 def test_drift_and_random_walk_are_unstable(rate):
     case = problem(suppliers=[ji.Supplier(capacity=rate)])
     with pytest.raises(ji.UnstablePolicyError):
         ji.simulate(case, constant, key=KEY, paths=256)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_jit_changes_nothing_and_the_gradient_sees_probabilities():
     def cost(p):
         case = problem(ji.demand.table([0, 4], [1 - p, p]), suppliers=[ji.Supplier()])

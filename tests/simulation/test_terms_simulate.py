@@ -28,6 +28,7 @@ def test_packs_of_five_cost_what_the_closed_form_says():
 
 
 @pytest.mark.parametrize("family", ["containers", "outages", "cycle"])
+@pytest.mark.usefixtures("optimised")
 def test_the_optimal_policy_costs_the_optimum(family):
     case = extended_cases(family)[-1]
     item = ji.Problem.from_dict(case["problem"])

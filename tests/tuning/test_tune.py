@@ -59,12 +59,14 @@ def test_s_S():
 
 
 @pytest.mark.parametrize("row", reference.table("s_S_pair_normal")[9:], ids=lambda row: row["cost"])
+@pytest.mark.usefixtures("optimised")
 def test_the_papers_s_S_levels_cost_what_they_should(row):
     levels = {name: row[name] for name in ("fast_s", "fast_S", "slow_s", "slow_S")}
     result = ji.simulate(normal_pair(row), policies.SingleIndexSS(**levels), key=KEY)
     assert result.cost == pytest.approx(row["cost"], rel=0.01 if row["std"] == 2 else 0.005)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_s_S_pair_is_no_worse_than_the_papers():
     row = reference.table("s_S_pair_normal")[0]
     tuned = ji.tune(normal_pair(row), policies.SingleIndexSS, key=KEY)

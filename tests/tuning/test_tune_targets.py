@@ -9,6 +9,7 @@ from reference import extended_cases
 KEY = jax.random.key(0)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_tuned_rule_meets_a_share_near_the_least_cost(tmp_path):
     case = extended_cases("minimum_share")[0]
     problem = ji.Problem.from_dict(case["problem"])
@@ -23,6 +24,7 @@ def test_a_tuned_rule_meets_a_share_near_the_least_cost(tmp_path):
     assert loaded.performance.met == {"suppliers.air.minimum_share": True}
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_batch_finds_the_level_of_a_fill_rate_and_refuses_an_impossible_one():
     def short(periods, level):
         z = (level - 100 * periods) / (20 * np.sqrt(periods))

@@ -10,6 +10,7 @@ from reference import extended_cases
 KEY = jax.random.key(0)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_packs_of_five():
     # The least cost of any policy is 3.4, with the position after ordering uniform on 3..7.
     packs = {"suppliers": [ji.Supplier(pack_size=5)], "holding_cost": 1, "shortage_cost": 9}
@@ -21,6 +22,7 @@ def test_packs_of_five():
 @pytest.mark.parametrize(
     ("family", "parameter"), [("all_units", "slow_top_up"), ("everything", "slow_threshold")]
 )
+@pytest.mark.usefixtures("optimised")
 def test_a_tuned_rule_is_near_the_optimum(family, parameter):
     case = extended_cases(family)[1]
     problem = ji.Problem.from_dict(case["problem"])
