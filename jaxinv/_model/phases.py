@@ -194,9 +194,8 @@ class Phases(NamedTuple):
             }
             return _with(demand, flat) if self._names else demand
         listed = self._listed(f"{path}{demand.parameter}", demand.demands)
-        kind = max((type(each) for _, each in listed), key=lambda each: len(each.notes))
-        rank = kind._rank
-        if any(getattr(each, "kind", None) != getattr(kind, "kind", None) for _, each in listed):
+        kind, rank = type(listed[0][1]), listed[0][1]._rank
+        if any(type(each) is not kind for _, each in listed):
             raise InputError(
                 f"{path} is of several kinds, but must be of one in all regimes. "
                 "jaxinv.demand.table takes any distribution."

@@ -5,12 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-
-import jaxinv as ji
-from jaxinv._planning import outliers
-from jaxinv._planning.catalogue import read_catalogue
-from jaxinv._planning.checking.suspects import screen
-from planning.test_suspects import (
+from test_suspects import (
     EMPTY,
     FORECAST,
     HISTORY,
@@ -21,6 +16,11 @@ from planning.test_suspects import (
     long,
     planned,
 )
+
+import jaxinv as ji
+from jaxinv._planning import outliers
+from jaxinv._planning.catalogue import read_catalogue
+from jaxinv._planning.checking.suspects import screen
 
 FUTURE = FORECAST["date"] > LAST
 
