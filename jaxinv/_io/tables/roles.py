@@ -216,19 +216,26 @@ def _names_items(table: Sheet, column: int, period: int) -> bool:
     )
 
 
+def repeats(table: Sheet, key: Sequence[int]) -> int:
+    """How many rows are the same as an earlier one in the `key` columns."""
+    rows = pd.DataFrame(table.cells.codes[:, list(key)])
+    return int(rows.duplicated().sum()) if key else len(rows) - 1
+
+
+def telling_columns(table: Sheet, key: Sequence[int], others: Sequence[int]) -> list[int]:
+    """Those of the `others` that tell apart rows which are the same in the `key` columns."""
+    alike = repeats(table, key)
+    return [k for k in others if repeats(table, [*key, k]) < alike]
+
+
 def check_guessed_items(
     table: Sheet, roles: Roles, repeated: np.ndarray, beside: Collection[int]
 ) -> None:
     """Refuse to add up rows that another column tells apart, such as those of two warehouses."""
     used = {*roles.items, roles.period, *roles.demand, roles.year, *beside}
     key = [k for k in (*roles.items, roles.period, roles.year) if k is not None]
-    cells = pd.DataFrame(table.cells.codes[repeated])
-    alike = cells.duplicated(key).sum() if key else len(cells) - 1
-    telling = [
-        k
-        for k in without_role(table)
-        if k not in used and cells.duplicated([*key, k]).sum() < alike
-    ]
+    others = [k for k in without_role(table) if k not in used]
+    telling = telling_columns(table.only(repeated), key, others)
     if telling:
         columns = [table.columns[k] for k in roles.items] or [""]
         likely = roles.items or _hinted(table, "item", telling)

@@ -11,7 +11,7 @@ from jaxinv._io.tables.history.layout import TableLayout
 from jaxinv._io.tables.history.reading import Reading
 from jaxinv._io.tables.history.timing import place_in_time
 from jaxinv._io.tables.meaning import unused_columns, words
-from jaxinv._io.tables.roles import Roles
+from jaxinv._io.tables.roles import Roles, repeats, telling_columns
 from jaxinv._io.tables.sheet import Sheet
 
 VERSION_HEADINGS = {
@@ -49,7 +49,7 @@ def version_weights(
     table, roles = forecast.table, forecast.roles
     key = [k for k in (*roles.items, roles.period, roles.year) if k is not None]
     weights = np.ones((len(table.rows), len(roles.demand)))
-    if not _repeats(table, key):
+    if not repeats(table, key):
         return weights
     unused = unused_columns(table, [table.columns[k] for k in (*key, *roles.demand)])
 
@@ -74,26 +74,18 @@ def version_weights(
     return weights
 
 
-def _repeats(table: Sheet, key: list[int]) -> int:
-    """How many rows are the same as an earlier one in the `key` columns."""
-    rows = pd.DataFrame(table.cells.codes[:, key])
-    return int(rows.duplicated().sum()) if key else len(rows) - 1
-
-
 def _check_unweighted(table: Sheet, key: list[int], unused: list[str]) -> None:
     """Ask about a column that makes some samples likelier than others."""
     for name in (name for name in unused if WEIGHT_HEADING.fullmatch(words(name))):
-        if _repeats(table, [*key, table.columns.index(name)]) < _repeats(table, key):
+        if telling_columns(table, key, [table.columns.index(name)]):
             cause = "seems to weight the samples, which would count equally. Give their mean"
             raise table.asking(name, cause)
 
 
 def _check_rest(table: Sheet, known: list[int], others: list[str]) -> None:
     """Ask about a column that tells apart rows which would be added up."""
-    repeats = _repeats(table, known)
-    telling = [
-        name for name in others if _repeats(table, [*known, table.columns.index(name)]) < repeats
-    ]
+    positions = list(map(table.columns.index, others))
+    telling = [table.columns[k] for k in telling_columns(table, known, positions)]
     if not telling:
         return
     texts = {name: table.texts_in(table.columns.index(name)) for name in telling}
