@@ -69,8 +69,8 @@ def advance(
         placed=placed,
         deliveries=brought,
         demand=demand,
-        inventory=left if stocks.lost_sales else net,
-        unmet=short if stocks.lost_sales else jnp.minimum(short, demand),
+        inventory=stocks.if_lost(left, net),
+        unmet=stocks.if_lost(short, jnp.minimum(short, demand)),
         stockout=net < 0,
         regime=state.regime,
     )

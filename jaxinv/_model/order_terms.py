@@ -143,7 +143,7 @@ class OrderTerms(NamedTuple):
             finite = xp.isfinite(most)
             packed = whole_steps(xp.where(finite, most, 0), self.pack) * self.pack
             most = xp.where(finite, packed, most)
-        return xp.where(_reaches(most, self.least), most, 0) if self.rounds else most
+        return xp.where(reaches(most, self.least), most, 0) if self.rounds else most
 
     def allowed(self, wanted: ArrayLike) -> Numeric:
         """Return the nearest allowed order.
@@ -183,7 +183,7 @@ class OrderTerms(NamedTuple):
         xp = namespace((self, order, billed))
         order, price = _real(order), self.unit_cost
         for tier in self.tiers:
-            reached = _reaches(order, tier.quantity)
+            reached = reaches(order, tier.quantity)
             spread = tier.base / xp.where(reached, order, 1)
             price = xp.where(reached, tier.unit_cost + spread, price)
         return xp.multiply(*aligned(price, order if billed is None else _real(billed)))
@@ -371,7 +371,7 @@ def _real(quantity: ArrayLike) -> ArrayLike:
     return quantity.astype(float) if whole else quantity  # type: ignore[union-attr]
 
 
-def _reaches(quantity: ArrayLike, threshold: ArrayLike) -> Numeric:
+def reaches(quantity: ArrayLike, threshold: ArrayLike) -> Numeric:
     """Return whether `quantity` is at least `threshold`, forgiving rounding error."""
     amount = namespace((quantity, threshold)).asarray(quantity, dtype=float)
     return amount * (1 + _FORGIVEN * np.finfo(amount.dtype).eps) >= threshold

@@ -25,6 +25,7 @@ from jaxinv._model.distributions.yields import Yield
 from jaxinv._model.order_terms import NEVER, OrderTerms, stacked
 from jaxinv._model.parts import LeadTime, Supplier
 from jaxinv._model.problem import CostFunction, Problem, timeline_of
+from jaxinv._model.sharing import Pools, Sharing
 from jaxinv._model.state import summed
 from jaxinv._runtime.arrays import Numeric, aligned, at_period, namespace
 from jaxinv._runtime.errors import InputError
@@ -129,6 +130,8 @@ class Stocks(eqx.Module):
         supplier_count: How many suppliers there are.
         cycle: After how many periods the phases repeat; None if they do not.
         phase_shape: How many periods and how many regimes have numbers of their own.
+        sharing: What the stocks share, if anything. It needs flat lines.
+        backlogging: The stocks that backlog demand although `lost_sales` is true, if any do.
     """
 
     holding_cost: Float[Numeric, "*stocks"] | CostFunction
@@ -140,6 +143,8 @@ class Stocks(eqx.Module):
     supplier_count: int = eqx.field(static=True, default=1)
     cycle: int | None = eqx.field(static=True, default=None)
     phase_shape: tuple[int, int] | None = eqx.field(static=True, default=None)
+    sharing: Sharing | None = None
+    backlogging: Bool[Numeric, " stocks"] | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -222,6 +227,17 @@ class Stocks(eqx.Module):
     def groups(self) -> tuple[Lines, ...]:
         """`lines` as a tuple, which has one entry if they are flat."""
         return self.lines if isinstance(self.lines, tuple) else (self.lines,)
+
+    @property
+    def suppliers(self) -> Pools:
+        """The flat lines by supplier."""
+        return Pools(self.lines.supplier, self.supplier_count)
+
+    def if_lost(self, lost: Array, backlogged: Array) -> Array:
+        """Return `lost` for the stocks that lose unmet demand, and `backlogged` for the others."""
+        if self.backlogging is not None:
+            return jnp.where(self.backlogging, backlogged, lost)
+        return lost if self.lost_sales else backlogged
 
     def map(self, function: Callable[..., Any], *values: ByLine) -> ByLine:
         """Return `function(lines, *values)` by line."""
