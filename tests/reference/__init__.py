@@ -65,3 +65,9 @@ def extended_cases(*families):
     """The cases with order terms, regimes, cycles, random lead times or targets."""
     lines = (Path(__file__).parent / "extended_costs.jsonl").read_text().splitlines()
     return [case for case in map(json.loads, lines) if not families or case["family"] in families]
+
+
+def chain_cases(*families):
+    """The supply chains of these families, or all. Each `problem` is for SupplyChain.from_dict."""
+    lines = (_HERE / "supply_chains.jsonl").read_text().splitlines()
+    return [case for case in map(json.loads, lines) if not families or case["family"] in families]
