@@ -9,6 +9,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxinv._dynamics.scenarios import Curves, Delivery, Draws, expected_delivery
 from jaxinv._model.problem import CostFunction, Problem
+from jaxinv._model.scarcity.limits import (
+    Purchasing,
+    cut_to,
+    held,
+    supplied_from_stock,
+    within_shared_terms,
+)
 from jaxinv._model.state import summed
 from jaxinv._model.stocks import ByLine, Lines, Stocks, StockState
 from jaxinv._runtime.arrays import Numeric
@@ -52,13 +59,13 @@ def advance(
 ) -> tuple[StockState, Record]:
     """Take `stocks`, with this period's numbers, through the period. Return the next state."""
     demand, regime = draws.met(state.regime)
-    orders = constrain(stocks, state, wanted)
+    orders = constrain(stocks, state, wanted, draws.deliveries)
     brought = stocks.map(lambda _, delivery, order: delivery.of(order), draws.deliveries, orders)
     due, surprise = ship(stocks, state, orders, brought, draws.deliveries, curves)
 
-    arriving = due[0] + surprise[0]
-    noise = _rounding_error(state, arriving, demand)
-    net = _without(noise, state.inventory + arriving - demand)
+    arriving, leaving = due[0] + surprise[0], _with_transfers(stocks, demand, orders)
+    noise = _rounding_error(state, arriving, leaving)
+    net = _without(noise, state.inventory + arriving - leaving)
     # At zero each side gets half the gradient, the middle of the subdifferential.
     left, short = jnp.maximum(net, 0), jnp.maximum(-net, 0)
 
@@ -77,7 +84,7 @@ def advance(
     return StockState(record.inventory, tuple(due[1:]), tuple(surprise[1:]), regime), record
 
 
-def constrain(stocks: Stocks, state: StockState, wanted: ByLine) -> ByLine:
+def constrain(stocks: Stocks, state: StockState, wanted: ByLine, deliveries: ByLine) -> ByLine:
     """Return the feasible orders that are nearest to the `wanted` ones."""
 
     def feasible(lines: Lines, wish: Array) -> Array:
@@ -87,7 +94,26 @@ def constrain(stocks: Stocks, state: StockState, wanted: ByLine) -> ByLine:
             return jnp.where(order > on_hand, on_hand, order)
         return order
 
-    return stocks.map(feasible, wanted)
+    orders = stocks.map(feasible, wanted)
+    if stocks.sharing is None:
+        return orders
+    lines, terms = stocks.lines, held(stocks.lines.terms)
+    at_once = (lines.lead_time if deliveries.lead_time is None else deliveries.lead_time) == 0
+    ready = summed([state.inventory, *state.due[:1], *state.surprise[:1]])
+    return supplied_from_stock(
+        stocks,
+        within_shared_terms(stocks, orders),
+        lambda orders: ready + stocks.by_stock(jnp.where(at_once, deliveries.of(orders), 0)),
+        lambda limit, orders: cut_to(terms, limit, orders),
+    )
+
+
+def _with_transfers(stocks: Stocks, demand: Array, orders: ByLine) -> Array:
+    """Return each stock's `demand`, plus what it ships to other stocks."""
+    if stocks.sharing is None or (transfers := stocks.sharing.transfers) is None:
+        return demand
+    # Outside suppliers have the source -1, which a segment sum leaves out.
+    return demand + jax.ops.segment_sum(stocks.by_supplier(orders), transfers.source, len(demand))
 
 
 def ship(
@@ -114,18 +140,33 @@ def bill(
     stocks: Stocks, orders: ByLine, placed: ByLine, brought: ByLine, left: Array, short: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
     """Return the purchase, fixed, holding, shortage and salvage cost of each stock."""
-    purchases, fees, sales = [], [], [jnp.zeros_like(left)]
-    for lines, order, ordered, units in stocks.each(orders, placed, brought):
+    purchases, placing, sales = [], [], [jnp.zeros_like(left)]
+    for lines, order, own, units in stocks.each(orders, fees(stocks, orders, placed), brought):
         paid = order if lines.supply is None else jnp.where(lines.paid_on_order, order, units)
-        costs = lines.terms.purchase_cost(order, paid), lines.terms.placing_cost(order, ordered)
+        costs = lines.terms.purchase_cost(order, paid), own
         goods, fee = (lines.to_stock(jnp.asarray(cost), stocks.shape) for cost in costs)
         if lines.sells:
             sales += [goods, fee]
         else:
             purchases.append(goods)
-            fees.append(fee)
+            placing.append(fee)
     holding, shortage = _charged(stocks.holding_cost, left), _charged(stocks.shortage_cost, short)
-    return summed(purchases), summed(fees), holding, shortage, summed(sales)
+    return summed(purchases), summed(placing), holding, shortage, summed(sales)
+
+
+def fees(stocks: Stocks, orders: ByLine, placed: ByLine) -> ByLine:
+    """Return what each line pays besides its goods. It bears a shared cost by its volume."""
+    own = stocks.map(lambda lines, *order: lines.terms.placing_cost(*order), orders, placed)
+    if stocks.sharing is None:
+        return own
+    shared, suppliers = stocks.sharing.terms, stocks.suppliers
+    if shared.fixed_cost is None and shared.container_cost is None:
+        return own
+    volume, value, _ = Purchasing.of(stocks).totals(orders)
+    cost = shared.cost(volume, value, suppliers.any(placed))
+    bearing = jnp.where(suppliers.of_line(volume) > 0, stocks.sharing.volume * orders, orders)
+    total = suppliers.total(bearing)
+    return own + bearing * suppliers.of_line(cost / jnp.where(total > 0, total, 1))
 
 
 def terminal_cost(problem: Problem, state: StockState) -> Float[Array, "..."]:
