@@ -35,6 +35,8 @@ if _typing.TYPE_CHECKING:
     from jaxinv._exact.solvers.solution import Solution as Solution
     from jaxinv._exact.solvers.table_policy import TablePolicy as TablePolicy
     from jaxinv._io.problems import load_problem as load_problem
+    from jaxinv._model.chains.chain import SupplyChain as SupplyChain
+    from jaxinv._model.chains.state import ChainState as ChainState
     from jaxinv._model.parts import Initial as Initial
     from jaxinv._model.parts import Salvage as Salvage
     from jaxinv._model.parts import Service as Service
@@ -89,6 +91,8 @@ _NAMES = {
     "_exact.solvers.table_policy": "TablePolicy",
     "_exact.solve": "solve",
     "_io.problems": "load_problem",
+    "_model.chains.chain": "SupplyChain",
+    "_model.chains.state": "ChainState",
     "_model.parts": "Initial Salvage Service Supplier Terminal",
     "_model.performance": "Performance",
     "_model.phases": "Regimes",

@@ -1,13 +1,16 @@
 """Problem files."""
 
 from jaxinv._io.text import PathLike, read_document
+from jaxinv._model.chains.chain import SupplyChain
 from jaxinv._model.problem import Problem
 from jaxinv._runtime.errors import InputError
 from jaxinv._runtime.files import Document
 
 
-def load_problem(path: PathLike) -> Problem:
+def load_problem(path: PathLike) -> Problem | SupplyChain:
     """Read a problem from a TOML or JSON file with the structure of `Problem.from_dict`.
+
+    A file with `[[stocks]]` gives a `SupplyChain`.
 
     Args:
         path: The file, in UTF-8, UTF-16 or UTF-32, or "-" for standard input. A legacy code page
@@ -37,8 +40,10 @@ def load_problem(path: PathLike) -> Problem:
     return problem_in(read_document(path))
 
 
-def problem_in(document: Document) -> Problem:
-    """Return the problem that a file describes."""
+def problem_in(document: Document) -> Problem | SupplyChain:
+    """Return the problem or the supply chain that a file describes."""
+    if isinstance(document, dict) and "stocks" in document:
+        return SupplyChain.from_dict(document)
     if isinstance(document, dict) and "cycle" in document and not _lists_numbers(document):
         raise InputError(
             "cycle is set, but nothing has a list with an entry for each of its periods. Give "

@@ -253,27 +253,28 @@ class OrderTerms(NamedTuple):
 
 
 def stacked(lines: Sequence[OrderTerms]) -> OrderTerms:
-    """Return the concrete terms of many lines as one, with each clause that any of them has."""
+    """Return the terms of many lines as one, with each clause that any of them has."""
+    xp = namespace(lines)
 
-    def column(name: str, absent: float = 0.0) -> np.ndarray | None:
+    def column(name: str, absent: float = 0.0) -> Numeric | None:
         values = [getattr(each, name) for each in lines]
         if all(value is None for value in values):
             return None
-        return np.array([absent if value is None else value for value in values], float)
+        return xp.array([absent if value is None else value for value in values], float)
 
     def tier(terms: OrderTerms, k: int) -> Tier:
         last = terms.tiers[-1] if terms.tiers else terms
         return terms.tiers[k] if k < len(terms.tiers) else Tier(NEVER, last.unit_cost, 0.0)
 
     breaks = range(max(len(each.tiers) for each in lines))
-    unit_cost, fixed_cost, capacity = np.array([each[:3] for each in lines], float).T
+    unit_cost, fixed_cost, capacity = xp.array([each[:3] for each in lines], float).T
     return OrderTerms(
         unit_cost,
         fixed_cost,
         capacity,
         minimum=column("minimum"),
         pack=column("pack", NO_PACK),
-        tiers=tuple(Tier(*np.array([tier(each, k) for each in lines], float).T) for k in breaks),
+        tiers=tuple(Tier(*xp.array([tier(each, k) for each in lines], float).T) for k in breaks),
         container_size=column("container_size", NEVER),
         container_cost=column("container_cost"),
     )

@@ -207,6 +207,11 @@ class Problem(Part):
 
 def check_problem(problem: object) -> None:
     """Raise unless `problem` is a `Problem`."""
+    if isinstance(problem, Part) and hasattr(problem, "stocks"):
+        raise InputError(
+            "problem is a SupplyChain, but this takes a Problem, which has one stock. "
+            "For a chain, use simulate, tune or compare."
+        )
     if not isinstance(problem, Problem):
         raise InputError(
             f"problem must be a jaxinv.Problem, but is {checks.show(problem)}. "

@@ -27,7 +27,7 @@ from jaxinv._model.parts import LeadTime, Supplier
 from jaxinv._model.problem import CostFunction, Problem, timeline_of
 from jaxinv._model.sharing import Pools, Sharing
 from jaxinv._model.state import summed
-from jaxinv._runtime.arrays import Numeric, aligned, at_period, namespace
+from jaxinv._runtime.arrays import Numeric, aligned, at_period, is_traced, namespace
 from jaxinv._runtime.errors import InputError
 
 ByLine: TypeAlias = PyTree
@@ -182,11 +182,12 @@ class Stocks(eqx.Module):
 
     @classmethod
     def of_problems(cls, problems: Sequence[Problem]) -> Self:
-        """Return a stock for each of some concrete problems, with their lines on one flat axis.
+        """Return a stock for each of some problems, with their lines on one flat axis.
 
         Suppliers of the same name are one supplier, and are numbered as they first appear.
         """
         _check_stackable(problems)
+        xp, lost = namespace(problems), np.array([problem.lost_sales for problem in problems])
         suppliers = [supplier for problem in problems for supplier in problem.suppliers]
         numbers: dict[str, int] = {}
         lead_times = [lead_time for problem in problems for lead_time in problem.lead_times]
@@ -202,19 +203,20 @@ class Stocks(eqx.Module):
             stock,
             rank=(by_speed - np.searchsorted(stock, stock)).astype("int32"),
             overdue=_overdue(suppliers, max(lead_times), stock.shape),
-            mean_yield=np.array(list(map(mean_yield, suppliers)), float),
+            mean_yield=xp.array(list(map(mean_yield, suppliers)), float),
             supply=None if reliable else supply,
             paid_on_order=np.array([supplier.pay_on == "ordered" for supplier in suppliers]),
             ranks=max(counts),
         )
         return cls(
-            np.array([problem.holding_cost for problem in problems], float),
-            np.array([problem.shortage_cost for problem in problems], float),
+            xp.array([problem.holding_cost for problem in problems], float),
+            xp.array([problem.shortage_cost for problem in problems], float),
             lines,
             () if reliable else supplies,
-            problems[0].lost_sales,
+            bool(lost.any()),
             max(lead_times),
             len(numbers),
+            backlogging=~lost if lost.any() and not lost.all() else None,
         )
 
     @property
@@ -281,7 +283,8 @@ class Stocks(eqx.Module):
 
     def take(self, rows: int | Int[Numeric, "..."]) -> Self:
         """Return some of the stocks. With flat lines, `rows` must be a concrete array."""
-        holding, shortage = _rows((self.holding_cost, self.shortage_cost), rows)
+        by_stock = self.holding_cost, self.shortage_cost, self.backlogging
+        holding, shortage, backlogging = _rows(by_stock, rows)
         if isinstance(self.lines, tuple):
             lines = _rows(self.lines, rows)
         else:
@@ -289,7 +292,9 @@ class Stocks(eqx.Module):
             stock = np.repeat(np.arange(len(first), dtype="int32"), last - first)
             kept = first[stock] + np.arange(len(stock)) - np.searchsorted(stock, stock)
             lines = dataclasses.replace(_rows(self.lines, kept), stock=stock)
-        return dataclasses.replace(self, holding_cost=holding, shortage_cost=shortage, lines=lines)
+        return dataclasses.replace(
+            self, holding_cost=holding, shortage_cost=shortage, lines=lines, backlogging=backlogging
+        )
 
     def choose(self, *places: Int[np.ndarray, " stocks"]) -> Self:
         """Return the stocks with a tuple of lines, picked from their concrete, flat ones.
@@ -364,7 +369,7 @@ def _distinct(risks: Iterable[SupplyRisk]) -> tuple[tuple[SupplyRisk, ...], np.n
     places = []
     for risk in risks:
         leaves, structure = jax.tree.flatten(risk)
-        contents = structure, *(np.asarray(leaf).tobytes() for leaf in leaves)
+        contents = structure, *(id(x) if is_traced(x) else np.asarray(x).tobytes() for x in leaves)
         places.append(found.setdefault(contents, (len(found), risk))[0])
     return tuple(risk for _, risk in found.values()), np.array(places, "int32")
 
@@ -383,10 +388,6 @@ def _overdue(
 
 def _check_stackable(problems: Sequence[Problem]) -> None:
     for k, problem in enumerate(problems):
-        if problem.lost_sales != problems[0].lost_sales:
-            raise InputError(
-                f"problems[{k}].unmet_demand differs from that of the first. Make them agree."
-            )
         rates = not (callable(problem.holding_cost) or callable(problem.shortage_cost))
         if timeline_of(problem).shape or problem.salvage is not None or not rates:
             raise InputError(

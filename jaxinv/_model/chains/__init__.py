@@ -1,0 +1,1 @@
+"""Several stocks that share an order, a budget or a warehouse."""
