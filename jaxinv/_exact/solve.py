@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, overload
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
+from jaxinv._exact.chains.serial import ChainSolution, solve_chain
 from jaxinv._exact.grid import memory, sizing, states
 from jaxinv._exact.grid import step as steps
 from jaxinv._exact.grid.edges import MOST_ATTEMPTS, binding_edges
@@ -28,6 +29,7 @@ from jaxinv._exact.solvers.solution import Solution, transient_edges
 from jaxinv._exact.solvers.table_policy import TablePolicy
 from jaxinv._exact.targets import CuttingPlanes, refunded
 from jaxinv._model import checks
+from jaxinv._model.chains.chain import SupplyChain
 from jaxinv._model.delivery import refuse_unreliable
 from jaxinv._model.distributions.counts import Uniform
 from jaxinv._model.problem import Problem, check_problem, targets_of, timeline_of, traces
@@ -48,9 +50,13 @@ _LOOSE_TRUNCATION = 1e-5
 _MOST_FOLLOWED = 1_500_000
 
 
+@overload
+def solve(problem: Problem, **options: Any) -> Solution: ...
+@overload
+def solve(problem: SupplyChain, **options: Any) -> ChainSolution: ...
 @on_own_mesh
 def solve(
-    problem: Problem,
+    problem: Problem | SupplyChain,
     *,
     grid: Grid | None = None,
     tolerance: float | None = None,
@@ -62,7 +68,7 @@ def solve(
     checkpoint: PathLike | None = None,
     checkpoint_every: int | None = None,
     temperature: ArrayLike | None = None,
-) -> Solution:
+) -> Solution | ChainSolution:
     """Return the optimal policy of `problem`, its cost, and bounds on that cost.
 
     With a `grid` this works under `jit`, `vmap` and `grad`. The cost and its bounds have
@@ -71,6 +77,10 @@ def solve(
 
     Targets are met by solving for a series of prices; see `Solution.prices`. That needs concrete
     numbers and reliable suppliers, and takes no `checkpoint`.
+
+    A concrete `SupplyChain` is solved if it is one stock, or a warehouse without demand and one
+    store that backlogs and has no terms but a price and a lead time (Clark and Scarf, 1960). It
+    takes no `grid`, `start` or `temperature`. For any other chain, use `compare`.
 
     Args:
         problem: What to solve.
@@ -107,6 +117,15 @@ def solve(
         >>> print(f"{ji.solve(problem).cost:.2f}")
         23.07
     """
+    if isinstance(problem, SupplyChain):
+        for name, given in {"grid": grid, "start": start, "temperature": temperature}.items():
+            if given is not None:
+                raise InputError(f"{name} is for a Problem, not a supply chain. Leave it out.")
+        limits = {"tolerance": tolerance, "max_sweeps": max_sweeps, "memory_limit": memory_limit}
+        saving = {"checkpoint": checkpoint, "checkpoint_every": checkpoint_every}
+        solver = functools.partial(solve, progress=progress, devices=devices, **limits, **saving)
+        with jax.core.eval_context():
+            return solve_chain(problem, solver)
     check_problem(problem)
     problem = at_full_precision(problem)
     states.unreliable_supplier(problem)  # Refuses deliveries that no grid can follow.

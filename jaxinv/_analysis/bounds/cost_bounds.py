@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxinv._analysis import scope
 from jaxinv._analysis.bounds import relaxations
+from jaxinv._analysis.bounds.chains.bound import ChainBound, ChainMethod, best_of_chain
 from jaxinv._analysis.bounds.stationary import conditional_bound
 from jaxinv._analysis.bounds.windows import window_bound
 from jaxinv._exact.grid import memory
@@ -18,9 +19,11 @@ from jaxinv._exact.grid import step as steps
 from jaxinv._exact.grid.sizing import automatic_extent
 from jaxinv._exact.solve import solve
 from jaxinv._exact.solvers.solution import Solution
+from jaxinv._model.chains.chain import SupplyChain
 from jaxinv._model.parts import LeadTime
 from jaxinv._model.performance import unavoidable_cost
 from jaxinv._model.problem import Problem, rewards_batching, targets_of, timeline_of
+from jaxinv._model.wellposed import check_finite_optimum
 from jaxinv._runtime.devices import resolve_limit
 from jaxinv._runtime.display import Displayed, Progress, Report, Table, figure
 from jaxinv._runtime.errors import InputError, JaxinvError, TooLargeError
@@ -34,6 +37,12 @@ _COARSEST_CONTINUOUS, _COARSEST_DISCRETE = 1 / 4, 1 / 10
 _USUAL_SLACK, _MOST_SLACK = 0.015, 0.06
 
 Method = Literal["optimum", "relaxation", "conditioning"]
+_ORIGINS = {
+    "conditioning": "by conditioning",
+    "balance": "if stores could hand stock back",
+    "allocation": "by relaxing the shared terms",
+    "separation": "with each stock by itself",
+}
 
 
 class CostBounds(Displayed, eqx.Module):
@@ -50,6 +59,8 @@ class CostBounds(Displayed, eqx.Module):
         notes: What, if anything, makes the bounds an approximation.
         lower_method: Which bound was the largest: the "optimum" of the problem itself, that of a
             "relaxation" with shorter lead times or surer supply, or the bound by "conditioning".
+            A supply chain has the "balance" relaxation of a warehouse, the "allocation" of shared
+            terms, or the "separation" of its stocks, and no lead times here.
         proven_lower: `lower` where that rounds nothing. Otherwise the bound by conditioning, or
             minus infinity if it does not apply.
     """
@@ -60,7 +71,7 @@ class CostBounds(Displayed, eqx.Module):
     upper_lead_times: tuple[int, ...] = eqx.field(static=True)
     step: float = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
-    lower_method: Method = eqx.field(static=True, default="relaxation")
+    lower_method: Method | ChainMethod = eqx.field(static=True, default="relaxation")
     proven_lower: float = -math.inf
 
     @property
@@ -77,7 +88,8 @@ class CostBounds(Displayed, eqx.Module):
             ("Upper bound", figure(self.upper), origin_of(None, self.upper_lead_times)),
         ]
         if math.isfinite(self.proven_lower) and self.proven_lower != self.lower:
-            rows.append(("Proven lower bound", figure(self.proven_lower), "by conditioning"))
+            proof = "by conditioning" if self.lower_lead_times else "without rounding"
+            rows.append(("Proven lower bound", figure(self.proven_lower), proof))
         return [Table(rows, align="<>"), *self.notes]
 
 
@@ -92,7 +104,10 @@ class BestBound(NamedTuple):
 
 
 def cost_bounds(
-    problem: Problem, *, memory_limit: float | None = None, progress: Progress | None = None
+    problem: Problem | SupplyChain,
+    *,
+    memory_limit: float | None = None,
+    progress: Progress | None = None,
 ) -> CostBounds:
     """Bound the optimal cost of a problem, even one too large to solve.
 
@@ -110,6 +125,12 @@ def cost_bounds(
     tenth if demand is discrete. A problem's own `step` is always kept. In the upper bound, open
     orders stay where they are, and still take states, if holding or shortage cost is a function, or
     if lost sales come with salvage, leftover revenue or a shortage cost by period.
+
+    A `SupplyChain` that `solve` refuses gets a lower bound only. Stores may hand stock back to
+    their warehouse (Clark and Scarf, 1960), if all backlog and have no other or random supply;
+    otherwise the warehouse counts as free and never short. Shared terms become prices and a fixed
+    cost that is split among the stocks (Atkins and Iyogun, 1988). A budget or a capacity gets a
+    Lagrange multiplier. Where demand is small, an order's stocks are also solved as one.
 
     Args:
         problem: What to bound.
@@ -132,8 +153,26 @@ def cost_bounds(
         >>> print(f"{bounds.lower:.2f} {bounds.upper:.2f}")
         23.07 23.07
     """
+    if isinstance(problem, SupplyChain):
+        cost, method, proven, notes, found = chain_bound(
+            problem, resolve_limit(memory_limit), progress
+        )
+        upper, step = (float(found.bounds[1]), found.step) if found else (math.inf, 0.0)
+        return CostBounds(cost, upper, (), (), step, notes, method, proven)
     scope.check_solvable(problem)
     return bounds_within(problem, resolve_limit(memory_limit), None, progress)
+
+
+def chain_bound(chain: SupplyChain, limit: float, progress: Progress | None = None) -> ChainBound:
+    """Return the optimum of a chain if it fits in `limit` bytes, or else its best lower bound."""
+
+    def bounder(problem: Problem, limit: float) -> tuple[float, float]:
+        check_finite_optimum(problem)
+        found = best_bound(problem, limit, None, quick=True)
+        cost = _less_rounding(found.cost, found.solution, problem) if found.solution else found.cost
+        return cost, found.proven
+
+    return best_of_chain(chain, limit, progress, bounder)
 
 
 def bounds_within(
@@ -323,7 +362,7 @@ def _fits_finely(problem: Problem, limit: float) -> bool:
 
 
 def origin_of(method: str | None, lead_times: tuple[int, ...]) -> str:
-    """Say where a bound comes from: conditioning, or the problem with these lead times, if any."""
-    if method == "conditioning":
-        return "by conditioning"
+    """Say where a bound comes from: its method, or the problem with these lead times, if any."""
+    if method in _ORIGINS:
+        return _ORIGINS[method]
     return f"from lead times {', '.join(map(str, lead_times))}" if lead_times else ""

@@ -72,7 +72,7 @@ class LeadTimeDemand:
             if rest.probabilities.ndim > 1:
                 rest = Lumped(*map(self.timeline.following, rest))
             odds = rest.probabilities.sum(-1) if self._split else 1
-            summed = _convolve(rest.probabilities, own.probabilities)
+            summed = convolve(rest.probabilities, own.probabilities)
             self.totals.append(Lumped(summed, rest.excess + odds * own.excess))
 
     @property
@@ -99,7 +99,7 @@ class LeadTimeDemand:
         for value in measure(xp.asarray(inventory), period):
             value, excess = aligned(xp.asarray(value, float), total.excess[..., None])
             lumped = excess * (value[..., :1] - value[..., 1:2])
-            mean = _convolve(value[..., 1:], total.probabilities, valid=True) + lumped
+            mean = convolve(value[..., 1:], total.probabilities, valid=True) + lumped
             means.append(mean.sum(-2) if split else mean)
         return means
 
@@ -140,7 +140,7 @@ class LeadTimeDemand:
         return self.totals[ahead] if ahead >= 0 else Lumped(np.ones(1), np.zeros(()))
 
 
-def _convolve(a: Numeric, b: Numeric, valid: bool = False) -> Numeric:
+def convolve(a: Numeric, b: Numeric, valid: bool = False) -> Numeric:
     """Convolve along the last axis; `valid` keeps only the entries where all of `b` meets `a`."""
     xp = namespace((a, b))
     mode, signature = "valid" if valid else "full", "(n),(m)->(k)"
@@ -257,7 +257,9 @@ def tabulate(lead_demand: LeadTimeDemand, layout: Layout) -> Tables:
         known and jax.tree.map(by_phase, as_floats(known.checked(each, max(grid.shape))))
         for known, each in zip(layout.clauses, terms, strict=False)
     )
-    costs = lead_demand.after_lead(lead_demand.costs, lead_demand.costs_vary)
+    # The cost of a warehouse's echelon depends on its inventory before the period's demand.
+    earlier = int(getattr(problem.holding_cost, "precedes_demand", False))
+    costs = lead_demand.after_lead(lead_demand.costs, lead_demand.costs_vary, earlier)
     weight, holding, shortage = aligned(xp.asarray(lead_demand.weight)[..., None], *costs)
     demand, shortfall = _demand_on_axis(lead_demand, n)
     shortfall_cost, linear_slope = _low_edge(lead_demand, layout, lowest_price, capacity)

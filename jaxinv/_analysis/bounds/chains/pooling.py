@@ -1,0 +1,60 @@
+"""The stocks of one shared order, as one stock that is measured by volume or by value.
+
+If goods could be exchanged for others of the same volume, only the total would matter. That total
+is one stock with a convex cost, which pays for containers and keeps to a capacity exactly as the
+order does. The same holds by value, for a minimum and a budget. Unlike a split of the fixed cost,
+this keeps the stocks' orders together, and counts the cost of a limit that binds only at times.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxinv._analysis.bounds.chains.buyers import Buyer
+from jaxinv._exact.chains.curves import Masses
+from jaxinv._exact.chains.echelons import Echelon
+from jaxinv._exact.chains.sites import WholeOrder
+from jaxinv._exact.grid.step import exact_step
+from jaxinv._model.parts import Supplier
+from jaxinv._model.problem import Problem
+
+# A period's demand, a container and a minimum may each take so many steps, which solves quickly.
+_MOST_STEPS = 1000
+
+
+def pooled_problems(
+    buyers: Sequence[Buyer], order: WholeOrder, budget: float
+) -> Iterator[tuple[Problem, float]]:
+    """Yield problems whose optimum, with the cost beside each, bounds that of all the `buyers`.
+
+    They must be all who use the order. There is none if the argument fails or needs rounding.
+    """
+    if len(buyers) < 2 or not all(buyer.can_join for buyer in buyers):
+        return
+    positions = [buyer.position for buyer in buyers if buyer.position is not None]
+    goods = sum(
+        b.offers[0, 0] * p.mean + b.transfers for b, p in zip(buyers, positions, strict=True)
+    )
+    fee = order.fixed_cost * (order.waived_at == math.inf)
+    lines = [buyer.site.problem.suppliers[0] for buyer in buyers]
+    measures = []
+    if fee or order.container_cost or order.capacity < math.inf:
+        terms = order._replace(fixed_cost=fee, minimum_value=0.0)
+        measures.append(([b.site.volume for b in buyers], terms.on_line(Supplier(), 1, math.inf)))
+    if (order.minimum_value or budget < math.inf) and not any(s.price_breaks for s in lines):
+        terms = WholeOrder(fee + order.container_cost, minimum_value=order.minimum_value)
+        if all(buyer.site.volume for buyer in buyers):
+            line = terms.on_line(Supplier(unit_cost=1), 1, budget)
+            measures.append(([float(s.unit_cost) for s in lines], line))
+    for weights, line in measures:
+        if line is None or not all(weights):
+            continue
+        pool = Echelon.pooled([p.weighted(w) for p, w in zip(positions, weights, strict=True)])
+        if pool.rounding or (demand := Masses.of(pool.flows)).rounding:
+            continue
+        problem = pool.problem([line])
+        lots = line.minimum_order, line.container and line.container.size
+        largest = max(demand.values[-1], *(float(np.asarray(lot or 0)) for lot in lots))
+        if largest <= _MOST_STEPS * (exact_step(problem) or 0):
+            yield problem, goods + pool.cost.lowest[1] - float(line.unit_cost) * pool.mean

@@ -1,0 +1,1 @@
+"""Supply chains that reduce to one stock."""
