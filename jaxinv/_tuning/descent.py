@@ -3,6 +3,7 @@
 All of it but `check_gradients` is pure, and is meant to be called inside a compiled program.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -88,6 +89,18 @@ def check_gradients(failures: ArrayLike, steps: ArrayLike, what: str, fatal: boo
     warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
+@functools.cache  # A program is compiled for each optimiser that it is given.
+def usual_optimizer(steps: int) -> optax.GradientTransformation:
+    """Return Adam, with a learning rate that decays along a cosine over so many `steps`."""
+    rate = optax.cosine_decay_schedule(_LEARNING_RATE, steps, alpha=0.05)
+    return optax.adam(rate, b1=0.7, b2=0.95)
+
+
+def widths_of(steps: int) -> np.ndarray:
+    """Return the width of the differences, or of the smoothing, at each of so many `steps`."""
+    return np.geomspace(_FIRST_WIDTH, LAST_WIDTH, steps)
+
+
 class Descent(NamedTuple):
     """Where each search ended, its sampled cost at each step, and its `Training.failures`."""
 
@@ -112,8 +125,7 @@ def descend(
         optimizer: By default Adam, with a learning rate that decays along a cosine.
         allowed: Projects the points on their feasible set after each step.
     """
-    rate = optax.cosine_decay_schedule(_LEARNING_RATE, steps, alpha=0.05)
-    chosen = optax.adam(rate, b1=0.7, b2=0.95) if optimizer is None else optimizer
+    chosen = usual_optimizer(steps) if optimizer is None else optimizer
     rows, averaged = start.reshape(-1, start.shape[-1]), max(steps // 5, 1)
 
     def step(carry: tuple[Training, Array], inputs: tuple) -> tuple[tuple, Array]:
@@ -126,7 +138,7 @@ def descend(
         return (training._replace(parameters=point.reshape(rows.shape)), total), cost
 
     first = jax.vmap(lambda row: Training.start(row, chosen))(rows), jnp.zeros_like(start)
-    widths = np.geomspace(_FIRST_WIDTH, LAST_WIDTH, steps).astype(start.dtype)
+    widths = widths_of(steps).astype(start.dtype)
     (last, total), costs = lax.scan(step, first, (np.arange(steps, dtype="uint32"), widths))
     failures = last.failures.reshape(start.shape[:-1])
     return Descent(total / averaged, jnp.moveaxis(costs, 0, -1), failures)

@@ -18,8 +18,18 @@ A cap limits the wish, so rounding may pass it.
 
 X is the inventory position: stock, less backlog, plus what is due by the longest lead time that the
 rule uses. x is the part of it that is on hand or due within the fast lead time.
+
+`Coordinated`, `EachAlone`, `PeriodicReview`, `CanOrder` and `EchelonBaseStock` are for a
+`SupplyChain` instead. Give the class to `tune`, which sets their numbers for each of its lines.
 """
 
+from jaxinv.policies._chain_rules import (
+    CanOrder,
+    Coordinated,
+    EachAlone,
+    EchelonBaseStock,
+    PeriodicReview,
+)
 from jaxinv.policies._inflated import Inflated
 from jaxinv.policies._named_rules import (
     SS,
@@ -42,13 +52,18 @@ from jaxinv.policies._neural import Neural
 __all__ = [
     "SS",
     "BaseStock",
+    "CanOrder",
     "CappedBaseStock",
     "CappedDualIndex",
     "ConstantOrder",
+    "Coordinated",
     "DualIndex",
+    "EachAlone",
+    "EchelonBaseStock",
     "Inflated",
     "MultiIndex",
     "Neural",
+    "PeriodicReview",
     "ProjectedInventoryLevel",
     "RnQ",
     "SingleIndex",

@@ -64,7 +64,7 @@ def orders_by_line(stocks: Stocks, levels: ByLine, state: StockState) -> ByLine:
         share = share if lines.factor is None else jnp.reciprocal(lines.factor)
         terms = lines.terms if lines.supply is None else lines.terms.per_delivered_unit(1 / share)
         inventory = lines.of_stock(state.inventory)
-        position = _position(lines, state, levels.within)
+        position = line_position(lines, state, levels.within)
 
         def of_rank(rank: Array, wanted: Array) -> Array:
             faster = lines.of_stock(awaited + lines.to_stock(wanted, stocks.shape))
@@ -82,7 +82,7 @@ def orders_by_line(stocks: Stocks, levels: ByLine, state: StockState) -> ByLine:
     return stocks.map(orders_of, levels)
 
 
-def _position(lines: Lines, state: StockState, within: int | Numeric | None) -> Array:
+def line_position(lines: Lines, state: StockState, within: int | Numeric | None) -> Array:
     """Return, by line, its stock's inventory plus what is due `within` so many periods."""
     within = lines.lead_time if within is None else within
     inventory, *due = map(lines.of_stock, (state.inventory, *state.due))

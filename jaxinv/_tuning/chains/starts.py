@@ -1,0 +1,245 @@
+"""Where the search for a chain's rule starts, and how numbers free of units move it from there."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxinv._model.chains.chain import SupplyChain
+from jaxinv._model.chains.reading import WITHOUT_TERM
+from jaxinv._model.order_terms import economic_order_quantity
+from jaxinv._model.sharing import SharedTerms
+from jaxinv._model.stocks import Stocks
+from jaxinv._runtime.arrays import Numeric
+from jaxinv._tuning.chains.curves import Solved, solved
+from jaxinv._tuning.chains.echelons import Echelons, losing
+from jaxinv.policies._chain_rules import (
+    CanOrder,
+    ChainRule,
+    Coordinated,
+    EachAlone,
+    LineLevelsRule,
+    PeriodicReview,
+)
+
+LEVEL, CAP, BATCH, JOINING = range(LINE_NUMBERS := 4)
+"""What moves a line. Each supplier has these for all its lines together, and then its own."""
+THRESHOLD, PATIENCE, VOLUME_VALUE, RESERVE = range(LINE_NUMBERS, SUPPLIER_NUMBERS := 8)
+_LONGEST_INTERVAL = 200
+
+
+class Point(NamedTuple):
+    """A rule, as its distance from a `Start`."""
+
+    by_line: Float[Numeric, "... 4 lines"]
+    by_supplier: Float[Numeric, "... 8 suppliers"]
+
+
+class Start(NamedTuple):
+    """A rule, and the units in which a search moves it.
+
+    Attributes:
+        spread, std: The units of a level and of a cap.
+        cost: The unit of a supplier's threshold.
+        batching, joining: Which lines have a reorder point, and which a can-order point.
+    """
+
+    rule: ChainRule
+    spread: Float[Numeric, " lines"]
+    std: Float[Numeric, " lines"]
+    cost: Float[Numeric, " suppliers"]
+    batching: Bool[Numeric, " lines"]
+    joining: Bool[Numeric, " lines"]
+
+    def moved(self, stocks: Stocks, point: Point) -> ChainRule:
+        """Return the rule at `point`."""
+        rule, common = self.rule, point.by_supplier
+        by = point.by_line + jnp.asarray(common)[:LINE_NUMBERS, stocks.lines.supplier]
+        shift = self.spread * by[LEVEL]
+        level, cap = rule.level + shift, jnp.maximum(rule.cap + self.std * by[CAP], 0)
+        changes: dict[str, Array | None] = {}
+        if isinstance(rule, LineLevelsRule):
+            point_at = jnp.minimum(rule.reorder_point + shift + self.spread * by[BATCH], level)
+            point_at = jnp.where(self.batching, point_at, level)
+            joins_at = jnp.clip(
+                rule.can_order_point + shift + self.spread * by[JOINING], point_at, level
+            )
+            joins_at = jnp.where(self.joining, joins_at, point_at)
+            changes = {"reorder_point": point_at, "can_order_point": joins_at}
+        elif isinstance(rule, Coordinated):
+            reserve = jnp.zeros_like(rule.reserve)
+            if stocks.sharing is not None and (transfers := stocks.sharing.transfers) is not None:
+                kept = jnp.where(transfers.source >= 0, common[RESERVE], 0)
+                reserve = rule.reserve * jnp.maximum(
+                    1 + reserve.at[transfers.source].add(kept) / 2, 0
+                )
+            changes = {
+                "fee_factor": None if rule.fee_factor is None else jnp.exp(by[BATCH] / 2),
+                "hurry": self.spread * by[JOINING] / 2,
+                "threshold": self.cost * common[THRESHOLD],
+                "patience": rule.patience * jnp.exp(common[PATIENCE] / 2),
+                "volume_value": rule.volume_value * jnp.exp(common[VOLUME_VALUE] / 2),
+                "reserve": reserve,
+            }
+        return dataclasses.replace(rule, level=level, cap=cap, **changes)  # type: ignore[arg-type]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Starts:
+    """Makes the starts of one chain. Orders are in multiples of each line's `unit`, unless 0."""
+
+    chain: SupplyChain
+    echelons: Echelons
+    unit: Float[np.ndarray, " lines"]
+
+    @property
+    def stocks(self) -> Stocks:
+        """The chain as arrays."""
+        return self.echelons.stocks
+
+    def of(self, kind: type[ChainRule], interval: Float[np.ndarray, " suppliers"]) -> Start:
+        """Return the start of a rule whose suppliers get an order about once in an `interval`."""
+        lines, echelons, shared = self.stocks.lines, self.echelons, shared_terms(self.stocks)
+        own_fee, periods = self._own_fees(), interval[lines.supplier]
+        lumpy = ~np.isclose(own_fee, 0) | (lines.terms.least > 1e-9)
+        found = solved(echelons, periods, own_fee, self.unit)
+        extra = self._for_limits()
+        level, spread = found.curves.best + extra, np.hypot(echelons.spread, extra)
+        numbers = {"level": level, "cap": self._caps(found, periods), "unit": self.unit}
+        units = spread, echelons.std * np.sqrt(periods) + 1e-9, self._total(found.cost) / 4
+        if kind is Coordinated:
+            return Start(self._coordinated(found, interval, numbers), *units, lumpy, lumpy)
+        point = joins_at = found.reorder_point + extra
+        together = (shared.fixed_cost + shared.container_cost + shared.minimum_value > 0)[
+            lines.supplier
+        ]
+        if kind in (EachAlone, CanOrder):
+            alone = self._alone(own_fee)
+            point, lumpy = alone.reorder_point + extra, lumpy | together
+            if kind is EachAlone:
+                numbers |= {"level": alone.curves.best + extra, "cap": self._caps(alone, 1)}
+        intervals = periods if kind is PeriodicReview else np.ones(len(periods))
+        rule = LineLevelsRule(self.chain, *numbers.values(), point, joins_at, intervals)
+        return Start(rule, *units, lumpy, together & (kind is CanOrder))
+
+    def _coordinated(self, found: Solved, interval: np.ndarray, numbers: dict) -> Coordinated:
+        shared, terms, curves = shared_terms(self.stocks), self.stocks.lines.terms, found.curves
+        echelon = self.echelons.sums[-1] / len(self.echelons.exposure)
+        supplied = np.zeros(len(echelon) + 1)
+        np.add.at(supplied, self.echelons.source, self.echelons.mean)
+        return Coordinated(
+            self.chain,
+            **numbers,
+            threshold=0 * interval,
+            patience=1 / interval,
+            volume_value=shared.container_cost / shared.container_size,
+            reserve=np.maximum(echelon - supplied[:-1], 0) * (supplied[:-1] > 0),
+            fee_factor=np.ones(len(self.unit)) if terms.rewards_batching else None,
+            **{name: getattr(curves, name) for name in _TABLES},
+        )
+
+    def _alone(self, own_fee: np.ndarray) -> Solved:
+        """Return the rules of lines that each pay their supplier's costs and meet its minimum."""
+        shared, lines, echelons = shared_terms(self.stocks), self.stocks.lines, self.echelons
+        fee = own_fee + (shared.fixed_cost + shared.container_cost)[lines.supplier]
+        price = np.where(lines.terms.unit_cost > 0, lines.terms.unit_cost, np.inf)
+        least = np.minimum(shared.minimum_value[lines.supplier] / price, 200 * echelons.mean)
+        fee = np.maximum(fee, echelons.holding * least**2 / (2 * echelons.mean + 1e-30))
+        return solved(echelons, np.ones(len(fee)), fee, self.unit)
+
+    def usual_interval(self) -> Float[np.ndarray, " suppliers"]:
+        """Return the best time between each supplier's orders if demand were constant."""
+        shared, lines, total = shared_terms(self.stocks), self.stocks.lines, self._total
+        assert self.stocks.sharing is not None
+        # A stock's demand is taken to come from its cheapest line, but a little from the others.
+        mean = self.echelons.mean * np.where(self.echelons.premium > 0, 0.2, 1) + 1e-30
+        holding, volume = (
+            total(self.echelons.holding * mean),
+            total(self.stocks.sharing.volume * mean),
+        )
+        value, volume = total(lines.terms.unit_cost * mean) + 1e-30, volume + 1e-30
+
+        def economic(fee: np.ndarray) -> np.ndarray:
+            return np.asarray(economic_order_quantity(fee, 1, holding))
+
+        boxed = economic(shared.fixed_cost + shared.container_cost)
+        interval = np.minimum(economic(shared.fixed_cost), shared.waived_at / value)
+        interval = np.maximum(
+            interval,
+            np.minimum(boxed, shared.container_size / volume) * (shared.container_cost > 0),
+        )
+        interval = np.maximum(
+            np.minimum(interval, shared.capacity / volume), shared.minimum_value / value
+        )
+        return np.clip(interval, 1, _LONGEST_INTERVAL)
+
+    def memory(self) -> float:
+        """Return for about how many periods a position depends on an earlier one."""
+        echelons, terms = self.echelons, self.stocks.lines.terms
+        batch = np.maximum(
+            economic_order_quantity(self._own_fees(), echelons.mean, echelons.holding), terms.least
+        )
+        queue = self._for_limits() ** 2 / (echelons.std**2 + 1e-30)
+        cycles = (batch / (echelons.mean + 1e-30) + queue)[echelons.mean > 0]
+        return float(max(np.quantile(np.append(cycles, 0), 0.9), self.usual_interval().max()))
+
+    def _total(self, by_line: np.ndarray) -> np.ndarray:
+        return np.bincount(self.stocks.lines.supplier, by_line, self.stocks.supplier_count)
+
+    def _own_fees(self) -> np.ndarray:
+        """Return each line's fixed cost, with that of its own container unless it fills one."""
+        terms, echelons = self.stocks.lines.terms, self.echelons
+        if terms.container_size is None:
+            return np.asarray(terms.fixed_cost)
+        boxed = terms.fixed_cost + terms.container_cost
+        small = (
+            economic_order_quantity(boxed, echelons.mean, echelons.holding) < terms.container_size
+        )
+        return np.where(small, boxed, terms.fixed_cost)
+
+    def _caps(self, found: Solved, periods: np.ndarray | int) -> np.ndarray:
+        """Return a loose cap for each line that loses sales, or has a faster one to rely on."""
+        lines, echelons = self.stocks.lines, self.echelons
+        batch = np.maximum(found.curves.best - found.reorder_point, lines.terms.least)
+        cap = echelons.mean * periods + batch + 1.5 * echelons.std * np.sqrt(periods)
+        capped = (lines.rank > 0) | (losing(self.stocks)[lines.stock] & (lines.lead_time > 0))
+        return np.where(capped, cap, np.inf)
+
+    def _for_limits(self) -> np.ndarray:
+        """Return the extra stock that makes up for what limits and yields hold back.
+
+        As in a busy queue, the mean shortfall is the variance of the demand on a limit, over twice
+        its mean slack (Kingman, 1961).
+        """
+        lines, sharing, echelons = self.stocks.lines, self.stocks.sharing, self.echelons
+        assert sharing is not None
+        only = (np.bincount(lines.stock)[lines.stock] == 1) & ~losing(self.stocks)[lines.stock]
+        budget = np.array([np.inf if sharing.budget is None else sharing.budget])
+        limits = [
+            (np.arange(len(only)), np.asarray(lines.terms.most), 1.0),
+            (lines.supplier, shared_terms(self.stocks).capacity, sharing.volume),
+            (0 * lines.supplier, budget, lines.terms.unit_cost * (echelons.source < 0)),
+        ]
+        extra = echelons.mean * (1 / np.maximum(lines.mean_yield, 0.05) - 1)
+        for pool, most, weight in limits:
+            used = only * weight * echelons.mean, (only * weight * echelons.std) ** 2
+            mean, variance, std = (np.bincount(pool, x, len(most)) for x in (*used, used[1] ** 0.5))
+            shortfall = variance / (
+                2 * np.maximum(most - mean, 1e-3 * mean + 1e-30) * (std + 1e-30)
+            )
+            extra += shortfall[pool] * echelons.std * (used[0] > 0)
+        return extra
+
+
+_TABLES = "hurry", "first", "step", "costs", "waits", "scale", "shifts"
+
+
+def shared_terms(stocks: Stocks) -> SharedTerms:
+    """Return the shared terms with an array for each, whether or not any supplier has it."""
+    assert stocks.sharing is not None
+    given = zip(stocks.sharing.terms, WITHOUT_TERM, strict=True)
+    return SharedTerms(
+        *(np.full(stocks.supplier_count, x) if own is None else own for own, x in given)
+    )
