@@ -60,8 +60,8 @@ if _typing.TYPE_CHECKING:
     from jaxinv._saving import save as save
     from jaxinv._simulation.environment import Environment as Environment
     from jaxinv._simulation.environment import Episode as Episode
-    from jaxinv._simulation.simulate import Simulation as Simulation
-    from jaxinv._simulation.simulate import Trajectories as Trajectories
+    from jaxinv._simulation.results import Simulation as Simulation
+    from jaxinv._simulation.results import Trajectories as Trajectories
     from jaxinv._simulation.simulate import simulate as simulate
     from jaxinv._tuning.together import tune_batch as tune_batch
     from jaxinv._tuning.tune import Tuned as Tuned
@@ -105,7 +105,8 @@ _NAMES = {
     "UnstablePolicyError",
     "_saving": "load save",
     "_simulation.environment": "Environment Episode",
-    "_simulation.simulate": "Simulation Trajectories simulate",
+    "_simulation.results": "Simulation Trajectories",
+    "_simulation.simulate": "simulate",
     "_tuning.together": "tune_batch",
     "_tuning.tune": "Tuned tune",
 }

@@ -11,6 +11,7 @@ value, and do no work unless those parameters are being differentiated.
 import dataclasses
 import functools
 import math
+from itertools import product
 from typing import NamedTuple, Self, TypeAlias
 
 import equinox as eqx
@@ -87,7 +88,7 @@ class Scenarios(eqx.Module):
 
     def scores(self, problem: Problem, draws: Draws, periods: Int[Array, " n"]) -> list[Array]:
         """Return the `score` of each of the discrete `draws`; of demand, by regime too."""
-        return _delivery_scores(Stocks.of(problem), draws.deliveries)
+        return delivery_scores(Stocks.of(problem), draws.deliveries)
 
     def expected(self) -> Numeric | None:
         """Return mean demand, as one number or by phase; None if demand is given, not drawn."""
@@ -366,14 +367,16 @@ def uniform(key: PRNGKeyArray | None, stream: int | Array, shape: tuple[int, ...
     return jax.random.uniform(jax.random.fold_in(key, _STREAM + 1 + stream), shape, "float32")
 
 
-def _delivery_scores(stocks: Stocks, deliveries: ByLine) -> list[Array]:
-    """Return the `score` of each discrete yield and capacity that was drawn for one stock."""
+def delivery_scores(stocks: Stocks, deliveries: ByLine) -> list[Array]:
+    """Return the `score` of each discrete yield and capacity. Flat lines lie before the paths."""
     found = []
-    for risk, delivery in zip(stocks.supplies, deliveries, strict=False):
-        for source, drawn in zip(risk, delivery, strict=False):
+    for (lines, delivery), k in product(stocks.each(deliveries), range(len(stocks.supplies))):
+        for source, drawn in zip(stocks.supplies[k], delivery, strict=False):
             table = source._table() if isinstance(source, TableYield) else source
-            if isinstance(table, Demand) and table.discrete:
-                found.append(score(table, lax.stop_gradient(drawn), jnp.int32(0)))
+            if _may_be(lines.supply, k) and isinstance(table, Demand) and table.discrete:
+                own = jnp.equal(lines.supply, k)[(None, ..., None) if stocks.shape else ...]
+                drawn = jnp.where(own, lax.stop_gradient(drawn), 0)
+                found.append(jnp.where(own, score(table, drawn, jnp.int32(0)), 0))
     return found
 
 
@@ -444,4 +447,4 @@ def _reweighted_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     values, count = primals[0], primals[0].shape[-1]
     # The other paths' mean is a baseline: it lowers the variance and adds no bias.
     others = (values.sum(-1, keepdims=True) - values) / max(count - 1, 1)
-    return values, tangents[0] + (values - others) * tangents[1]
+    return values, tangents[0] + (values - others) * aligned(tangents[1], values)[0]

@@ -5,7 +5,7 @@ import functools
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxinv._model.delivery import mean_yield
 from jaxinv._model.order_terms import OrderTerms
@@ -23,14 +23,24 @@ def forgiven() -> float:
     return 1e-9 if is_x64() else 4e-6
 
 
+def delivered_price(terms: OrderTerms, share: ArrayLike, paid_on_order: ArrayLike) -> Numeric:
+    """Return the least cost of a unit that arrives, if that `share` does; infinity if none can."""
+    xp = namespace((terms, share, paid_on_order))
+    on_order, arrives = (
+        xp.where(paid_on_order, terms.lowest_price, terms.freight),
+        xp.greater(share, 0),
+    )
+    price = terms.lowest_price + on_order * (1 / xp.where(arrives, share, 1) - 1)
+    return xp.where((terms.most > 0) & arrives, price, np.inf)
+
+
 def lowest_price(problem: Problem) -> Float[Numeric, ""]:
     """Return the least that a delivered unit costs, from any supplier in any phase; 0 if none."""
-    xp, prices = namespace(problem), []
-    for supplier in problem.suppliers:
-        terms, share = OrderTerms.of(supplier), mean_yield(supplier)
-        on_order = terms.lowest_price if supplier.pay_on == "ordered" else terms.freight
-        price = terms.lowest_price + on_order * (1 / xp.where(share > 0, share, 1) - 1)
-        prices.append(xp.where((terms.most > 0) & (share > 0), price, np.inf).min())
+    xp = namespace(problem)
+    prices = (
+        delivered_price(OrderTerms.of(s), mean_yield(s), s.pay_on == "ordered").min()
+        for s in problem.suppliers
+    )
     lowest = functools.reduce(xp.minimum, prices)
     return xp.where(lowest < np.inf, lowest, 0)
 
@@ -167,7 +177,7 @@ class Performance(Displayed, eqx.Module):
         ]
         return [Table(rows, ("Target", "At least", "Reached", "Met"), "<>><")] if rows else []
 
-    def _report(self) -> Report:
+    def _summary(self) -> Table:
         error = figure(self.standard_error, 2)
         parts = {name: figure(getattr(self, f"{name}_cost")) for name in _PARTS}
         known = isinstance(self.unavoidable_cost, Numeric) and figure(self.unavoidable_cost) != "0"
@@ -181,9 +191,12 @@ class Performance(Displayed, eqx.Module):
         ]
         if (converged := figure(self.converged)) != "1":
             summary.append(("Converged", converged))
+        return Table(summary)
+
+    def _report(self) -> Report:
         # Leaves may have been mapped to anything, such as None or a shape.
         if not isinstance(self.mean_orders, Numeric) or self.mean_orders.ndim == 0:
-            return [Table(summary), *self.notes]
+            return [self._summary(), *self.notes]
         delivered = [] if self.mean_deliveries is None else [self.mean_deliveries]
         suppliers = [
             (
@@ -197,5 +210,5 @@ class Performance(Displayed, eqx.Module):
         ]
         shares = ["Mean delivery", "Share delivered"] if delivered else ["Share"]
         headings = "Supplier", "Mean order", *shares, "Periods ordering"
-        tables = Table(summary), Table(suppliers, headings, "<>>>>"), *self._target_report()
+        tables = self._summary(), Table(suppliers, headings, "<>>>>"), *self._target_report()
         return [*tables, *self.notes]

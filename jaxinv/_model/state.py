@@ -142,13 +142,18 @@ def as_orders(answer: object, state: State, source: str, verb: str) -> Float[Arr
     suppliers, trades = len(state.lead_times), state.capacities.shape[-1]
     remedy = f"{verb} one quantity for each of the {suppliers} supplier(s)"
     remedy += ", then optionally the quantity to salvage." if trades > suppliers else "."
+    return order_array(answer, (suppliers, trades), source, remedy)
+
+
+def order_array(answer: object, counts: Sequence[int], source: str, remedy: str) -> Array:
+    """Return `answer` as a flat array with one of the `counts` of entries."""
     try:
         orders = None if answer is None else jnp.atleast_1d(jnp.asarray(answer, dtype=float))
     except (TypeError, ValueError):
         orders = None
     if orders is None:
         raise InputError(f"{source} {checks.show(answer)}. {remedy}")
-    if orders.shape not in ((suppliers,), (trades,)):
+    if orders.ndim > 1 or len(orders) not in counts:
         raise InputError(f"{source} orders of shape {orders.shape}. {remedy}")
     return orders
 

@@ -168,6 +168,12 @@ def program(
     return call
 
 
+def holds_tracers(tree: PyTree) -> bool:
+    """Return whether any leaf is traced, or any number that a function among them closes over."""
+    leaves = jax.tree.leaves(tree)
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves + _enclosed(leaves))
+
+
 def _unseen(leaf: object) -> object:
     """Return a NumPy array as a new object, since JAX 0.12 keeps one in its first precision."""
     return leaf.view() if type(leaf) is np.ndarray else leaf

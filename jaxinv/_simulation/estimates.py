@@ -28,7 +28,17 @@ from jaxinv._model.state import Policy
 from jaxinv._model.stocks import ByLine, Stocks, StockState
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.compiling import program
-from jaxinv_kernels.loops import cond, fori_loop, scan, while_loop
+from jaxinv._simulation.statistics import (
+    PATIENCE,
+    Excursion,
+    accumulated,
+    controlled,
+    drifts,
+    standard_error,
+    taper,
+    until_settled,
+)
+from jaxinv_kernels.loops import cond, fori_loop, scan
 
 _PARTS = ("purchase_cost", "fixed_cost", "holding_cost", "shortage_cost", "salvage_cost")
 _SUMS = (*_PARTS, "demand", "unmet", "stockout", "stock", "one", "drift")
@@ -36,12 +46,8 @@ _SUMS = (*_PARTS, "demand", "unmet", "stockout", "stock", "one", "drift")
 _NEGLIGIBLE = 1e-9
 # With fewer paths, the slopes of a control variate are too uncertain to help.
 _LEAST_PATHS = 32
-# Luck whose mean is so many standard errors from zero is not luck: the run has not settled.
-_IMPLAUSIBLE = 6
 BLOCK = 32
 """Periods that are drawn at once."""
-# In periods: the longest first segment, and how long a position may keep moving after a short one.
-_PATIENCE = 16_384
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,10 +172,7 @@ def run(
         paths, (scores, rows, low, high), trace = rollout(
             stocks, decide, tally.paths, draws, observe, totals, inputs, moving=moving
         )
-        # Kahan's (1965) summation, so that long runs keep their digits in single precision.
-        added = jnp.stack(rows) + tally.lost_digits
-        sums = tally.sums + added
-        lost = added - (sums - tally.sums)
+        sums, lost = accumulated(tally.sums, tally.lost_digits, jnp.stack(rows))
         return Tally(paths, tally.settled, tally.blocks + 1, scores, sums, lost, low, high), trace
 
     def block_if_it_matters(tally: Tally, _: None) -> tuple[Tally, tuple[Array, ...] | None]:
@@ -208,21 +211,14 @@ def _weights(problem: Problem, sizes: Sizes, age: Array) -> Array:
         future = discount ** (cycles * cycle) / jnp.where(average, 1, 1 - discount**cycle)
         if cycle > 1:
             future *= discount ** (age % cycle).astype(float)
-        weights += future * _taper(age // cycle - half, cycles - half) / _taper_area(cycles - half)
-        weights = jnp.where(average, _taper(age // cycle, cycles), weights)
+        weights += future * taper(age // cycle - half, cycles - half) / _taper_area(cycles - half)
+        weights = jnp.where(average, taper(age // cycle, cycles), weights)
     return jnp.where((age >= 0) & (age < cycles * cycle), weights, 0)
-
-
-def _taper(age: Array, periods: int) -> Array:
-    """Return a Tukey window, which keeps a part of an order cycle from biasing a mean."""
-    middle = age.astype(float) + 0.5
-    depth = jnp.minimum(middle, periods - middle) / (periods / 8)
-    return jnp.sin(jnp.pi / 2 * jnp.clip(depth, 0, 1)) ** 2
 
 
 def _taper_area(periods: int) -> Array | float:
     """Return the sum of the window, which for a long one is its integral."""
-    return _taper(jnp.arange(periods), periods).sum() if periods < 1000 else 7 / 8 * periods
+    return taper(jnp.arange(periods), periods).sum() if periods < 1000 else 7 / 8 * periods
 
 
 def _named(problem: Problem, rows: Float[Array, "figures paths"]) -> dict[str, Array]:
@@ -244,30 +240,6 @@ def _luck(problem: Problem, sums: dict[str, Array], mean: Numeric) -> Float[Arra
     return met - counted_total(problem, mean)
 
 
-def _controlled(
-    figures: Float[Array, "figures paths"], luck: Float[Array, " paths"], wanted: Bool[Array, ""]
-) -> Float[Array, "figures paths"]:
-    """Return `figures` less what `luck`, whose true mean is zero, explains of them.
-
-    That is a control variate. At real prices, the luck of demand moves purchases by more than
-    policies differ. The correction is linear, so the parts of a cost still add up to their whole.
-    Each path's slope is fitted to the other paths alone, so the correction has a mean of zero.
-    """
-    count, error = len(luck), standard_error(luck)
-    usable = wanted & (jnp.abs(luck.mean()) < _IMPLAUSIBLE * error)
-    luck = luck / lax.select(usable, error, jnp.ones_like(error))
-    centred = luck - luck.mean()
-
-    def of_others(products: Array) -> Array:
-        return products.sum(-1, keepdims=True) - products * (count / (count - 1))
-
-    spread = of_others(centred**2)
-    usable &= spread > 1e-3 * (centred**2).sum()
-    weights = jnp.where(usable, luck / jnp.where(usable, spread, 1), 0)
-    together = of_others((figures - figures.mean(-1, keepdims=True)) * centred[None])
-    return figures - together * weights[None]
-
-
 @program
 def summarise(
     problem: Problem, sizes: Sizes, tally: Tally, mean: Numeric | None
@@ -282,7 +254,7 @@ def summarise(
     final = reweighted(terminal_cost(problem, tally.paths.state), tally.scores)
     if mean is not None and sizes.paths >= _LEAST_PATHS:
         rows, luck = jnp.vstack([tally.sums, final]), _luck(problem, sums, mean)
-        rows = _controlled(rows, luck, jnp.asarray(lowest_price(problem) > 0))
+        rows = controlled(rows, luck, jnp.asarray(lowest_price(problem) > 0))
         sums, final = _named(problem, rows[:-1]) | {"drift": sums["drift"]}, rows[-1]
     parts = {name: sums[name] / jnp.where(timeline.is_average, weight, 1) for name in _PARTS}
     parts["terminal_cost"] = final * timeline.terminal_weight
@@ -293,12 +265,8 @@ def summarise(
 
     stable = tally.settled
     if sizes.endless and sizes.periods >= 100:
-        # A steady drift moves the mean position by half its range from one half to the next.
-        noise = 5 * jnp.nan_to_num(standard_error(sums["drift"]))
-        rounding = 1e-5 * jnp.abs(tally.high).mean()
-        allowed = noise + rounding + 0.35 * (tally.high - tally.low).mean()
         extrapolated = problem.discount**sizes.periods > 1e-5
-        stable &= ~(extrapolated & (jnp.abs(sums["drift"].mean()) > allowed))
+        stable &= ~(extrapolated & drifts(sums["drift"], tally.low, tally.high))
     figures = {name: value.mean() for name, value in parts.items()} | {
         "cost": costs.mean(),
         "unavoidable_cost": None if mean is None else unavoidable_cost(problem, mean),
@@ -313,19 +281,6 @@ def summarise(
         "converged": stable & jnp.isfinite(costs.mean()) & jnp.isfinite(means["orders"]).all(),
     }
     return figures, costs, stable
-
-
-class _Excursion(NamedTuple):
-    """The mean, least and greatest distance of each path's position from a fixed point."""
-
-    mean: Float[Array, " paths"]
-    low: Float[Array, " paths"]
-    high: Float[Array, " paths"]
-
-
-def standard_error(values: Float[Array, " paths"]) -> Float[Array, ""]:
-    """Return the standard error of the mean; zero for one path, which shows no spread."""
-    return lax.stop_gradient(values).std(ddof=int(len(values) > 1)) / len(values) ** 0.5
 
 
 def order_cycle(problem: Problem) -> Float[Array, ""]:
@@ -351,9 +306,8 @@ def settle(
     """Return paths from the long run, and whether there is one. Discounted problems stay put.
 
     Paths set off at different times, which spreads them over the phases of an order cycle. Then
-    the run doubles until the position is as far from a fixed point in one segment as in the last,
-    which fails for a drift and for a random walk. Segments are whole cycles. Regimes start
-    from their own long run, however slowly they change.
+    they run `until_settled`, in segments of whole cycles. Regimes start from their own long run,
+    however slowly they change.
     """
     arrays, functions = eqx.partition((problem, policy, scenarios, paths), eqx.is_array)
     problem, policy, scenarios, first = eqx.combine(lax.stop_gradient(arrays), functions)
@@ -372,14 +326,14 @@ def settle(
         # A policy may close over numbers that are being differentiated.
         return lax.stop_gradient(deciding_by(problem, policy)(period, state, None))
 
-    def segment(paths: Paths, start: Array, stop: Array, centre: Array) -> tuple[Paths, _Excursion]:
-        def observe(so_far: _Excursion, period: Period) -> tuple[_Excursion, None]:
+    def segment(paths: Paths, start: Array, stop: Array, centre: Array) -> tuple:
+        def observe(so_far: Excursion, period: Period) -> tuple[Excursion, None]:
             offset = period.after.state.position - centre
             mean = so_far.mean + jnp.abs(offset) / ((stop - start) * length).astype(offset.dtype)
             low, high = jnp.minimum(so_far.low, offset), jnp.maximum(so_far.high, offset)
-            return _Excursion(mean, low, high), None
+            return Excursion(mean, low, high), None
 
-        def block(index: Array, carry: tuple[Paths, _Excursion]) -> tuple[Paths, _Excursion]:
+        def block(index: Array, carry: tuple[Paths, Excursion]) -> tuple[Paths, Excursion]:
             periods = index * length + jnp.arange(length, dtype="int32")
             # Counting down keeps these draws apart from those of the periods that count.
             draws = scenarios.draw(problem, jax.random.fold_in(key, ~index), periods, count)
@@ -387,25 +341,12 @@ def settle(
             return rollout(stocks, decide, carry[0], draws, observe, carry[1], moving=moving)[:2]
 
         zero = jnp.zeros(count)
-        nothing = _Excursion(zero, zero + jnp.inf, zero - jnp.inf)
-        return fori_loop(start, stop, block, (paths, nothing))
+        nothing = Excursion(zero, zero + jnp.inf, zero - jnp.inf)
+        paths, run = fori_loop(start, stop, block, (paths, nothing))
+        return paths, run, paths.state.position.mean()
 
-    def double(carry: tuple) -> tuple:
-        paths, done, centre, before, _ = carry
-        stop = jnp.maximum(2 * done, opening)
-        paths, run = segment(paths, done, stop, centre)
-        change = run.mean - before
-        noise = 4 * jnp.nan_to_num(standard_error(change))
-        moving = jnp.abs(change.mean()) > noise + 0.03 * (run.high - run.low).mean()
-        centre = jnp.where(done == 0, paths.state.position.mean(), centre)
-        return paths, stop, centre, run.mean, (done >= 2 * opening) & ~moving
-
-    def unsettled(carry: tuple) -> Array:
-        _, done, _, _, settled = carry
-        return ~settled & (done < jnp.maximum(_PATIENCE // length, 4 * opening))
-
-    carry = first, jnp.int32(0), jnp.zeros(()), jnp.zeros(count), ~average
-    last, _, _, _, settled = while_loop(unsettled, double, carry)
+    patience = PATIENCE // length
+    last, settled = until_settled(segment, first, jnp.zeros(()), count, opening, patience, ~average)
     # Under discounting the initial state matters, and keeps its gradient.
     return jax.tree.map(lambda a, b: jnp.where(average, a, b), last, paths), settled
 
@@ -415,4 +356,4 @@ def _opening_blocks(problem: Problem, paths: Paths, length: int) -> Int[Array, "
     mean = jnp.mean(problem.demand.expected())
     cover = jnp.where(mean > 0, jnp.abs(paths.state.position[0]) / mean, 0)
     periods = 16 + 2 * problem.pipeline_length + cover + 10 * order_cycle(problem)
-    return jnp.ceil(jnp.minimum(periods, _PATIENCE) / length).astype("int32")
+    return jnp.ceil(jnp.minimum(periods, PATIENCE) / length).astype("int32")

@@ -2,67 +2,45 @@
 
 import dataclasses
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxinv._dynamics.scenarios import Replayed, Scenarios, left_to_chance, scenarios_of
 from jaxinv._model import checks
+from jaxinv._model.chains.chain import SupplyChain
+from jaxinv._model.chains.state import ChainPolicy
 from jaxinv._model.delivery import random_leads, refuse_counts
-from jaxinv._model.performance import Performance
 from jaxinv._model.problem import Problem, check_problem, targets_of
 from jaxinv._model.state import Policy, check_policy
 from jaxinv._model.stocks import Stocks
-from jaxinv._runtime.arrays import Numeric, at_full_precision, is_traced, namespace
+from jaxinv._runtime.arrays import Numeric, at_full_precision, is_traced
 from jaxinv._runtime.compiling import brief_work, program
 from jaxinv._runtime.display import Progress, silent
 from jaxinv._runtime.errors import ConvergenceError, InputError, UnstablePolicyError
 from jaxinv._simulation import estimates
+from jaxinv._simulation.arguments import (
+    MAX_NUMBERS,
+    MAX_PATHS,
+    MAX_PERIODS,
+    checked_key,
+    given_demand,
+    implied,
+)
+from jaxinv._simulation.chains import chain_simulation
 from jaxinv._simulation.estimates import Sizes, whole_cycles
+from jaxinv._simulation.results import ONE_PATH, Simulation, Trajectories
 
-MAX_PATHS = 1_000_000
-MAX_PERIODS = 100_000_000
-MAX_NUMBERS = 200_000_000
 # Path-periods between reports of progress, which are also the chances to interrupt.
 _INSTALMENT = 2**23
 
 _UNSCORED = "Periods out of stock met the mean demand, and were not scored."
 
-# A key of the old kind shows its generator only by its shape.
-_RAW_KEYS: dict[tuple[int, ...], str] = {(2,): "threefry2x32", (4,): "rbg"}
-
-
-class Trajectories(eqx.Module):
-    """What happened in each period after the warm-up.
-
-    Attributes:
-        demand: The period's demand.
-        inventory: At the end of the period; negative is backlog.
-        orders: As placed with each supplier, then salvage if the problem has it.
-        cost: Not discounted, and without the terminal cost; 0 where `in_stock` is false.
-        regime: Its place in `regimes`; None if there are none.
-        regimes: The names of the problem's regimes.
-    """
-
-    demand: Float[Array, "paths periods"]
-    inventory: Float[Array, "paths periods"]
-    orders: Float[Array, "paths periods orders"]
-    cost: Float[Array, "paths periods"]
-    regime: Int[Array, "paths periods"] | None = None
-    regimes: tuple[str, ...] = eqx.field(static=True, default=())
-
-
-class Simulation(Performance):
-    """The result of `simulate`: a `Performance`, and `trajectories` if they were asked for."""
-
-    trajectories: Trajectories | None
-
 
 def simulate(
-    problem: Problem,
-    policy: Policy,
+    problem: Problem | SupplyChain,
+    policy: Policy | ChainPolicy,
     *,
     key: PRNGKeyArray | None = None,
     paths: int | None = None,
@@ -87,6 +65,11 @@ def simulate(
     The warm-up doubles until the inventory position has settled, on paths that set off at different
     times. If it has not after 16,384 periods (more with large initial stock or long order cycles),
     the policy is called unstable.
+
+    Of a `SupplyChain`, the result also has `by_stock`, `by_supplier`, `by_line` and `to_dict`. Its
+    policy takes a `ChainState` and returns a quantity for each line. Given `demand` has a last axis
+    of stocks. The default sizes shrink as the lines grow, to 16 paths of 256 periods for 500, and
+    so does the longest warm-up, to 2,048 periods. The control variate needs 16 paths.
 
     A run may have a million paths and 100 million periods, and hold 200 million numbers. The
     whole-number ends of uniform demand have no meaningful gradient, nor has a transition of
@@ -127,6 +110,13 @@ def simulate(
         >>> float(ji.simulate(problem, lambda s: 4 - s.position(), demand=[3, 5]).cost)
         5.0
     """
+    if isinstance(problem, SupplyChain):
+        if in_stock is not None:
+            raise InputError("in_stock is only for a Problem. Leave it out for a supply chain.")
+        sizing = {"warmup": warmup, "demand": demand, "trajectories": trajectories}
+        return chain_simulation(problem, policy, key, paths, periods, progress=progress, **sizing)[
+            0
+        ]
     check_problem(problem)
     problem = at_full_precision(problem)
     refuse_counts(problem)
@@ -182,59 +172,11 @@ def simulation_of(
     simulation = Simulation(
         **figures,
         suppliers=tuple(supplier.name for supplier in problem.suppliers),
-        notes=("One path gives no standard error.",) if sizes.paths == 1 else (),
+        notes=(ONE_PATH,) if sizes.paths == 1 else (),
         targets=targets_of(problem) or None,
         trajectories=_join(problem, sizes, traces) if sizes.trajectories else None,
     )
     return simulation, costs
-
-
-def checked_key(key: object) -> PRNGKeyArray:
-    """Return one JAX random key, of the new kind or the old."""
-    if isinstance(key, jax.Array | np.ndarray):
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-            if key.shape == ():
-                return jnp.asarray(key)
-        elif key.dtype == np.uint32 and key.shape in _RAW_KEYS:
-            return jax.random.wrap_key_data(jnp.asarray(key), impl=_RAW_KEYS[key.shape])
-    raise InputError(
-        f"key must be one JAX random key, but is {checks.show(key)}. Pass key=jax.random.key(0)."
-    )
-
-
-def given_demand(
-    demand: ArrayLike | None, in_stock: ArrayLike | None
-) -> tuple[Numeric, Numeric | None]:
-    """Return the caller's demand by path and period, and where it is known; None if everywhere."""
-    if demand is None:
-        raise InputError("in_stock describes given demand, but there is none. Pass demand= too.")
-    checks.refuse_masked("demand", demand)
-    remedy = "Give numbers of shape (periods,) or (paths, periods)."
-    try:
-        given = namespace(demand).asarray(demand, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"demand is {checks.show(demand)}. {remedy}") from None
-    if given.ndim not in (1, 2) or given.size == 0:
-        raise InputError(f"demand has shape {given.shape}. {remedy}")
-    known = None if in_stock is None else _flags(in_stock, given.shape)
-    if known is not None:
-        given = namespace((given, known)).where(known, given, 0)
-    valid = (given >= 0) & (given <= checks.MAX_MAGNITUDE)
-    checks.require("demand", given, valid, "a finite number, zero or more")
-    return jax.tree.map(lambda each: each.reshape(-1, given.shape[-1]), (given, known))
-
-
-def _flags(in_stock: ArrayLike, shape: tuple[int, ...]) -> Numeric:
-    checks.refuse_masked("in_stock", in_stock)
-    xp, remedy = namespace(in_stock), f"Give True or False for each entry of demand, {shape}."
-    try:
-        flags = xp.asarray(in_stock, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"in_stock is {checks.show(in_stock)}. {remedy}") from None
-    if flags.shape not in (shape, shape[-1:]):
-        raise InputError(f"in_stock has shape {flags.shape}. {remedy}")
-    checks.require("in_stock", flags, (flags == 0) | (flags == 1), "True or False")
-    return xp.broadcast_to(flags > 0, shape)
 
 
 def sizes_of(
@@ -262,13 +204,13 @@ def sizes_of(
                 "the initial state. Leave warmup out."
             )
     if given is not None:
-        paths = _implied("paths", paths, len(given), "the given demand")
+        paths = implied("paths", paths, len(given), "the given demand")
         if warmup >= given.shape[1]:
             raise InputError(f"warmup is {warmup}, which uses up all of demand. Shorten it.")
-        _implied("the length of demand", given.shape[1], horizon or given.shape[1], "the horizon")
-        periods = _implied("periods", periods, given.shape[1] - warmup, "the given demand")
+        implied("the length of demand", given.shape[1], horizon or given.shape[1], "the horizon")
+        periods = implied("periods", periods, given.shape[1] - warmup, "the given demand")
     elif horizon is not None:
-        periods = _implied("periods", periods, horizon, "the horizon")
+        periods = implied("periods", periods, horizon, "the horizon")
     if paths is None:
         paths = 1024 if horizon is None else int(np.clip(2**20 // horizon, 1024, 16_384))
     if periods is None:
@@ -291,12 +233,6 @@ def sizes_of(
     remedy = "Use fewer paths" + (" or periods, or no trajectories." if trajectories else ".")
     checks.limit_size("the simulation", paths * per_path, MAX_NUMBERS, remedy)
     return Sizes(paths, periods, warmup, settle, endless, trajectories, cycle)
-
-
-def _implied(field: str, value: int | None, size: int, source: str) -> int:
-    if value is not None and checks.static_number(field, value) != size:
-        raise InputError(f"{field} is {value}, but {source} calls for {size}. Make them agree.")
-    return size
 
 
 def _failure(problem: Problem, sizes: Sizes, stable: bool) -> ConvergenceError:

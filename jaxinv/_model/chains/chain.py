@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxinv._model import checks, schema
 from jaxinv._model.chains.demands import Demands
@@ -89,6 +89,7 @@ class SupplyChain(Part):
         suppliers: A table for each outside supplier that stocks share, with a `name`, the
             `lead_time` of the lines that give none, and `shared`. That has the terms of the whole
             order: `fixed_cost`, `fixed_cost_waived_at`, `container`, `minimum_value`, `capacity`.
+            With a random lead time, the lines of one order arrive together.
         budget: The most that one period's goods from outside suppliers may cost.
 
     Example:
@@ -326,6 +327,17 @@ def _shared_table(shared: SharedTerms, supplier: int) -> Document:
         "capacity": own.capacity,
     }
     return {key: value for key, value in table.items() if value is not None}
+
+
+def travelling_with(chain: SupplyChain) -> Int[np.ndarray, " lines"]:
+    """Return for each line the first that arrives with it: those of a shared order do."""
+    layout, first = chain._layout, {}
+    shared = {name for name, _ in layout.listed}
+    pairs = enumerate(zip(chain.lines, layout.lead_times, strict=True))
+    leaders = [
+        first.setdefault((name, t), k) if name in shared else k for k, ((_, name), t) in pairs
+    ]
+    return np.array(leaders, "int32")
 
 
 def draw_demand(

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxinv._model import checks
 from jaxinv._model.chains.chain import SupplyChain
+from jaxinv._model.state import order_array
 from jaxinv._model.stocks import StockState
 from jaxinv._runtime.arrays import Numeric, is_traced, namespace
 from jaxinv._runtime.errors import InputError
@@ -72,6 +73,12 @@ class ChainState(eqx.Module):
 
 ChainPolicy: TypeAlias = Callable[[ChainState], checks.Numbers]
 """Any callable from a `ChainState` to one order for each line."""
+
+
+def line_orders(answer: object, lines: int, source: str, verb: str) -> Float[Array, " lines"]:
+    """Return `answer` as an array by line. The words are for an error."""
+    remedy = f"{verb} one quantity for each of the {lines} line(s), in the order of chain.lines."
+    return order_array(answer, (lines,), source, remedy)
 
 
 def _numbers(field: str, value: object) -> Numeric:

@@ -1,0 +1,56 @@
+"""How much flows through each stock of a chain in the long run, and what it must cost."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxinv._model.performance import delivered_price
+from jaxinv._model.stocks import Stocks
+from jaxinv._runtime.arrays import Numeric, namespace
+
+
+def added_up(values: Numeric, groups: Numeric, count: int) -> Numeric:
+    """Return the sum of `values` in each of so many groups. The group -1 is left out."""
+    xp = namespace((values, groups))
+    if xp is np:
+        return np.bincount(np.asarray(groups) + 1, values, count + 1)[1:]
+    return xp.zeros(count + 1).at[groups + 1].add(values)[1:]
+
+
+def with_those_below(stocks: Stocks, values: Float[Numeric, " stocks"]) -> Numeric:
+    """Return each stock's value plus those of all that it supplies, however indirectly."""
+    assert stocks.sharing is not None
+    total, transfers = values, stocks.sharing.transfers
+    for _ in range(0 if transfers is None else transfers.depths):
+        total = values + added_up(total, transfers.parent, len(values))  # type: ignore[union-attr]
+    return total
+
+
+def sources_of(stocks: Stocks) -> Numeric:
+    """Return by line the stock that supplies it, or -1 for an outside supplier."""
+    assert stocks.sharing is not None
+    supplier, transfers = stocks.lines.supplier, stocks.sharing.transfers
+    if transfers is None:
+        return np.full(len(supplier), -1, "int32")
+    return namespace((transfers, supplier)).asarray(transfers.source)[supplier]
+
+
+def landed_prices(stocks: Stocks) -> Float[Numeric, " stocks"]:
+    """Return the least that it costs to bring a unit to each stock; 0 if nothing can come."""
+    assert stocks.sharing is not None
+    xp, lines, transfers = namespace(stocks), stocks.lines, stocks.sharing.transfers
+    own = delivered_price(lines.terms, lines.mean_yield, lines.paid_on_order)
+    source, landed = sources_of(stocks), xp.zeros(stocks.shape)
+    for _ in range(1 + (0 if transfers is None else transfers.depths)):
+        price, landed = own + xp.where(source < 0, 0, landed[source]), xp.full(stocks.shape, np.inf)
+        if xp is np:
+            np.minimum.at(landed, lines.stock, price)
+        else:
+            landed = landed.at[lines.stock].min(price)
+    return xp.where(landed < np.inf, landed, 0)
+
+
+def unavoidable_prices(stocks: Stocks) -> Float[Numeric, " stocks"]:
+    """Return what a unit of each stock's demand costs at least: its landed price, or its loss."""
+    xp, price = namespace(stocks), landed_prices(stocks)
+    losing = stocks.lost_sales if stocks.backlogging is None else ~stocks.backlogging
+    return xp.where(losing & (stocks.shortage_cost < price), stocks.shortage_cost, price)
