@@ -16,7 +16,7 @@ from jaxinv._model.chains.demands import Demands
 from jaxinv._model.chains.state import ChainPolicy, ChainState, line_orders
 from jaxinv._model.stocks import Stocks, StockState
 from jaxinv._runtime.arrays import Numeric
-from jaxinv._runtime.errors import calling
+from jaxinv._runtime.errors import InputError, calling
 
 
 class RunnableChain(eqx.Module):
@@ -80,8 +80,18 @@ class RunnableChain(eqx.Module):
         """Return the `Decide` of a chain's policy."""
 
         def decide(period: Array, state: StockState, _: None) -> tuple[Array, None]:
-            with calling(policy):
-                answer = policy(ChainState._at(state, period))
+            seen = ChainState._at(state, period)
+            try:
+                with calling(policy):
+                    answer = policy(seen)
+            except AttributeError as error:
+                if error.obj is not seen:
+                    raise
+                raise InputError(
+                    f"policy asks for state.{error.name}, but a supply chain's state has only "
+                    "inventory, pipeline, period and position(). A rule for one stock cannot run a "
+                    "chain: let tune find one that does."
+                ) from error
             return line_orders(answer, len(self.leaders), "policy returned", "Return"), None
 
         return decide

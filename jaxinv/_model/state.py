@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxinv._model import checks
 from jaxinv._model.order_terms import OrderTerms
-from jaxinv._model.problem import Problem, terms_of, timeline_of
+from jaxinv._model.problem import Problem, check_problem, terms_of, timeline_of
 from jaxinv._runtime.arrays import Numeric, is_traced, namespace
 from jaxinv._runtime.errors import InputError, JaxinvError, UntraceableError, calling
 
@@ -57,6 +57,7 @@ class State(eqx.Module):
 
         The `regime` is given by its name or its place.
         """
+        check_problem(problem)
         inventory = problem.initial.inventory if inventory is None else inventory
         pipeline = problem.initial.pipeline if pipeline is None else pipeline
         xp = namespace((problem, inventory, pipeline, period, regime))

@@ -8,11 +8,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from jaxinv._model.chains.chain import SupplyChain, demand_moments, problems_of, stocks_of
+from jaxinv._model.chains.flows import backlogs, with_those_below
+from jaxinv._model.chains.reading import WITHOUT_TERM
 from jaxinv._model.delivery import mean_yield
-from jaxinv._model.order_terms import economic_order_quantity
+from jaxinv._model.distributions.continuous import Normal
+from jaxinv._model.order_terms import NEVER, economic_order_quantity
 from jaxinv._model.problem import Problem, terms_of
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.compiling import program
+from jaxinv._simulation.arguments import checked_key
 from jaxinv._simulation.environment import (
     Environment,
     Episode,
@@ -21,7 +26,6 @@ from jaxinv._simulation.environment import (
     finite_orders,
     transition,
 )
-from jaxinv._simulation.simulate import checked_key
 
 # High demand is so many standard deviations above the mean.
 _DEVIATIONS = 4
@@ -34,11 +38,17 @@ class GymnasiumAdapter(gymnasium.Env[np.ndarray, np.ndarray]):
 
     def __init__(self, environment: Environment) -> None:
         problem = environment.problem
-        is_quantity = np.arange(environment.observation_size) <= problem.pipeline_length
-        low = np.where(is_quantity & (not problem.lost_sales), -np.inf, 0).astype("float32")
+        places = np.arange(environment.observation_size)
+        if isinstance(problem, SupplyChain):
+            is_quantity, largest = places >= 0, _largest_by_line(problem)
+            signed = np.isin(places, np.flatnonzero(backlogs(stocks_of(problem))))
+        else:
+            is_quantity, largest = places <= problem.pipeline_length, _largest_orders(problem)
+            signed = is_quantity & (not problem.lost_sales)
+        low = np.where(signed, -np.inf, 0).astype("float32")
         high = np.where(is_quantity, np.inf, 1).astype("float32")
         self.observation_space = gymnasium.spaces.Box(low, high)
-        self.action_space = gymnasium.spaces.Box(0, _largest_orders(problem).astype("float32"))
+        self.action_space = gymnasium.spaces.Box(0, largest.astype("float32"))
         arrays, rest = eqx.partition(environment, eqx.is_array)
         self._environment = eqx.combine(jax.device_put(arrays), rest)
         self._episode: Episode | None = None
@@ -55,7 +65,7 @@ class GymnasiumAdapter(gymnasium.Env[np.ndarray, np.ndarray]):
         """Run one period. The `info` has the figures of `Environment.step`."""
         if self._episode is None:
             raise gymnasium.error.ResetNeeded("No episode is under way. Call reset first.")
-        orders = finite_orders(action, self._episode)
+        orders = finite_orders(self._environment, action, self._episode)
         bits = self.np_random.integers(2**32, size=2, dtype="uint32")
         _, episode, reward, done, info = _step(self._environment, bits, self._episode, orders)
         self._episode = None if done else episode
@@ -70,6 +80,29 @@ def _step(
     env: Environment, bits: UInt32[Numeric, "2"], episode: Episode, orders: Float[Array, " orders"]
 ) -> Transition:
     return transition(env, checked_key(bits), episode, orders)
+
+
+def _largest_by_line(chain: SupplyChain) -> Float[np.ndarray, " lines"]:
+    """Return `_largest_orders` of each stock, if it met the demand below it and ordered alone."""
+    stocks, (mean, std) = stocks_of(chain), demand_moments(chain)
+    flows = with_those_below(stocks, mean), with_those_below(stocks, std**2) ** 0.5
+    problems = zip(problems_of(chain), *flows, strict=True)
+    shared, lines, volume = chain.shared, stocks.lines, chain.volume[stocks.lines.stock]
+    fee, waiver, size, _, least, capacity = (
+        absent if term is None else term[lines.supplier]
+        for term, absent in zip(shared, WITHOUT_TERM, strict=True)
+    )
+    largest = np.concatenate([_largest_orders(p.replace(demand=Normal(*d))) for p, *d in problems])
+    flow, price = (
+        flows[0][lines.stock],
+        np.where(lines.terms.unit_cost > 0, lines.terms.unit_cost, np.inf),
+    )
+    holding = np.maximum(chain.holding_cost[lines.stock] * flow, 2 * fee / _LONGEST_LOT**2)
+    lots = [flow * economic_order_quantity(fee, 1, holding), least / price]
+    lots += [size * (size < NEVER) / volume, waiver * (waiver < NEVER) / price]
+    return np.minimum(
+        largest + np.max(lots, 0), np.minimum(lines.terms.capacity, capacity / volume)
+    )
 
 
 def _largest_orders(problem: Problem) -> Float[np.ndarray, " orders"]:

@@ -1,4 +1,4 @@
-"""A problem as episodes that an agent steps through, one period at a time."""
+"""A problem or a supply chain as episodes that an agent steps through, one period at a time."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxinv._dynamics.chains import RunnableChain
 from jaxinv._dynamics.period import advance, terminal_cost
 from jaxinv._dynamics.rollout import Paths
 from jaxinv._dynamics.scenarios import Curves, Draws, choice_score, reweighted, scenarios_of
 from jaxinv._model import checks
+from jaxinv._model.chains.chain import SupplyChain, stocks_of
+from jaxinv._model.chains.state import ChainState, line_orders
 from jaxinv._model.delivery import refuse_counts
 from jaxinv._model.problem import Problem, check_problem, timeline_of
 from jaxinv._model.state import Policy, State, as_orders
@@ -20,7 +23,7 @@ from jaxinv._model.stocks import Stocks, StockState
 from jaxinv._runtime.arrays import at_full_precision, is_traced
 from jaxinv._runtime.compiling import program
 from jaxinv._runtime.errors import InputError, calling
-from jaxinv._simulation.simulate import MAX_PERIODS, checked_key
+from jaxinv._simulation.arguments import MAX_PERIODS, checked_key
 
 if TYPE_CHECKING:
     import gymnasium
@@ -40,8 +43,8 @@ class Episode(eqx.Module):
         state: What a policy takes. The rest is hidden from it, such as what open orders will bring.
     """
 
-    state: State
-    _surprise: tuple[Float[Array, ""], ...] = eqx.field(repr=False)
+    state: State | ChainState
+    _surprise: tuple[Float[Array, "..."], ...] = eqx.field(repr=False)
     _curves: Curves = eqx.field(repr=False)
     # Zero, with the gradient of the log probability of the discrete draws so far.
     _score: Float[Array, ""] = eqx.field(repr=False)
@@ -68,6 +71,9 @@ class Environment(eqx.Module):
     first `periods` of an endless run, so its mean reward includes the start from the initial state.
     Targets are not part of the reward.
 
+    Of a supply chain, the observation is each stock's inventory, and then one stock after another
+    its units due. The action has an order for each line, and the figures in `info` are by stock.
+
     Gradients in the parameters of discrete demand and of regimes are right on average, but far
     noisier than those of `simulate`.
 
@@ -92,19 +98,19 @@ class Environment(eqx.Module):
         ([-3.0, 5.0], -37.0)
     """
 
-    problem: Problem
+    problem: Problem | SupplyChain
     periods: int = eqx.field(static=True)
     # `jax.jit(env.step)` hashes the environment, and its arrays have no hash.
     __hash__ = object.__hash__
 
-    def __init__(self, problem: Problem, periods: int | None = None) -> None:
-        check_problem(problem)
-        refuse_counts(problem)
-        if periods is None:
-            periods = timeline_of(problem).span(_USUAL_PERIODS)
+    def __init__(self, problem: Problem | SupplyChain, periods: int | None = None) -> None:
+        if not isinstance(problem, SupplyChain):
+            check_problem(problem)
+            refuse_counts(problem)
+        periods = _horizon(problem) or _USUAL_PERIODS if periods is None else periods
         periods = checks.whole_number("periods", periods, low=1, high=MAX_PERIODS)
         self.problem = at_full_precision(problem)
-        self.periods = min(periods, problem.horizon or periods)
+        self.periods = min(periods, _horizon(problem) or periods)
 
     def __repr__(self) -> str:
         return f"Environment({self.problem!r}, periods={self.periods})"
@@ -112,14 +118,17 @@ class Environment(eqx.Module):
     @property
     def observation_size(self) -> int:
         """The length of an observation."""
+        if isinstance(self.problem, SupplyChain):
+            return len(self.problem.stocks) * (1 + self.problem.pipeline_length)
         timeline = timeline_of(self.problem)
         phase = len(timeline.period_shape) + sum(timeline.regime_shape)
         return 1 + self.problem.pipeline_length + phase
 
     @property
     def action_size(self) -> int:
-        """How many orders `step` takes: one for each supplier, then any salvage."""
-        return len(self.problem.trades)
+        """How many orders `step` takes: one for each supplier, then any salvage; or by line."""
+        problem = self.problem
+        return len(problem.lines if isinstance(problem, SupplyChain) else problem.trades)
 
     def reset(self, key: PRNGKeyArray) -> tuple[Observation, Episode]:
         """Return the first observation and the episode. They are the same for every key."""
@@ -148,7 +157,7 @@ class Environment(eqx.Module):
                 f"episode is {checks.show(episode)}. Pass the second result of reset or step, as "
                 "in step(key, episode, orders)."
             )
-        return transition(self, checked_key(key), episode, finite_orders(orders, episode))
+        return transition(self, checked_key(key), episode, finite_orders(self, orders, episode))
 
     def policy(self, function: Callable[[Observation], checks.Numbers]) -> Policy:
         """Return a policy for `evaluate`, `simulate` and `compare` that orders as an agent does.
@@ -162,7 +171,7 @@ class Environment(eqx.Module):
                 f"function is {checks.show(function)}. Give a function from an observation to "
                 "orders."
             )
-        return Agent(function, self.problem.horizon, self.observation_size)
+        return Agent(function, _horizon(self.problem), self.observation_size)
 
     def gymnasium(self) -> "gymnasium.Env":
         """Return the same episodes as a `gymnasium.Env`, for agents that are not written in JAX.
@@ -199,7 +208,7 @@ class Agent(eqx.Module):
         """What `compare` calls its row."""
         return getattr(self.function, "__name__", "Agent")
 
-    def __call__(self, state: State) -> checks.Numbers:
+    def __call__(self, state: State | ChainState) -> checks.Numbers:
         """Return the function's orders in `state`."""
         observation = _observed(state, self.horizon)
         if len(observation) != self.observation_size:
@@ -212,9 +221,16 @@ class Agent(eqx.Module):
             return self.function(observation)
 
 
-def finite_orders(orders: object, episode: Episode) -> Float[Array, " orders"]:
+def _horizon(problem: Problem | SupplyChain) -> int | None:
+    return None if isinstance(problem, SupplyChain) else problem.horizon
+
+
+def finite_orders(env: Environment, orders: object, episode: Episode) -> Float[Array, " orders"]:
     """Return an agent's orders as an array. Unless they are traced, they must be finite."""
-    wanted = as_orders(orders, episode.state, "step was given", "Give")
+    if isinstance(episode.state, ChainState):
+        wanted = line_orders(orders, env.action_size, "step was given", "Give")
+    else:
+        wanted = as_orders(orders, episode.state, "step was given", "Give")
     if not is_traced(wanted) and not np.isfinite(np.asarray(wanted)).all():
         raise InputError(f"orders is {checks.show(np.asarray(wanted))}. Give finite numbers.")
     return wanted
@@ -231,23 +247,27 @@ def transition(
     env: Environment, key: PRNGKeyArray, episode: Episode, orders: Float[Array, " orders"]
 ) -> Transition:
     """`Environment.step`, with checked arguments."""
-    problem, seen = env.problem, episode.state
-    before = StockState(seen.inventory, tuple(seen.pipeline), episode._surprise, seen.regime)
-    draws, score, next_score = _drawn(problem, key, seen.period, seen.regime)
-    stocks = Stocks.of(problem).at(seen.period, seen.regime)
-    wanted = *orders, *jnp.zeros(env.action_size - len(orders))
+    problem, seen, horizon = env.problem, episode.state, _horizon(env.problem)
+    regime = None if isinstance(seen, ChainState) else seen.regime
+    before = StockState(seen.inventory, tuple(seen.pipeline.T), episode._surprise, regime)
+    draws, score, next_score = _drawn(problem, key, seen.period, regime)
+    if isinstance(problem, SupplyChain):
+        stocks, wanted = stocks_of(problem), orders
+    else:
+        stocks = Stocks.of(problem).at(seen.period, regime)
+        wanted = *orders, *jnp.zeros(env.action_size - len(orders))
     state, record = advance(stocks, before, wanted, draws, episode._curves)
     after = Paths(seen.period + 1, state, episode._curves)
 
     done = after.period >= env.periods
-    terminated, last = done & (env.periods == problem.horizon), jnp.zeros(())
-    if problem.horizon is not None:
+    terminated, last = done & (env.periods == horizon), jnp.zeros(())
+    if isinstance(problem, Problem) and horizon is not None:
         last = jnp.where(terminated, problem.discount * terminal_cost(problem, state), 0)
     score += episode._score
-    reward = reweighted(-(record.cost + last)[None], score[None])[0]
+    reward = reweighted(-(record.cost.sum() + last)[None], score[None])[0]
     info = {name: getattr(record, name) for name in _REPORTED} | {
         "terminal_cost": last,
-        "orders": jnp.stack(record.orders),
+        "orders": jnp.asarray(record.orders),
         "terminated": terminated,
         "truncated": done & ~terminated,
         "final_observation": _shown(problem, after, score)[0],
@@ -256,16 +276,27 @@ def transition(
     return *_shown(problem, after, jnp.where(done, 0, score + next_score)), reward, done, info
 
 
-def _initial(problem: Problem) -> Paths:
-    paths = Paths.initial(problem, 1)
-    return paths._replace(state=jax.tree.map(lambda by_path: by_path[0], paths.state))
+def _initial(problem: Problem | SupplyChain) -> Paths:
+    if isinstance(problem, SupplyChain):
+        paths = RunnableChain.of(problem).start(1)
+    else:
+        paths = Paths.initial(problem, 1)
+    return paths._replace(state=jax.tree.map(lambda by_path: by_path[..., 0], paths.state))
 
 
 def _drawn(
-    problem: Problem, key: PRNGKeyArray, period: Int[Array, ""], regime: Int[Array, ""] | None
+    problem: Problem | SupplyChain,
+    key: PRNGKeyArray,
+    period: Int[Array, ""],
+    regime: Int[Array, ""] | None,
 ) -> tuple[Draws, Array, Array]:
     """Return one period's draws, their `score`, and that of the regime which follows."""
-    scenarios, nothing = scenarios_of(problem), jnp.zeros(())
+    nothing = jnp.zeros(())
+    if isinstance(problem, SupplyChain):
+        chain = RunnableChain.of(problem)
+        draws = chain.draw(key, period[None], 1)
+        return *jax.tree.map(lambda x: x[0, ..., 0], (draws, chain.scores(draws))), nothing
+    scenarios = scenarios_of(problem)
     draws = scenarios.draw(problem, key, period[None], 1)
     scores = scenarios.scores(problem, draws, period[None])
     draws, scores = jax.tree.map(lambda drawn: drawn[0, ..., 0], (draws, scores))
@@ -276,17 +307,24 @@ def _drawn(
     return draws, score, choice_score(odds, draws.successors[regime][None])[0]
 
 
-def _shown(problem: Problem, paths: Paths, score: Array) -> tuple[Observation, Episode]:
+def _shown(
+    problem: Problem | SupplyChain, paths: Paths, score: Array
+) -> tuple[Observation, Episode]:
     """Return the observation and the episode of one path."""
     own = paths.state
-    state = State._at(problem, own.inventory, jnp.asarray(own.due, float), paths.period, own.regime)
-    return _observed(state, problem.horizon), Episode(state, own.surprise, paths.curves, score)
+    state: State | ChainState
+    if isinstance(problem, SupplyChain):
+        state = ChainState._at(own, paths.period)
+    else:
+        due = jnp.asarray(own.due, float)
+        state = State._at(problem, own.inventory, due, paths.period, own.regime)
+    return _observed(state, _horizon(problem)), Episode(state, own.surprise, paths.curves, score)
 
 
-def _observed(state: State, horizon: int | None) -> Observation:
+def _observed(state: State | ChainState, horizon: int | None) -> Observation:
     parts = [state.inventory, state.pipeline]
-    if length := horizon or state.cycle:
+    if isinstance(state, State) and (length := horizon or state.cycle):
         parts.append(jnp.asarray(state._place(), float) / length)
-    if state.regime is not None:
+    if isinstance(state, State) and state.regime is not None:
         parts.append(jax.nn.one_hot(state.regime, len(state.regimes)))
     return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts])

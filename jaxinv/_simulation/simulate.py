@@ -1,6 +1,7 @@
 """The cost of any policy, from sampled or given demand."""
 
 import dataclasses
+from typing import overload
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +31,7 @@ from jaxinv._simulation.arguments import (
 )
 from jaxinv._simulation.chains import chain_simulation
 from jaxinv._simulation.estimates import Sizes, whole_cycles
-from jaxinv._simulation.results import ONE_PATH, Simulation, Trajectories
+from jaxinv._simulation.results import ONE_PATH, ChainSimulation, Simulation, Trajectories
 
 # Path-periods between reports of progress, which are also the chances to interrupt.
 _INSTALMENT = 2**23
@@ -38,6 +39,33 @@ _INSTALMENT = 2**23
 _UNSCORED = "Periods out of stock met the mean demand, and were not scored."
 
 
+@overload
+def simulate(
+    problem: SupplyChain,
+    policy: ChainPolicy,
+    *,
+    key: PRNGKeyArray | None = None,
+    paths: int | None = None,
+    periods: int | None = None,
+    warmup: int | None = None,
+    demand: ArrayLike | None = None,
+    trajectories: bool = False,
+    progress: Progress | None = None,
+) -> ChainSimulation: ...
+@overload
+def simulate(
+    problem: Problem,
+    policy: Policy,
+    *,
+    key: PRNGKeyArray | None = None,
+    paths: int | None = None,
+    periods: int | None = None,
+    warmup: int | None = None,
+    demand: ArrayLike | None = None,
+    in_stock: ArrayLike | None = None,
+    trajectories: bool = False,
+    progress: Progress | None = None,
+) -> Simulation: ...
 def simulate(
     problem: Problem | SupplyChain,
     policy: Policy | ChainPolicy,

@@ -12,7 +12,7 @@ from jaxinv._model import checks
 from jaxinv._model.delivery import unreliable
 from jaxinv._model.order_terms import economic_order_quantity, nearest_multiple, with_gradient_of
 from jaxinv._model.parts import LeadTime
-from jaxinv._model.problem import Problem, quantities, terms_of, timeline_of
+from jaxinv._model.problem import Problem, check_problem, quantities, terms_of, timeline_of
 from jaxinv._model.state import State, allowed_orders
 from jaxinv._runtime.arrays import common_divisor
 from jaxinv._runtime.compiling import brief_work, program
@@ -72,6 +72,7 @@ class Neural(eqx.Module):
         cls, problem: Problem, *, key: PRNGKeyArray, width: int = 32, depth: int = 2
     ) -> Self:
         """Return an untrained policy with `depth` hidden layers of `width` units."""
+        check_problem(problem)
         width = checks.whole_number("width", width, low=1, high=1024)
         depth = checks.whole_number("depth", depth, low=1, high=16)
         timeline = timeline_of(problem)

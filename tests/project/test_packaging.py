@@ -117,4 +117,4 @@ def test_the_types_of_results_and_policies_can_be_named():
     assert typing.get_type_hints(ji.evaluate)["return"] is ji.Evaluation
     assert ji.Solution.__annotations__["policy"] is ji.TablePolicy
     assert ji.Simulation.__annotations__["trajectories"] == ji.Trajectories | None
-    assert typing.get_type_hints(ji.simulate)["policy"] == ji.Policy
+    assert ji.Policy in typing.get_args(typing.get_type_hints(ji.simulate)["policy"])

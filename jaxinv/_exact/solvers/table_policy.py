@@ -14,7 +14,7 @@ from jaxinv._exact.grid.edges import Box, order_ceiling
 from jaxinv._exact.grid.states import Grid
 from jaxinv._exact.operators.deferred import assembled, expanding, held
 from jaxinv._exact.operators.staged import StagedOrders
-from jaxinv._model.problem import Problem, traces
+from jaxinv._model.problem import Problem, check_problem, traces
 from jaxinv._model.state import State
 from jaxinv._runtime.arrays import Numeric, is_traced, namespace
 from jaxinv._runtime.compiling import program
@@ -72,6 +72,7 @@ class TablePolicy(eqx.Module):
         optimum: Array | None = None,
     ) -> Self:
         """Return the policy of `problem` that has these tables."""
+        check_problem(problem)
         dated = problem.horizon is not None
         late = initial.late_orders(problem, grid) if dated or opening is not None else None
         speculative = not traces(problem) and speculation.volumes(problem).resold > 0

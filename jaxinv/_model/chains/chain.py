@@ -19,7 +19,8 @@ from jaxinv._model.chains.reading import (
     refuse_own_timeline,
     tree_of,
 )
-from jaxinv._model.chains.shortfalls import check_supply
+from jaxinv._model.chains.shortfalls import Names, check_supply
+from jaxinv._model.delivery import mean_capacity
 from jaxinv._model.order_terms import NEVER, NO_PACK, OrderTerms
 from jaxinv._model.parts import Container, Initial, LeadTime, PriceBreak, Supplier
 from jaxinv._model.problem import Problem
@@ -157,7 +158,8 @@ class SupplyChain(Part):
             _Frozen(transfers if max(depths) else None),
         )
         if not is_traced(list(vars(self).values())):
-            check_supply(_stocks(self), *demand_moments(self), self.stocks, self.suppliers)
+            most = np.array([mean_capacity(line) for line in lines])
+            check_supply(stocks_of(self), *demand_moments(self), most, Names(self.stocks, names))
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "SupplyChain":

@@ -1,7 +1,7 @@
 """How much flows through each stock of a chain in the long run, and what it must cost."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxinv._model.performance import delivered_price
 from jaxinv._model.stocks import Stocks
@@ -14,6 +14,13 @@ def added_up(values: Numeric, groups: Numeric, count: int) -> Numeric:
     if xp is np:
         return np.bincount(np.asarray(groups) + 1, values, count + 1)[1:]
     return xp.zeros(count + 1).at[groups + 1].add(values)[1:]
+
+
+def backlogs(stocks: Stocks) -> Bool[Numeric, " stocks"]:
+    """Return whether each stock backlogs the demand that it cannot meet."""
+    if stocks.backlogging is None:
+        return np.full(stocks.shape, not stocks.lost_sales)
+    return stocks.backlogging
 
 
 def with_those_below(stocks: Stocks, values: Float[Numeric, " stocks"]) -> Numeric:
@@ -52,5 +59,4 @@ def landed_prices(stocks: Stocks) -> Float[Numeric, " stocks"]:
 def unavoidable_prices(stocks: Stocks) -> Float[Numeric, " stocks"]:
     """Return what a unit of each stock's demand costs at least: its landed price, or its loss."""
     xp, price = namespace(stocks), landed_prices(stocks)
-    losing = stocks.lost_sales if stocks.backlogging is None else ~stocks.backlogging
-    return xp.where(losing & (stocks.shortage_cost < price), stocks.shortage_cost, price)
+    return xp.where(backlogs(stocks), price, xp.minimum(stocks.shortage_cost, price))
