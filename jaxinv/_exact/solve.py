@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, overload
+from typing import NamedTuple, TypedDict, Unpack, overload
 
 import equinox as eqx
 import jax
@@ -50,10 +50,23 @@ _LOOSE_TRUNCATION = 1e-5
 _MOST_FOLLOWED = 1_500_000
 
 
+class _SolveOptions(TypedDict, total=False):
+    grid: Grid | None
+    tolerance: float | None
+    max_sweeps: int | None
+    memory_limit: float | None
+    progress: Progress | None
+    devices: Devices | None
+    start: Solution | None
+    checkpoint: PathLike | None
+    checkpoint_every: int | None
+    temperature: ArrayLike | None
+
+
 @overload
-def solve(problem: Problem, **options: Any) -> Solution: ...
+def solve(problem: Problem, **options: Unpack[_SolveOptions]) -> Solution: ...
 @overload
-def solve(problem: SupplyChain, **options: Any) -> ChainSolution: ...
+def solve(problem: SupplyChain, **options: Unpack[_SolveOptions]) -> ChainSolution: ...
 @on_own_mesh
 def solve(
     problem: Problem | SupplyChain,
@@ -121,11 +134,17 @@ def solve(
         for name, given in {"grid": grid, "start": start, "temperature": temperature}.items():
             if given is not None:
                 raise InputError(f"{name} is for a Problem, not a supply chain. Leave it out.")
-        limits = {"tolerance": tolerance, "max_sweeps": max_sweeps, "memory_limit": memory_limit}
-        saving = {"checkpoint": checkpoint, "checkpoint_every": checkpoint_every}
-        solver = functools.partial(solve, progress=progress, devices=devices, **limits, **saving)
+        passed = _SolveOptions(
+            tolerance=tolerance,
+            max_sweeps=max_sweeps,
+            memory_limit=memory_limit,
+            progress=progress,
+            devices=devices,
+            checkpoint=checkpoint,
+            checkpoint_every=checkpoint_every,
+        )
         with jax.core.eval_context():
-            return solve_chain(problem, solver)
+            return solve_chain(problem, lambda stock: solve(stock, **passed))
     check_problem(problem)
     problem = at_full_precision(problem)
     states.unreliable_supplier(problem)  # Refuses deliveries that no grid can follow.

@@ -64,7 +64,7 @@ class Masses(NamedTuple):
         rounding = 0.0
         if step < finest:
             step = max(math.sqrt(variance / len(flows)) / _STEPS, finest)
-            rounding = len(flows) * step**2 / 4 / max(variance, step**2)
+            rounding = len(flows) * step**2 / 4 / max(variance, _TAIL * step**2)
         parts = (
             cls(step, 0, np.asarray(masses, float), rounding).trimmed()
             for flow, top in zip(flows, tops, strict=True)

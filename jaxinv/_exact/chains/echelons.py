@@ -89,23 +89,33 @@ class Echelon(NamedTuple):
         flows = tuple(Flow(flow.demand, flow.weight * weight) for flow in self.flows)
         return self._replace(cost=self.cost.stretched(weight), flows=flows)
 
+    def summed(self) -> Self:
+        """Return the echelon with its demands as one, which the solver can take."""
+        if len(self.flows) == 1 and self.flows[0].weight == 1:
+            return self
+        masses = Masses.of(self.flows)
+        demand, rounding = DemandTable(masses.values, masses.probabilities), masses.rounding
+        if rounding:
+            wanted = max(float(demand.deviation()) / _SOLVER_STEPS, masses.step)
+            step = 2.0 ** math.floor(math.log2(wanted))
+            coarse = demand.on_grid(step, math.ceil(masses.values[-1] / step) + 1)
+            demand = DemandTable(step * np.arange(len(coarse)), coarse)
+            rounding += 1 / (2 * _SOLVER_STEPS) ** 2
+        return self._replace(flows=(Flow(demand),), rounding=max(self.rounding, rounding))
+
     def problem(self, suppliers: Sequence[Supplier], initial: Initial | None = None) -> Problem:
-        """Return the problem of buying for the echelon from `suppliers`.
+        """Return the problem of buying for a `summed` echelon from `suppliers`.
 
         Its inventory and its cost are measured from the lowest point of `cost`, because the solver
         expects the best inventory to be near zero.
         """
-        demand, weight = self.flows[0]
-        if len(self.flows) > 1 or weight != 1:
-            masses = Masses.of(self.flows)
-            demand = DemandTable(masses.values, masses.probabilities)
-            if masses.rounding:
-                wanted = max(float(demand.deviation()) / _SOLVER_STEPS, masses.step)
-                step = 2.0 ** math.floor(math.log2(wanted))
-                coarse = demand.on_grid(step, math.ceil(masses.values[-1] / step) + 1)
-                demand = DemandTable(step * np.arange(len(coarse)), coarse)
+        ((demand, _),) = self.flows
         if initial is not None:
-            initial = Initial(initial.inventory - self.cost.lowest[0], initial.pipeline)
+            inventory = float(initial.inventory) - self.cost.lowest[0]
+            if self.rounding and (deviation := float(demand.deviation())):
+                # An odd number would keep the solver's step from dividing the order terms.
+                inventory = round(inventory, -math.ceil(math.log10(deviation)))
+            initial = Initial(inventory, initial.pipeline)
         return Problem(
             demand=demand,
             suppliers=suppliers,

@@ -161,6 +161,7 @@ def solve_chain(chain: SupplyChain, solver: Callable[[Problem], Solution]) -> Ch
         level = np.asarray(net.lowest[0] if net.right > 0 else math.inf)
         total = buyer.initial.inventory + store.initial.inventory + store.initial.pipeline.sum()
         problem = echelon.problem(buyer.suppliers, Initial(total, buyer.initial.pipeline))
+        problem = problem.replace(step=buyer.step or store.step)
         origin, least = echelon.cost.lowest
         constant = least + float(store.suppliers[0].unit_cost) * echelon.mean
         rounded = echelon.rounding > 0

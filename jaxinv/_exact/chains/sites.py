@@ -31,7 +31,7 @@ class WholeOrder(NamedTuple):
         """
         if self == WholeOrder() and budget == math.inf:
             return line
-        price, boxed = float(line.unit_cost), bool(self.container_cost and volume)
+        price, boxed = float(line.unit_cost), self.container_cost > 0
         by_value = self.minimum_value > 0 or budget < math.inf
         if (
             (self.fixed_cost and self.waived_at < math.inf)

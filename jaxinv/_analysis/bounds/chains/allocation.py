@@ -116,11 +116,8 @@ class Tariff(NamedTuple):
     trades: list[Charges]
 
     @classmethod
-    def of(cls, order: WholeOrder, rebates: bool, bulky: bool) -> Self:
-        """Return the tariff of `order`.
-
-        Without `rebates`, the value of the goods plays no part. Unless all the goods are `bulky`,
-        an order may need no container.
+    def of(cls, order: WholeOrder, rebates: bool) -> Self:
+        """Return the tariff of `order`. Without `rebates`, the value of the goods plays no part.
 
         Containers cost at least one of them, and at least their price by volume. A fee F that is
         waived at W is at least F (1 - value / W). A minimum M makes M - value negative, and a
@@ -134,7 +131,7 @@ class Tariff(NamedTuple):
             fee, base = 0.0, freight + fee / order.capacity
         else:
             base = freight
-        trades.append(Charges(order.container_cost * bulky, -freight))
+        trades.append(Charges(order.container_cost, -freight))
         # Rebates stay within the value, or buying more would pay.
         left = float(rebates)
         if waived and order.waived_at and rebates:

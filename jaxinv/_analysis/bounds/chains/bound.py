@@ -32,7 +32,7 @@ Bounder = Callable[[Problem, float], tuple[float, float]]
 """From a problem and a memory limit to its best lower bound, and its best without rounding."""
 
 # A solve takes up to seconds, so only this many buyers or pools get one, of at most so many bytes.
-_MOST_SOLVES, _MOST_BYTES = 4, 1e8
+_MOST_SOLVES, _MOST_BYTES = 4, 4e7
 # Groups are formed among at most so many buyers, and tried with these `Multipliers.frequency`.
 _MOST_GROUPED, _FREQUENCIES = 12, (1.2, 1.6)
 # A member's range covers this many times what orders add to the cost of the three dearest.

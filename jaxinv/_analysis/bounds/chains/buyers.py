@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxinv._analysis.bounds.chains.allocation import Frontier
 from jaxinv._analysis.bounds.stationary import best_offer
-from jaxinv._exact.chains.curves import Curve, Masses
+from jaxinv._exact.chains.curves import MOST_POINTS, Curve, Masses
 from jaxinv._exact.chains.echelons import Echelon
 from jaxinv._exact.chains.serial import runs_short
 from jaxinv._exact.chains.sites import Network, Site
@@ -23,6 +23,9 @@ from jaxinv._model.delivery import dependable
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.parts import Initial, Supplier
 from jaxinv._model.problem import Problem
+
+# The steps that the demands of all the stocks share, and that each gets however many there are.
+_ALL_POINTS, _FEWEST_POINTS = 2**20, 2**10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,12 +124,12 @@ def orders_freely(stock: Problem) -> bool:
 def buyers_of(network: Network, balanced: bool) -> list[Buyer]:
     """Return the buyers, each after its warehouse. Without `balanced`, every stock is one."""
     sites = network.sites
-    points = int(np.clip(2**20 // len(sites), 2**10, 2**16))
+    points = int(np.clip(_ALL_POINTS // len(sites), _FEWEST_POINTS, MOST_POINTS))
     found = []
     for root in (k for k, site in enumerate(sites) if not site.depth):
         members = list(_members(sites, root))
         if balanced and _can_balance([sites[k] for k in members]):
-            found.append(Buyer(root, sites[root], 2**16, *_balanced(sites, members, points)))
+            found.append(Buyer(root, sites[root], MOST_POINTS, *_balanced(sites, members, points)))
         else:
             found += [Buyer(k, sites[k], points) for k in members]
     return found
@@ -161,7 +164,7 @@ def _balanced(sites: Sequence[Site], members: Sequence[int], points: int) -> tup
             parts.append(_with_fixed_cost(shelf, fixed_cost, own.cost.right, points))
             transfers += price * shelf.mean
         echelons[k] = Echelon.pooled(parts) if len(parts) > 1 else own
-    return echelons[members[0]], transfers
+    return echelons[members[0]].summed(), transfers
 
 
 def _with_fixed_cost(shelf: Echelon, fixed_cost: float, holding: float, points: int) -> Echelon:

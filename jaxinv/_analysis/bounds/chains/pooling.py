@@ -12,7 +12,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxinv._analysis.bounds.chains.buyers import Buyer
-from jaxinv._exact.chains.curves import Masses
 from jaxinv._exact.chains.echelons import Echelon
 from jaxinv._exact.chains.sites import WholeOrder
 from jaxinv._exact.grid.step import exact_step
@@ -21,6 +20,7 @@ from jaxinv._model.problem import Problem
 
 # A period's demand, a container and a minimum may each take so many steps, which solves quickly.
 _MOST_STEPS = 1000
+_RARE = 1e-12
 
 
 def pooled_problems(
@@ -44,17 +44,17 @@ def pooled_problems(
         measures.append(([b.site.volume for b in buyers], terms.on_line(Supplier(), 1, math.inf)))
     if (order.minimum_value or budget < math.inf) and not any(s.price_breaks for s in lines):
         terms = WholeOrder(fee + order.container_cost, minimum_value=order.minimum_value)
-        if all(buyer.site.volume for buyer in buyers):
-            line = terms.on_line(Supplier(unit_cost=1), 1, budget)
-            measures.append(([float(s.unit_cost) for s in lines], line))
+        line = terms.on_line(Supplier(unit_cost=1), 1, budget)
+        measures.append(([float(s.unit_cost) for s in lines], line))
     for weights, line in measures:
         if line is None or not all(weights):
             continue
         pool = Echelon.pooled([p.weighted(w) for p, w in zip(positions, weights, strict=True)])
-        if pool.rounding or (demand := Masses.of(pool.flows)).rounding:
+        if pool.rounding or (pool := pool.summed()).rounding:
             continue
         problem = pool.problem([line])
         lots = line.minimum_order, line.container and line.container.size
-        largest = max(demand.values[-1], *(float(np.asarray(lot or 0)) for lot in lots))
+        sizes = pool.flows[0].demand.upper_quantile(_RARE), *lots
+        largest = max(float(np.asarray(size or 0)) for size in sizes)
         if largest <= _MOST_STEPS * (exact_step(problem) or 0):
             yield problem, goods + pool.cost.lowest[1] - float(line.unit_cost) * pool.mean

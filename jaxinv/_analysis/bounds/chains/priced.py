@@ -18,8 +18,8 @@ from jaxinv._model.parts import PriceBreak, Supplier
 # A stock's share of a fixed cost is followed up to this many times what steady demand would give.
 _SHARE_MARGIN = 12
 # Multipliers are tried at these multiples of the prices, for as long as the bound rises.
-_MULTIPLES = 4.0 ** np.arange(-3, 5)
-# Conditioning takes milliseconds a stock, so more stocks than this get a coarser grid.
+_MULTIPLES, _REFINEMENTS = 4.0 ** np.arange(-3, 5), (2, 1.4, 1.2)
+# Conditioning takes milliseconds a stock, so more stocks than this get a coarser grid and search.
 _MOST_FINE = 40
 
 
@@ -72,11 +72,7 @@ class PricedChain:
             for supplier, line in zip(site.suppliers, site.problem.suppliers, strict=True)
             if not line.reliable
         }
-        tiny = {k for site in network.sites if not site.volume for k in site.suppliers}
-        self.tariffs = [
-            Tariff.of(order, rebates=k not in unreliable, bulky=k not in tiny)
-            for k, order in enumerate(network.orders)
-        ]
+        self.tariffs = [Tariff.of(o, k not in unreliable) for k, o in enumerate(network.orders)]
         self.customers: dict[int, list[int]] = collections.defaultdict(list)
         for k, buyer in enumerate(buyers):
             if buyer.position is not None:
@@ -121,6 +117,10 @@ class PricedChain:
                 if tried.total <= best.total:
                     break
                 best = tried
+            for factor in _REFINEMENTS if len(self.buyers) <= _MOST_FINE else ():
+                if name != "frequency" and (value := getattr(best.multipliers, name)):
+                    near = (best.multipliers._replace(**{name: value * factor**k}) for k in (-1, 1))
+                    best = max(best, *map(self.evaluate, near), key=lambda each: each.total)
         return best
 
     def evaluate(self, multipliers: Multipliers) -> Evaluation:
