@@ -46,7 +46,7 @@ BOX = {"container": {"size": 10, "cost": 12}}
 SMALL = {
     "waiver": (pair({"fixed_cost": 8, "fixed_cost_waived_at": 14}), 0.9),
     "minimum": (pair({"minimum_value": 14}), 0.9),
-    "packs": (pair({"fixed_cost": 3}, {"pack_size": 5}, {"pack_size": 4}), 0.9),
+    "packs": (pair({"fixed_cost": 3}, {"pack_size": 5}, {"pack_size": 4}), 0.99),
     "fees of the lines": (pair(BOX, {"fixed_cost": 3}, {"fixed_cost": 1}), 0.9),
     "lost sales": (pair({"fixed_cost": 8}, both=LOST), 0.85),
     "lost sales on a budget": (pair({}, both=LOST, budget=2), 0.75),

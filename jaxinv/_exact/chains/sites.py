@@ -94,7 +94,8 @@ def network_of(chain: SupplyChain) -> Network:
     owner, supplier = np.asarray(stocks.lines.stock), np.asarray(stocks.lines.supplier)
     source, depth = np.full(len(owner), -1), np.zeros(len(problems), int)
     if sharing.transfers is not None:
-        source, depth = np.asarray(sharing.transfers.source)[supplier], sharing.transfers.depth
+        source = np.asarray(sharing.transfers.source)[supplier]
+        depth = np.asarray(sharing.transfers.depth)
     starts, volume = (
         np.searchsorted(owner, np.arange(len(problems) + 1)),
         np.asarray(sharing.volume),

@@ -169,7 +169,7 @@ class Claims(NamedTuple):
     widths: Float[np.ndarray, " segments"]
     slopes: Float[np.ndarray, " segments"]
     owners: np.ndarray
-    count: int
+    stocks: int
 
     @classmethod
     def of(cls, frontiers: Sequence[Frontier], own: Sequence[float]) -> Self:
@@ -187,4 +187,4 @@ class Claims(NamedTuple):
     def shares(self, fixed_cost: float) -> Float[np.ndarray, " stocks"]:
         """Return the best split of `fixed_cost`."""
         taken = np.clip(fixed_cost - (running_sums(self.widths) - self.widths), 0, self.widths)
-        return np.bincount(self.owners, taken, self.count)
+        return np.bincount(self.owners, taken, self.stocks)

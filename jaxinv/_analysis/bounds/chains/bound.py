@@ -157,7 +157,7 @@ def _group_bounds(priced: PricedChain, found: Evaluation) -> GroupBounds:
         rises = found.bounds[places] - goods - [p.cost.lowest[1] for p in positions]
         rise = _RANGE_MARGIN * np.sort(rises)[-3:].sum()
         members = [
-            Member.of(position, buyer.offers[0, 1], rise)
+            Member.of(position, buyer.offers[0, 1], buyer.pack, rise)
             for position, buyer in zip(positions, buyers, strict=True)
         ]
         for group in groups_of(members):

@@ -99,14 +99,19 @@ class Buyer:
         sure = dependable(self.site.problem).all()
         return bool(self.backlogs and sure and not (self.flexible or self.ships_freely))
 
+    @property
+    def pack(self) -> float:
+        """The quantity of which all that it receives is a multiple, or 0."""
+        line = self.site.problem.suppliers[0]
+        if line.pack_size is None or not line.reliable or self.flexible or self.ships_freely:
+            return 0.0
+        return float(line.pack_size)
+
     def frontier(self, share: float) -> Frontier:
         """Return the frontier, up to the line's own fixed cost and so large a `share`."""
         assert self.position is not None
-        line = self.site.problem.suppliers[self.usual]
-        packed = line.pack_size is not None and line.reliable
-        packed &= not (self.flexible or self.ships_freely)
-        pack = float(line.pack_size) if packed else 0.0  # type: ignore[arg-type]
-        return Frontier.of(self.position, self.offers[self.usual, 1] + share, pack, self.points)
+        most = self.offers[self.usual, 1] + share
+        return Frontier.of(self.position, most, self.pack, self.points)
 
     def problem(self, lines: Sequence[Supplier]) -> tuple[Problem, float]:
         """Return its problem on these `lines`, and the cost that comes on top."""

@@ -27,26 +27,38 @@ _DAMPING = 0.7
 
 
 class Member(NamedTuple):
-    """One stock of a group: its cost and its demand, by step of its range, and its fixed cost."""
+    """One stock of a group: its cost and demand by step of its range, and its line's terms."""
 
     cost: Float[np.ndarray, " points"]
     demand: Float[np.ndarray, " points"]
     fixed_cost: float
+    pack: int
 
     @classmethod
-    def of(cls, position: Echelon, fixed_cost: float, rise: float) -> Self | None:
+    def of(cls, position: Echelon, fixed_cost: float, pack: float, rise: float) -> Self | None:
         """Return the stock on the range where it costs at most `rise` above its least, if small."""
-        curve, demand = position.cost, Masses.of(position.flows)
+        curve, demand = position.cost, Masses.of(position.flows, pack=pack)
         if position.rounding or demand.rounding or not curve.right:
             return None
         steps = curve.lowest[0] + demand.step * np.arange(-_MOST_POINTS, _MOST_POINTS + 1)
         cost = np.asarray(curve(steps))
-        (inside,) = np.nonzero(cost <= cost.min() + rise)
+        (inside,) = np.nonzero(cost <= cost.min() + rise + 2 * pack * curve.right)
         if len(inside) >= _MOST_POINTS:
             return None
         cost = cost[inside[0] - 1 : inside[-1] + 2]
         falls = np.minimum(demand.first + np.arange(len(demand.probabilities)), len(cost) - 1)
-        return cls(cost, np.bincount(falls, demand.probabilities, len(cost)), fixed_cost)
+        masses = np.bincount(falls, demand.probabilities, len(cost))
+        return cls(cost, masses, fixed_cost, max(round(pack / demand.step), 1))
+
+    def raised(self, value: np.ndarray) -> np.ndarray:
+        """Return the least `value` that whole packs reach, with this stock on the first axis."""
+        spare = [(0, -len(value) % self.pack), *[(0, 0)] * (value.ndim - 1)]
+        lots = np.pad(value, spare, "edge").reshape(-1, self.pack, *value.shape[1:])
+        least = np.minimum.accumulate(lots[::-1])[::-1].reshape(-1, *value.shape[1:])
+        # The ends stand for positions with any remainder.
+        least = np.minimum(least[: len(value)], value[-1])
+        least[0] = value.min(axis=0)
+        return least
 
     def transitions(self) -> Float[np.ndarray, "points points"]:
         """Return the probability of each next position, from each position."""
@@ -81,7 +93,7 @@ def joint_bound(members: Sequence[Member], fixed_cost: float) -> float:
             waiting = np.ascontiguousarray(np.moveaxis(mean, -1, 0))
         ordering = waiting = cost + waiting
         for axis, member in enumerate(members):
-            raised = np.flip(np.minimum.accumulate(np.flip(ordering, axis), axis), axis)
+            raised = member.raised(ordering.swapaxes(0, axis)).swapaxes(0, axis)
             ordering = np.minimum(ordering, raised + member.fixed_cost)
         change = np.minimum(waiting, ordering + fixed_cost) - value
         if np.ptp(change) <= _TOLERANCE * change.min():

@@ -6,6 +6,7 @@ order does. The same holds by value, for a minimum and a budget. Unlike a split 
 this keeps the stocks' orders together, and counts the cost of a limit that binds only at times.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 
@@ -17,6 +18,7 @@ from jaxinv._exact.chains.sites import WholeOrder
 from jaxinv._exact.grid.step import exact_step
 from jaxinv._model.parts import Supplier
 from jaxinv._model.problem import Problem
+from jaxinv._runtime.arrays import common_divisor
 
 # A period's demand, a container and a minimum may each take so many steps, which solves quickly.
 _MOST_STEPS = 1000
@@ -52,7 +54,9 @@ def pooled_problems(
         pool = Echelon.pooled([p.weighted(w) for p, w in zip(positions, weights, strict=True)])
         if pool.rounding or (pool := pool.summed()).rounding:
             continue
-        problem = pool.problem([line])
+        packs = [weight * buyer.pack for weight, buyer in zip(weights, buyers, strict=True)]
+        pack = np.asarray(common_divisor(packs)) if all(packs) else None
+        problem = pool.problem([dataclasses.replace(line, pack_size=pack)])
         lots = line.minimum_order, line.container and line.container.size
         sizes = pool.flows[0].demand.upper_quantile(_RARE), *lots
         largest = max(float(np.asarray(size or 0)) for size in sizes)
