@@ -8,12 +8,14 @@ supplier's colour follows its place in the problem. Names are drawn as text, nev
 cut at 32 characters; a script such as Chinese needs a font that has it.
 """
 
+from jaxinv.plot._chain import chain
 from jaxinv.plot._optimal_policy import orders, policy_map, thresholds, value
 from jaxinv.plot._results import comparison, order_level, paths, tuning, vendors
 from jaxinv.plot._study import study
 from jaxinv.plot._sweep import sweep
 
 __all__ = [
+    "chain",
     "comparison",
     "order_level",
     "orders",

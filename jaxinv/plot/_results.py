@@ -6,18 +6,22 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxinv._analysis.bounds.cost_bounds import origin_of
 from jaxinv._analysis.comparison.result import Comparison, Row
 from jaxinv._model import checks
+from jaxinv._model.chains.chain import SupplyChain
 from jaxinv._model.problem import Problem, timeline_of
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.compiling import program
 from jaxinv._runtime.display import figure, number
 from jaxinv._runtime.errors import InputError
+from jaxinv._simulation.results import ChainSimulation
 from jaxinv._simulation.simulate import MAX_PERIODS, Simulation
 from jaxinv._tuning.tune import Tuned
 from jaxinv.order_level import Solution as OrderLevelSolution
 from jaxinv.order_level._costs import Costs, costs_of
 from jaxinv.plot import _style as style
+from jaxinv.policies._chain_rules import ChainRule
 from jaxinv.policies._rule import Rule
 from jaxinv.vendors import Solution as VendorSolution
 from jaxinv.vendors import solve
@@ -28,13 +32,16 @@ _KINDS = {
     "optimal": ("D", style.INK),
     "heuristic": ("o", style.colour(1)),
     "alone": ("s", style.colour(0)),
+    "direct": ("s", style.colour(0)),
 }
 _LEVELS_DRAWN, _INVENTORIES_DRAWN = 101, 33
 _MOST_VENDORS_NAMED = 7
 
 
-def cost_label(problem: Problem) -> str:
+def cost_label(problem: Problem | SupplyChain) -> str:
     """What `cost` means for `problem`."""
+    if isinstance(problem, SupplyChain):
+        return "Average cost per period"
     if problem.discount < 1:
         return "Expected discounted cost"
     return "Average cost per period" if timeline_of(problem).is_average else "Expected total cost"
@@ -55,6 +62,8 @@ def paths(
         ax: Where to draw; by default a new figure.
     """
     style.check_result("simulation", simulation, Simulation, "simulate", "cost")
+    if isinstance(simulation, ChainSimulation):
+        raise InputError("simulation is that of a supply chain. Draw it with jaxinv.plot.chain.")
     record = simulation.trajectories
     if record is None:
         raise InputError("simulation kept no paths. Call simulate with trajectories=True.")
@@ -111,7 +120,7 @@ def comparison(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
     bounded, floor = math.isfinite(base), comparison.unavoidable_cost
     base -= floor
     label = cost_label(comparison.problem) + ", beyond the lowest price" * bool(floor)
-    how = "by conditioning" if comparison.lower_method == "conditioning" else "on the optimum"
+    how = origin_of(comparison.lower_method, ()) or "on the optimum"
     bound = f"{'a' if comparison.exact else 'an approximate'} lower bound {how}"
     title = f"Gap to {'the optimum' if solved else bound}, {figure(base)}"
     ax = style.axes(ax, label, "Policy", title if bounded else "")
@@ -124,7 +133,7 @@ def comparison(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
             continue
         marker, colour = _KINDS[row.kind]
         cost, error = row.cost - floor, 2 * (row.standard_error or 0)
-        if bounded:
+        if bounded and row.kind != "direct":  # The bound is not one on the chain without.
             ax.hlines(height, base, cost, color=style.tint(colour, 0.3), linewidth=4, zorder=1)
         ax.errorbar(cost, height, xerr=error or None, fmt=marker, color=colour, capsize=3)
         ax.annotate(
@@ -155,7 +164,11 @@ def tuning(tuned: Tuned, *, ax: Axes | None = None) -> Axes:
     history, cost = np.asarray(tuned.history, dtype=float), float(tuned.cost)
     history = np.where(np.isfinite(history), history, np.nan)
     title = f"Tuning {style.name(type(tuned.policy).__name__)}"
-    xlabel = "Step of the descent" if isinstance(tuned.policy, Rule) else "Step or checkpoint"
+    xlabel = (
+        "Step of the descent"
+        if isinstance(tuned.policy, Rule | ChainRule)
+        else "Step or checkpoint"
+    )
     ax = style.axes(ax, xlabel, cost_label(tuned.problem), title)
     (search,) = ax.plot(history, color=style.colour(1), marker=".", markersize=4, linewidth=1)
     final = ax.axhline(cost, color=style.colour(0), linestyle="--", linewidth=2)

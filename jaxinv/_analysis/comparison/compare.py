@@ -15,14 +15,19 @@ from jaxinv._analysis.bounds.cost_bounds import (
     _is_convex,
     best_bound,
     bounds_within,
+    chain_bound,
     origin_of,
 )
 from jaxinv._analysis.bounds.stationary import conditional_bound
+from jaxinv._analysis.comparison import chains
 from jaxinv._analysis.comparison.result import Comparison, Row, bounds_rows, gap_between
 from jaxinv._analysis.comparison.rows import Entry, Evaluator, rank
 from jaxinv._exact.grid.sizing import automatic_extent
 from jaxinv._exact.grid.step import is_exact
 from jaxinv._model import checks
+from jaxinv._model.chains.chain import SupplyChain, demand_moments, stocks_of
+from jaxinv._model.chains.flows import unavoidable_prices
+from jaxinv._model.chains.state import ChainPolicy
 from jaxinv._model.delivery import refuse_unreliable
 from jaxinv._model.performance import Performance, unavoidable_cost
 from jaxinv._model.problem import Problem, rewards_batching, targets_of
@@ -33,6 +38,7 @@ from jaxinv._runtime.devices import resolve_limit
 from jaxinv._runtime.display import Displayed, Progress, Report, Table, figure, settings
 from jaxinv._runtime.errors import InputError, JaxinvError
 from jaxinv._simulation.simulate import checked_key
+from jaxinv._tuning.chains.search import suitable_rules
 from jaxinv._tuning.measure import error_between
 from jaxinv._tuning.tune import tune
 from jaxinv.policies import Neural, SingleIndex, SingleIndexSS
@@ -49,10 +55,10 @@ _WORTH_A_NETWORK, _WORTH_A_NETWORK_WITH_LOST_SALES = 0.05, 0.01
 
 
 def compare(
-    problem: Problem,
+    problem: Problem | SupplyChain,
     *,
     key: PRNGKeyArray,
-    policies: Sequence[Policy | type] | None = None,
+    policies: Sequence[Policy | ChainPolicy | type] | None = None,
     memory_limit: float | None = None,
     neural: bool | None = None,
     progress: Progress | None = None,
@@ -74,6 +80,12 @@ def compare(
     A supplier alone gets its optimal policy where that fits, and otherwise its best rule. The
     default memory holds some millions of states. With random deliveries, the optimum's service is
     simulated.
+
+    A `SupplyChain` gets `Coordinated` and the textbook rules that apply: each stock alone, periodic
+    review and can-order for a shared order, and echelon base stock for a warehouse. The result's
+    `worth` says what ordering together saves against each stock alone. Without `policies`, it also
+    says what the warehouse saves against stores that buy from its outside suppliers: at the lead
+    time and price of the whole route, and on those suppliers' other terms.
 
     Args:
         problem: What to compare them on.
@@ -106,18 +118,23 @@ def compare(
         >>> print(f"{comparison.optimum:.2f} {comparison.best.cost:.2f}")
         23.07 26.00
     """
-    scope.check_solvable(problem)
+    if not isinstance(problem, SupplyChain):
+        scope.check_solvable(problem)
     key = checked_key(key)
     limit = resolve_limit(memory_limit)
     if memory_limit is None:
         limit = min(limit, INTERACTIVE_BYTES)
+    evaluator = Evaluator(key, limit, progress)
+    if isinstance(problem, SupplyChain):
+        if neural:
+            raise InputError("neural is for a Problem, not a supply chain. Leave it out.")
+        return _compare_chain(problem, policies, evaluator)
     candidates = _named(suitable(problem) if policies is None else policies)
     for policy in candidates.values():
         if not isinstance(policy, type):
             refuse_untraceable(problem, policy)
     if neural is not None and not isinstance(neural, bool):
         raise InputError(f"neural is {checks.show(neural)}. Give True, False or None.")
-    evaluator = Evaluator(key, limit, progress)
 
     bound, notes = _bound(problem, limit, evaluator.stage("Optimal"), memory_limit is None)
     solution, lower = (bound.solution, bound.cost) if bound else (None, -math.inf)
@@ -136,14 +153,11 @@ def compare(
     entries = [*optimal, *sorted(heuristics, key=rank), *alone]
     proven = bound.proven if bound else -math.inf
     rows = tuple(_with_gaps(entry.row, reference, proven, floor) for entry in entries)
-    ceilings = [
-        r.cost + 3 * (r.standard_error or 0) for r in rows if r.ranked and r.cost is not None
-    ]
     comparison = Comparison(
         problem=problem,
         rows=rows,
         lower=lower,
-        upper=min(ceilings, default=math.inf),
+        upper=_ceiling(entries),
         lower_lead_times=bound.lead_times if bound else (),
         step=solution.step if solution else None,
         exact=solution.exact if solution else bound is not None,
@@ -155,6 +169,40 @@ def compare(
     return _with_differences(comparison, entries)
 
 
+def _compare_chain(chain: SupplyChain, policies: object, evaluator: Evaluator) -> Comparison:
+    candidates = _named(suitable_rules(chain) if policies is None else policies)
+    chains.check_policies(candidates)
+    bound = chain_bound(chain, evaluator.limit, evaluator.stage("Optimal"))
+    solution = bound.solution if bound.method == "optimum" else None
+    entries = [chains.optimal_entry(evaluator, solution)] if solution else []
+    rules = (chains.chain_entry(evaluator, chain, *each) for each in candidates.items())
+    entries += sorted(rules, key=rank)
+    upper = _ceiling(entries)
+    entries += chains.direct_entries(evaluator, chain) if policies is None else []
+    reference = float(solution.cost) if solution else bound.cost
+    floor = float(unavoidable_prices(stocks_of(chain)) @ demand_moments(chain)[0])
+    comparison = chains.ChainComparison(
+        problem=chain,
+        rows=tuple(_with_gaps(entry.row, reference, bound.proven, floor) for entry in entries),
+        lower=bound.cost,
+        upper=upper,
+        lower_lead_times=(),
+        step=solution.step if solution else None,
+        exact=bound.proven == bound.cost,
+        notes=bound.notes,
+        lower_method=bound.method,
+        unavoidable_cost=floor,
+        proven_lower=bound.proven,
+    )
+    return _with_differences(comparison, entries)
+
+
+def _ceiling(entries: list[Entry]) -> float:
+    """Return the least cost that meets any targets, after adding three standard errors to each."""
+    costs = ((row.cost or 0) + 3 * (row.standard_error or 0) for row, _ in entries if row.ranked)
+    return min(costs, default=math.inf)
+
+
 def _named(policies: object) -> dict[str, Policy | type]:
     if not isinstance(policies, list | tuple) or not all(map(callable, policies)):
         raise InputError(
@@ -164,6 +212,7 @@ def _named(policies: object) -> dict[str, Policy | type]:
     seen, named = collections.Counter(["Optimal"]), {}
     for policy in policies:
         name = getattr(policy, "__name__", type(policy).__name__)
+        name = chains.PLAIN_NAMES.get(policy, name) if isinstance(policy, type) else name
         seen[name] += 1
         named[name if seen[name] == 1 else f"{name} {seen[name]}"] = policy
     return named
@@ -224,7 +273,7 @@ def _with_gaps(row: Row, reference: float, proven: float, floor: float) -> Row:
     if row.cost is None:
         return row
     row = dataclasses.replace(row, controllable_cost=row.cost - floor)
-    if row.cost is None or not row.ranked:
+    if row.cost is None or not row.ranked or row.kind == "direct":
         return row
     return dataclasses.replace(
         row,

@@ -11,13 +11,15 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxinv._analysis.bounds.cost_bounds import origin_of
+from jaxinv._model.chains.chain import SupplyChain
 from jaxinv._model.performance import Performance
 from jaxinv._model.problem import Problem, targets_of
 from jaxinv._model.state import Policy
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.display import Displayed, Report, Table, figure, settings
 
-Kind = Literal["optimal", "heuristic", "alone"]
+Kind = Literal["optimal", "heuristic", "alone", "direct"]
+_MOST_LINES_SHOWN = 8
 _ROUNDING = 1e-6
 # A row's gaps, on the whole cost and on the controllable part.
 _MEASURED = operator.attrgetter("gap", "controllable_gap")
@@ -29,7 +31,7 @@ class Row(Displayed, eqx.Module):
 
     Attributes:
         name: "Optimal", the name of the policy, or a supplier's name followed by "alone".
-        kind: "optimal", "heuristic" or "alone".
+        kind: "optimal", "heuristic", "alone", or "direct" for a chain without its warehouses.
         problem: The problem that `policy` runs on. For a supplier alone, it has no others.
         status: "ok", "unstable", "infeasible", or "failed" for any other reason. A policy that
             has a cost but does not meet a target is "missed", and has no gap.
@@ -56,7 +58,7 @@ class Row(Displayed, eqx.Module):
 
     name: str = eqx.field(static=True)
     kind: Kind = eqx.field(static=True)
-    problem: Problem
+    problem: Problem | SupplyChain
     status: str = eqx.field(static=True, default="ok")
     note: str = eqx.field(static=True, default="")
     policy: Policy | None = None
@@ -83,7 +85,7 @@ class Row(Displayed, eqx.Module):
     @property
     def reached(self) -> dict[str, float]:
         """By path, the figure that each of the problem's targets is about."""
-        if self.performance is None:
+        if self.performance is None or isinstance(self.problem, SupplyChain):
             return {}
         return {path: float(self.performance.reached(path)) for path in targets_of(self.problem)}
 
@@ -99,8 +101,8 @@ class Row(Displayed, eqx.Module):
 
     @property
     def shares(self) -> dict[str, float]:
-        """Each supplier's share of the units delivered, by name."""
-        if self.performance is None:
+        """Each supplier's share of the units delivered, by name. Empty for a supply chain."""
+        if self.performance is None or isinstance(self.problem, SupplyChain):
             return {}
         return dict(zip(self.performance.suppliers, self.performance.shares.tolist(), strict=True))
 
@@ -113,7 +115,7 @@ class Row(Displayed, eqx.Module):
         )
         plain = {name: getattr(self, name) for name in names.split()}
         plain["parameters"] = _plain(self.parameters)
-        if targets_of(self.problem):
+        if isinstance(self.problem, Problem) and targets_of(self.problem):
             plain |= {"reached": self.reached, "prices": _plain(self.prices or {})}
         return plain
 
@@ -125,7 +127,7 @@ class Row(Displayed, eqx.Module):
 class Comparison(Displayed, eqx.Module):
     """The optimum or its bounds, beside each heuristic and each supplier alone.
 
-    `comparison["DualIndex"]` is the row of that name.
+    `comparison["DualIndex"]` is the row of that name, or else of that class of rule.
 
     Attributes:
         problem: The problem that was compared.
@@ -136,13 +138,14 @@ class Comparison(Displayed, eqx.Module):
         step: The step behind `lower`; None for conditioning, which rounds nothing.
         exact: Whether that step loses nothing, so that `lower` is proven for the problem as given.
         notes: Sentences that qualify the result.
-        lower_method: Which bound won: "optimum", "relaxation" or "conditioning".
+        lower_method: Which bound won: "optimum", "relaxation" or "conditioning", or one of a
+            supply chain's, as in `CostBounds`.
         unavoidable_cost: That of buying all demand at the lowest price. The rest is controllable.
         proven_lower: `lower` where that is `exact`. Otherwise the bound by conditioning, or minus
             infinity if it does not apply.
     """
 
-    problem: Problem
+    problem: Problem | SupplyChain
     rows: tuple[Row, ...]
     lower: float
     upper: float
@@ -194,9 +197,9 @@ class Comparison(Displayed, eqx.Module):
         return max(single - several, 0.0) / abs(single - floor) if single != floor else 0.0
 
     def __getitem__(self, name: str) -> Row:
-        for row in self.rows:
-            if row.name == name:
-                return row
+        tuned = (row for row in self.rows if row.kind == "heuristic" and row.rule == name)
+        for row in (*(row for row in self.rows if row.name == name), *tuned):
+            return row
         raise KeyError(f"No row is named {name!r}. There are {[row.name for row in self.rows]}.")
 
     def to_dict(self) -> dict[str, Any]:
@@ -234,7 +237,8 @@ class Comparison(Displayed, eqx.Module):
         if not solved and math.isfinite(self.lower):
             origin = origin_of(self.lower_method, self.lower_lead_times)
             proven = self.lower if self.exact else self.proven_lower
-            summary += bounds_rows(self.lower, proven, self.upper, floor, origin)
+            proof = "by conditioning" if isinstance(self.problem, Problem) else "without rounding"
+            summary += bounds_rows(self.lower, proven, self.upper, floor, origin, proof)
             if not self.exact:
                 gaps = {"Gap at most": _PROVEN} if math.isfinite(proven) else {}
                 gaps["Approx. gap"] = _MEASURED
@@ -242,14 +246,7 @@ class Comparison(Displayed, eqx.Module):
             first = next(row for row in self.rows if row.kind == "heuristic")
             tie = "" if self.best is first else f" ({first.name}'s lead is within sampling error)"
             summary.append(("Best heuristic", self.best.name + tie))
-        if self.saving is not None:
-            amount = figure(self.controllable_saving, 1, percent=True)
-            if floor:
-                amount += (
-                    f" of the controllable cost ({figure(self.saving, 1, percent=True)} of all)"
-                )
-            label = "Optimum saves" if solved else "Best heuristic saves"
-            summary.append((label, f"{amount} against the best supplier alone"))
+        summary += self._savings()
         parameters = [(row.name, text) for row in self.rows if (text := _settings(row))]
         tables = [
             _table(self.rows, self.problem, gaps),
@@ -258,6 +255,15 @@ class Comparison(Displayed, eqx.Module):
             Table(summary),
         ]
         return [*(table for table in tables if table.rows), *_remarks(self.rows), *self.notes]
+
+    def _savings(self) -> list[tuple[str, str]]:
+        if self.saving is None:
+            return []
+        amount = figure(self.controllable_saving, 1, percent=True)
+        if self.unavoidable_cost:
+            amount += f" of the controllable cost ({figure(self.saving, 1, percent=True)} of all)"
+        label = "Best heuristic saves" if self.optimum is None else "Optimum saves"
+        return [(label, f"{amount} against the best supplier alone")]
 
 
 def gap_between(cost: float, reference: float, floor: float = 0.0) -> float | None:
@@ -271,7 +277,12 @@ def gap_between(cost: float, reference: float, floor: float = 0.0) -> float | No
 
 
 def bounds_rows(
-    lower: float, proven: float, upper: float, floor: float, origin: str
+    lower: float,
+    proven: float,
+    upper: float,
+    floor: float,
+    origin: str,
+    proof: str = "by conditioning",
 ) -> list[tuple[str, str]]:
     """Return the lines that show bounds on the optimum, with its controllable part first.
 
@@ -284,15 +295,18 @@ def bounds_rows(
     ]
     if proven == lower:
         return rows + [("Lower bound", origin)] * bool(origin)
-    rows = [*rows, ("Lower bound", origin_of("conditioning", ()))] * math.isfinite(proven)
+    rows = [*rows, ("Lower bound", proof)] * math.isfinite(proven)
     amount = figure(lower - floor) + f" controllable ({figure(lower)} in all)" * bool(floor)
     return [*rows, ("Approximate bound", f"{amount} {origin}".strip())]
 
 
 def _table(
-    rows: tuple[Row, ...], problem: Problem, gaps: Mapping[str, Callable[[Row], tuple[Any, ...]]]
+    rows: tuple[Row, ...],
+    problem: Problem | SupplyChain,
+    gaps: Mapping[str, Callable[[Row], tuple[Any, ...]]],
 ) -> Table:
-    names = [s.name for s in problem.suppliers] if len(problem.suppliers) > 1 else []
+    suppliers = problem.suppliers if isinstance(problem, Problem) else ()
+    names = [s.name for s in suppliers] if len(suppliers) > 1 else []
     sampled = any(row.standard_error for row in rows)
     split = any(row.controllable_cost not in (None, row.cost) for row in rows)
     paired = any(row.difference_error for row in rows)
@@ -338,6 +352,9 @@ def _plain(named: Mapping[str, Any]) -> dict[str, Any]:
 
 def _settings(row: Row) -> str:
     """Return a row's parameters, after its rule if its name does not give that."""
+    if isinstance(row.problem, SupplyChain):
+        few = len(row.problem.lines) <= _MOST_LINES_SHOWN
+        return settings(row.parameters) if few and row.kind != "direct" else ""
     if row.kind == "heuristic":
         return settings(row.parameters)
     if row.rule == "table":

@@ -16,6 +16,7 @@ from jaxinv._exact.evaluation.evaluate import evaluate
 from jaxinv._exact.grid.memory import evaluation_bytes
 from jaxinv._exact.solve import solve
 from jaxinv._exact.solvers.solution import Solution
+from jaxinv._model.chains.chain import SupplyChain
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.performance import Performance
 from jaxinv._model.problem import Problem, targets_of
@@ -110,8 +111,7 @@ class Evaluator:
             else:
                 policy, measured = given, self._measure(problem, given)
         except JaxinvError as error:
-            status = "unstable" if isinstance(error, UnstablePolicyError) else "failed"
-            return Entry(Row(name, kind, problem, status, str(error)))
+            return failed(name, kind, problem, error)
         performance = measured.performance
         missed = _missed(performance)
         row = Row(
@@ -192,6 +192,12 @@ class Evaluator:
             except (TooLargeError, ConvergenceError):
                 pass
         return measure_paired(problem, policy, self.key, tuned=False)
+
+
+def failed(name: str, kind: Kind, problem: Problem | SupplyChain, error: JaxinvError) -> Entry:
+    """Return the entry of a policy that has no cost."""
+    status = "unstable" if isinstance(error, UnstablePolicyError) else "failed"
+    return Entry(Row(name, kind, problem, status, str(error)))
 
 
 def _missed(performance: Performance) -> str:

@@ -1,0 +1,137 @@
+"""The rows of a supply chain's comparison, and what ordering together or a warehouse is worth."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxinv._analysis.comparison.direct import buying_directly
+from jaxinv._analysis.comparison.result import Comparison, Kind, Row
+from jaxinv._analysis.comparison.rows import Entry, Evaluator, failed
+from jaxinv._exact.chains.serial import ChainSolution
+from jaxinv._model import schema
+from jaxinv._model.chains.chain import SupplyChain
+from jaxinv._runtime.display import figure
+from jaxinv._runtime.errors import InputError, JaxinvError
+from jaxinv._simulation.chains import chain_simulation
+from jaxinv._tuning.chains.search import suitable_rules, tuned_rule
+from jaxinv._tuning.search import key_of, seeds
+from jaxinv.policies import CanOrder, EachAlone, EchelonBaseStock, PeriodicReview
+from jaxinv.policies._chain_rules import CHAIN_RULES, LineLevelsRule
+from jaxinv.policies._inflated import parameters_of
+
+ALONE, DIRECT = "Each stock alone", "Without the warehouse"
+PLAIN_NAMES: dict[object, str] = {
+    EachAlone: ALONE,
+    PeriodicReview: "Periodic review",
+    CanOrder: "Can-order",
+    EchelonBaseStock: "Echelon base stock",
+}
+# The key in `worth`, the words for it, and the row that goes without it.
+_WORTHS = ("ordering_together", "Ordering together", ALONE), ("warehouse", "The warehouse", DIRECT)
+
+
+class ChainComparison(Comparison):
+    """The `Comparison` of a supply chain's rules.
+
+    Its `saving` is that of the best rule against each stock alone. The row "Without the warehouse"
+    is the cost of another chain, so it has no gap, and may be below `lower`.
+    """
+
+    @property
+    def worth(self) -> dict[str, float]:
+        """What "ordering_together" and the "warehouse" save in a period, where they were measured.
+
+        Each is the `difference` of the row that goes without. A warehouse's may be negative.
+        """
+        return {key: row.difference or 0.0 for key, _, row in self._without()}
+
+    def _without(self) -> list[tuple[str, str, Row]]:
+        rows = {row.name: row for row in self.rows if row.difference is not None}
+        return [(key, words, rows[name]) for key, words, name in _WORTHS if name in rows]
+
+    def _saving(self, floor: float) -> float | None:
+        alone = next((row for _, _, row in self._without() if row.name == ALONE), None)
+        return None if alone is None else _share(alone, floor)
+
+    def _savings(self) -> list[tuple[str, str]]:
+        lines, floor = [], self.unavoidable_cost
+        for _, words, row in self._without():
+            amount, error = row.difference or 0.0, figure(row.difference_error, 2)
+            share = figure(abs(_share(row, floor)), 1, percent=True)
+            base = f"the {'controllable ' * bool(floor)}cost without it"
+            text = f"{figure(abs(amount), 4)} +/- {error} a period, {share} of {base}"
+            lines.append((f"{words} {'costs' if amount < 0 else 'saves'}", text))
+        return lines
+
+    def to_dict(self) -> dict[str, Any]:
+        """As for a problem, with `worth`, and the `lines` that rules' parameters refer to."""
+        assert isinstance(self.problem, SupplyChain)
+        return super().to_dict() | {"worth": self.worth, "lines": [*map(list, self.problem.lines)]}
+
+
+def _share(row: Row, floor: float) -> float:
+    base = abs((row.cost or 0.0) - floor)
+    return (row.difference or 0.0) / base if base else 0.0
+
+
+def check_policies(policies: dict[str, Any]) -> None:
+    """Refuse a class that is not a chain's rule, before anything is tuned."""
+    for name, policy in policies.items():
+        if isinstance(policy, type) and policy not in CHAIN_RULES.values():
+            known = ", ".join(rule.__name__ for rule in CHAIN_RULES.values())
+            raise InputError(
+                f"policies has {name}, which cannot be tuned for a supply chain. Give one of "
+                f"{known}, or a function of a ChainState."
+            )
+
+
+def chain_entry(
+    evaluator: Evaluator, chain: SupplyChain, name: str, policy: Any, kind: Kind = "heuristic"
+) -> Entry:
+    """Return the entry of a policy, or of a class once tuned, on the demand that all rows meet."""
+    try:
+        progress = evaluator.stage(name)
+        if isinstance(policy, type):
+            policy, _ = tuned_rule(chain, policy, evaluator.key, progress)
+        # As one class, the textbook rules share a compiled program.
+        textbook = type(policy) in PLAIN_NAMES
+        run = LineLevelsRule(**schema.fields_of(policy)) if textbook else policy
+        # The search draws from the first seed.
+        performance, by_path = chain_simulation(chain, run, key_of(seeds(evaluator.key, 2)[1]))
+    except JaxinvError as error:
+        return failed(name, kind, chain, error)
+    row = Row(
+        name,
+        kind,
+        chain,
+        policy=policy,
+        parameters=parameters_of(policy),
+        cost=float(performance.cost),
+        standard_error=float(performance.standard_error),
+        performance=performance,
+        rule=getattr(policy, "__name__", type(policy).__name__),
+    )
+    return Entry(row, np.asarray(by_path, float))
+
+
+def optimal_entry(evaluator: Evaluator, solution: ChainSolution) -> Entry:
+    """Return the entry of the optimum. Its cost is exact, and its service is simulated."""
+    row, _ = chain_entry(evaluator, solution.problem, "Optimal", solution.policy, "optimal")
+    exact = {"status": "ok", "policy": solution.policy, "cost": float(solution.cost)}
+    return Entry(dataclasses.replace(row, **exact, standard_error=0.0))  # type: ignore[arg-type]
+
+
+def direct_entries(evaluator: Evaluator, chain: SupplyChain) -> list[Entry]:
+    """Return the entry of the chain without its warehouses, if it has any."""
+    if set(chain.suppliers).isdisjoint(chain.stocks):
+        return []
+    try:
+        direct = buying_directly(chain)
+    except InputError as error:
+        return [Entry(Row(DIRECT, "direct", chain, "infeasible", str(error)))]
+    row, by_path = chain_entry(evaluator, direct, DIRECT, suitable_rules(direct)[0], "direct")
+    reading = (
+        "The stores buy from the outside suppliers, at the lead time and price of the whole route."
+    )
+    return [Entry(dataclasses.replace(row, reading=reading), by_path)]
