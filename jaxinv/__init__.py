@@ -56,8 +56,8 @@ if _typing.TYPE_CHECKING:
     from jaxinv._runtime.errors import SuspectDataWarning as SuspectDataWarning
     from jaxinv._runtime.errors import TooLargeError as TooLargeError
     from jaxinv._runtime.errors import UnstablePolicyError as UnstablePolicyError
-    from jaxinv._saving import load as load
-    from jaxinv._saving import save as save
+    from jaxinv._saving.files import load as load
+    from jaxinv._saving.files import save as save
     from jaxinv._simulation.environment import Environment as Environment
     from jaxinv._simulation.environment import Episode as Episode
     from jaxinv._simulation.results import Simulation as Simulation
@@ -103,7 +103,7 @@ _NAMES = {
     "_planning.result": "Plan",
     "_runtime.errors": "ConvergenceError InputError JaxinvError SuspectDataWarning TooLargeError "
     "UnstablePolicyError",
-    "_saving": "load save",
+    "_saving.files": "load save",
     "_simulation.environment": "Environment Episode",
     "_simulation.results": "Simulation Trajectories",
     "_simulation.simulate": "simulate",

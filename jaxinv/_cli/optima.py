@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxinv
-from jaxinv._cli import options
-from jaxinv._cli.options import open_problem, use_best_precision
+from jaxinv._cli import chains, options
+from jaxinv._cli.options import open_problem, open_problem_or_chain, use_best_precision
 from jaxinv._cli.output import (
     fields,
     naming_file,
@@ -48,9 +48,10 @@ def solve(
 ) -> None:
     """Find the optimal policy, its cost, and what to order now."""
     options.check_outputs({"the problem file": file}, plot=plot, save=save, checkpoint=checkpoint)
-    problem = open_problem(file, step=step)
-    with contextlib.suppress(JaxinvError):  # `solve` will raise the same error.
-        _warn_if_slow(problem, file, memory_limit)
+    problem: Any = open_problem_or_chain(file, step=step)
+    if isinstance(problem, jaxinv.Problem):
+        with contextlib.suppress(JaxinvError):  # `solve` will raise the same error.
+            _warn_if_slow(problem, file, memory_limit)
     with progress_bar() as progress:
         solution = jaxinv.solve(
             problem,
@@ -61,6 +62,10 @@ def solve(
         )
     if save is not None:
         jaxinv.save(save, solution)
+    if isinstance(problem, jaxinv.SupplyChain):
+        chains.print_solution(solution, json=json)
+        chains.write_picture(plot, problem, solution.policy, seed=0)
+        return
     from jaxinv._model.problem import timeline_of
 
     timeline = timeline_of(problem)

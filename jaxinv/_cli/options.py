@@ -171,10 +171,26 @@ def use_best_precision() -> None:
 
 
 def open_problem(file: str, *, step: float | None = None) -> "jaxinv.Problem":
-    """The problem in `file`, in the device's best precision, with `step` in place of its own."""
+    """As `open_problem_or_chain`, for a command that takes only one stock."""
+    problem = open_problem_or_chain(file, step=step)
+    if isinstance(problem, jaxinv.SupplyChain):
+        raise InputError(
+            "The file has [[stocks]], so it is a supply chain, but this command takes one stock. "
+            "For a chain, use `jaxinv compare`, `tune`, `simulate` or `solve`."
+        )
+    return problem
+
+
+def open_problem_or_chain(
+    file: str, *, step: float | None = None
+) -> "jaxinv.Problem | jaxinv.SupplyChain":
+    """What `file` describes, in the device's best precision, with `step` in place of its own."""
     document = read_document(file)
     if step is not None:
-        document["step"] = step
+        stocks = document.get("stocks", [document])
+        for table in stocks if isinstance(stocks, list) else []:
+            if isinstance(table, dict):  # Anything else is refused below.
+                table["step"] = step
     use_best_precision()
     from jaxinv._io.problems import problem_in
 

@@ -94,7 +94,7 @@ def order(
     json: options.Json = False,
 ) -> None:
     """Say what to order today, given the stock and the open orders."""
-    from jaxinv._runtime.archive import PLAN, stored_kind
+    from jaxinv._runtime.archive import CHAIN_KINDS, PLAN, stored_kind
 
     past = {"open_orders": open_orders, "history": history, "in_stock": in_stock}
     past |= {"forecast": forecast, "scenarios": scenarios}
@@ -102,6 +102,11 @@ def order(
     others = options.other_options(context, own)
     reading = {name: value for name, value in others.items() if value and name not in past}
     kind = stored_kind(file)
+    if kind in CHAIN_KINDS:
+        raise InputError(
+            f"{file} holds a supply chain, which this command does not take. In Python, call "
+            "jaxinv.load(FILE).policy on a ChainState."
+        )
     if stock is None and kind == PLAN:
         raise InputError(f"{file} is a plan. Give its stock with --stock FILE.")
     if stock is None and kind is None and os.path.splitext(file)[1].lower() in options.TABLES:
@@ -150,6 +155,7 @@ def _order_item(
     saved = jaxinv.load(file)
     assert isinstance(saved, jaxinv.Solution | jaxinv.Tuned)
     problem = saved.problem
+    assert isinstance(problem, jaxinv.Problem)
     if period is None and (count := timeline_of(problem).phases) > 1:
         raise InputError(f"This policy is for {count} periods. Give today's with --period, from 0.")
     if problem.salvage is None and min(due, default=0) < 0:

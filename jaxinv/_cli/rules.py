@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxinv
-from jaxinv._cli import options
-from jaxinv._cli.options import open_problem, random_key, takes
+from jaxinv._cli import chains, options
+from jaxinv._cli.options import open_problem_or_chain, random_key, takes
 from jaxinv._cli.output import print_json, progress_bar, show_report, show_result, write_plot
 from jaxinv._runtime.display import Table, number, settings
 from jaxinv._runtime.errors import InputError
@@ -49,8 +49,9 @@ def compare(
 ) -> None:
     """Set each heuristic and each supplier beside the optimum."""
     options.check_outputs({"the problem file": file}, plot=plot)
-    problem = open_problem(file, step=step)
-    policies = [policy_class(name) for name in policy] if policy else None
+    problem = open_problem_or_chain(file, step=step)
+    named = chains.chain_rule if isinstance(problem, jaxinv.SupplyChain) else policy_class
+    policies = [named(name) for name in policy] if policy else None
     with progress_bar() as progress:
         comparison = jaxinv.compare(
             problem,
@@ -78,23 +79,35 @@ def tune(
 ) -> None:
     """Find the best parameters of a simple policy, and what to order now."""
     options.check_outputs({"the problem file": file}, plot=plot, save=save)
-    problem = open_problem(file, step=step)
+    problem = open_problem_or_chain(file, step=step)
     from jaxinv.policies._named_rules import most_promising
 
-    rule = most_promising(problem) if policy is None else policy_class(policy)
+    rule: Any
+    if isinstance(problem, jaxinv.SupplyChain):
+        rule = None if policy is None else chains.chain_rule(policy)
+    else:
+        rule = most_promising(problem) if policy is None else policy_class(policy)
     with progress_bar() as progress:
         tuned = jaxinv.tune(problem, rule, key=random_key(seed), progress=progress)
     if save is not None:
         jaxinv.save(save, tuned)
-    _print_policy(
-        problem, rule.__name__, tuned.policy, tuned.performance, json=json, prices=tuned.prices
-    )
+    if isinstance(problem, jaxinv.SupplyChain):
+        chains.print_run(problem, tuned.policy, tuned.performance, json=json)
+    else:
+        _print_policy(
+            problem, rule.__name__, tuned.policy, tuned.performance, json=json, prices=tuned.prices
+        )
     write_plot(plot, lambda ax: jaxinv.plot.tuning(tuned, ax=ax))
 
 
 def simulate(
     file: options.ProblemFile,
-    policy: Annotated[str, takes("NAME", "A policy like DualIndex, or optimal.")] = OPTIMAL,
+    policy: Annotated[
+        str | None,
+        takes(
+            "NAME", "A policy like DualIndex, by default optimal. A chain's rule is tuned first."
+        ),
+    ] = None,
     assignments: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="NAME=VALUE", help="A parameter of the policy. Repeat it."),
@@ -110,25 +123,30 @@ def simulate(
     memory_limit: options.MemoryLimit = None,
 ) -> None:
     """Run a policy on random demand, and report its cost and service."""
-    optimal = policy.lower() == OPTIMAL
+    optimal = policy is None or policy.lower() == OPTIMAL
     if optimal and assignments:
         raise InputError("--set needs --policy NAME: the optimal policy has no parameters.")
     options.check_outputs({"the problem file": file}, plot=plot)
-    problem = open_problem(file, step=step)
+    problem = open_problem_or_chain(file, step=step)
     given = {"paths": paths, "periods": periods}
     sizes: dict[str, Any] = {name: size for name, size in given.items() if size is not None}
-    rule: jaxinv.Policy
+    rule: Any
     with progress_bar() as progress:
-        if optimal:
+        if isinstance(problem, jaxinv.SupplyChain):
+            rule = chains.policy_for(problem, policy, assignments, seed, memory_limit, progress)
+        elif policy is None or optimal:
             rule = jaxinv.solve(problem, memory_limit=memory_limit, progress=progress).policy
         else:
             rule = build_policy(policy, assignments or [])
         performance = jaxinv.simulate(
             problem, rule, key=random_key(seed), progress=progress, **sizes
         )
-    _print_policy(
-        problem, OPTIMAL if optimal else policy_class(policy).__name__, rule, performance, json=json
-    )
+    if isinstance(problem, jaxinv.SupplyChain):
+        chains.print_run(problem, rule, performance, json=json)
+        chains.write_picture(plot, problem, rule, seed)
+        return
+    name = OPTIMAL if policy is None or optimal else policy_class(policy).__name__
+    _print_policy(problem, name, rule, performance, json=json)
     write_plot(plot, lambda ax: _draw_paths(problem, rule, seed, ax))
 
 

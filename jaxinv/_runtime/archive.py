@@ -22,6 +22,7 @@ if TYPE_CHECKING:  # Every file that is read is checked here, which must not loa
 
 VERSION = 1
 PLAN = "plan"
+CHAIN_KINDS = "chain", "tuned_chain", "chain_solution"
 _HEADER = "jaxinv.json"
 _LARGEST_HEADER = 2**28
 _FIRST_NAME = slice(30, 30 + len(_HEADER))  # Where a zip file names its first member.

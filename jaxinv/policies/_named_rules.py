@@ -7,7 +7,7 @@ the rule uses. x is the position within the fast lead time, and f is this period
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -369,13 +369,13 @@ RULES: dict[str, type[Rule]] = {
 }
 
 
-def rule_named(name: str, field: str = "policy") -> type[Rule]:
+def rule_named(name: str, field: str = "policy", rules: Mapping[str, Any] = RULES) -> Any:
     """Look a rule up as `dual_index`, `dual-index` or `DualIndex`."""
     spelling = name.replace("-", "").replace("_", "").lower()
-    for rule in RULES.values():
+    for rule in rules.values():
         if rule.__name__.lower() == spelling:
             return rule
-    return RULES[checks.choice(field, name, RULES)]
+    return rules[checks.choice(field, name, rules)]
 
 
 def suitable(problem: Problem) -> list[type]:

@@ -1,0 +1,1 @@
+"""`save` and `load`, and the file formats of results and supply chains."""
