@@ -60,6 +60,7 @@ bench-lost-sales: $(VENV)/.installed
 bench-smoke: $(VENV)/.installed
 	$(BIN)/python bench/run.py --smoke
 	$(BIN)/python bench/lost_sales.py --smoke
+	$(BIN)/python bench/chains.py --smoke
 
 # Every command once, on the lowest versions that pyproject.toml allows.
 LOWEST_PYTHON ?= $(shell python3.11 -c 'print("python3.11")' 2> /dev/null || echo $(PYTHON))

@@ -71,6 +71,7 @@ nav:
           - notebooks/7-port-closure.md
           - notebooks/8-agent.md
           - notebooks/9-decisions.md
+          - notebooks/10-supply-chains.md
   - How-to guides:
       - how-to/planning.md
       - how-to/ordering.md
