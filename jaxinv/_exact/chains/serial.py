@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxinv._exact.chains.echelons import Echelon
-from jaxinv._exact.chains.sites import Network, Site, network_of
+from jaxinv._exact.chains.sites import ChainParts, Site, network_of
 from jaxinv._exact.solvers.solution import Solution
 from jaxinv._exact.solvers.table_policy import TablePolicy
 from jaxinv._model.chains.chain import SupplyChain
@@ -112,7 +112,7 @@ class ChainSolution(Displayed, eqx.Module):
         return [Table(rows), *self.notes]
 
 
-def why_unsolvable(network: Network) -> str | None:
+def why_unsolvable(network: ChainParts) -> str | None:
     """Return why the chain does not reduce to one stock, or None if it does."""
     buyer, *others = sorted(network.sites, key=lambda site: site.depth)
     if others and not (len(others) == 1 and buyer.stores):
@@ -174,7 +174,7 @@ def solve_chain(chain: SupplyChain, solver: Callable[[Problem], Solution]) -> Ch
     return ChainSolution(chain, cost, (lower, upper), policy, notes, found.exact and not rounded)
 
 
-def _outside_lines(network: Network, site: Site) -> list[Supplier | None]:
+def _outside_lines(network: ChainParts, site: Site) -> list[Supplier | None]:
     """Return the lines of the only stock that buys outside, with any shared terms that fit."""
     lines = site.problem.suppliers
     if network.budget < math.inf and sum(bool(s.unit_cost or s.price_breaks) for s in lines) > 1:

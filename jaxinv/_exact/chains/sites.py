@@ -73,7 +73,7 @@ class Site(NamedTuple):
     depth: int
 
 
-class Network(NamedTuple):
+class ChainParts(NamedTuple):
     """A chain's stocks, each supplier's shared terms, and the budget, which may be infinite."""
 
     sites: list[Site]
@@ -81,7 +81,7 @@ class Network(NamedTuple):
     budget: float
 
 
-def network_of(chain: SupplyChain) -> Network:
+def network_of(chain: SupplyChain) -> ChainParts:
     """Return the parts of a chain, or raise if it is traced."""
     if is_traced(chain):
         raise InputError(
@@ -116,4 +116,4 @@ def network_of(chain: SupplyChain) -> Network:
         for given, absent in zip(sharing.terms, WholeOrder(), strict=True)
     ]
     orders = [WholeOrder(*row) for row in np.transpose(columns).astype(float).tolist()]
-    return Network(sites, orders, math.inf if sharing.budget is None else float(sharing.budget))
+    return ChainParts(sites, orders, math.inf if sharing.budget is None else float(sharing.budget))

@@ -32,7 +32,7 @@ _LEVELS = np.append(0, np.geomspace(0.01, 1.3, 39))
 _WIDEST = 4
 
 
-class Frontier(NamedTuple):
+class CostFrontier(NamedTuple):
     """Lower bounds on a stock's cost, goods aside, if each order costs one of `fixed_costs`."""
 
     fixed_costs: Float[np.ndarray, " levels"]
@@ -91,7 +91,7 @@ def _renewals(demand: Masses, count: int) -> np.ndarray:
     return total / moving
 
 
-class Charges(NamedTuple):
+class LinearTerms(NamedTuple):
     """Linear charges that never exceed what an allowed order pays under its shared terms.
 
     Attributes:
@@ -106,14 +106,14 @@ class Charges(NamedTuple):
 
 
 class Tariff(NamedTuple):
-    """The ways to turn a supplier's shared terms into `Charges`.
+    """The ways to turn a supplier's shared terms into `LinearTerms`.
 
     `base` has the least fixed cost. Each of the `trades` raises it by as much as its own
     `fixed_cost`, and lowers the prices in proportion.
     """
 
-    base: Charges
-    trades: list[Charges]
+    base: LinearTerms
+    trades: list[LinearTerms]
 
     @classmethod
     def of(cls, order: WholeOrder, rebates: bool) -> Self:
@@ -127,40 +127,40 @@ class Tariff(NamedTuple):
         fee, trades = 0.0 if waived else order.fixed_cost, []
         freight = order.container_cost / order.container_size
         if 0 < order.capacity < math.inf:
-            trades.append(Charges(fee, -fee / order.capacity))
+            trades.append(LinearTerms(fee, -fee / order.capacity))
             fee, base = 0.0, freight + fee / order.capacity
         else:
             base = freight
-        trades.append(Charges(order.container_cost, -freight))
+        trades.append(LinearTerms(order.container_cost, -freight))
         # Rebates stay within the value, or buying more would pay.
         left = float(rebates)
         if waived and order.waived_at and rebates:
             share = min(order.fixed_cost / order.waived_at, 1)
-            trades.append(Charges(share * order.waived_at, 0.0, share))
+            trades.append(LinearTerms(share * order.waived_at, 0.0, share))
             left -= share
-        trades.append(Charges(left * order.minimum_value, 0.0, left))
-        return cls(Charges(fee, base), [trade for trade in trades if trade.fixed_cost > 0])
+        trades.append(LinearTerms(left * order.minimum_value, 0.0, left))
+        return cls(LinearTerms(fee, base), [trade for trade in trades if trade.fixed_cost > 0])
 
     @property
     def most(self) -> float:
         """The highest fixed cost."""
         return self.base.fixed_cost + sum(trade.fixed_cost for trade in self.trades)
 
-    def best(self, claims: "Claims", volume: float, value: float) -> Charges:
+    def best(self, claims: "Claims", volume: float, value: float) -> LinearTerms:
         """Return the charges that raise the bound most, given the mean `volume` and `value`.
 
         A trade loses so much a period for each unit of fixed cost. It is worth making for as long
         as the stocks order more often than that.
         """
 
-        def loss(trade: Charges) -> float:
+        def loss(trade: LinearTerms) -> float:
             return (trade.rebate * value - trade.by_volume * volume) / trade.fixed_cost
 
         charges = np.array(self.base)
         for trade in sorted(self.trades, key=loss):
             wanted = claims.widths[claims.slopes > loss(trade)].sum() - charges[0]
             charges += np.clip(wanted / trade.fixed_cost, 0, 1) * np.array(trade)
-        return Charges(*np.maximum(charges, 0).tolist())
+        return LinearTerms(*np.maximum(charges, 0).tolist())
 
 
 class Claims(NamedTuple):
@@ -172,7 +172,7 @@ class Claims(NamedTuple):
     stocks: int
 
     @classmethod
-    def of(cls, frontiers: Sequence[Frontier], own: Sequence[float]) -> Self:
+    def of(cls, frontiers: Sequence[CostFrontier], own: Sequence[float]) -> Self:
         """Return the segments that lie beyond each stock's `own` fixed cost."""
         parts = [np.zeros((3, 0))]
         for k, (frontier, paid) in enumerate(zip(frontiers, own, strict=True)):

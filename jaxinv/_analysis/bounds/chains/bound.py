@@ -14,12 +14,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxinv._analysis.bounds.chains.buyers import Buyer, buyers_of, orders_freely
-from jaxinv._analysis.bounds.chains.joint import Member, groups_of, joint_bound
+from jaxinv._analysis.bounds.chains.joint import GroupMember, groups_of, joint_bound
 from jaxinv._analysis.bounds.chains.pooling import pooled_problems
-from jaxinv._analysis.bounds.chains.priced import Evaluation, PricedChain, less_rounding
+from jaxinv._analysis.bounds.chains.priced import BuyerBounds, PricedChain, less_rounding
 from jaxinv._analysis.bounds.stationary import best_offer
 from jaxinv._exact.chains.serial import ROUNDED, ChainSolution, why_unsolvable
-from jaxinv._exact.chains.sites import Network, WholeOrder, network_of
+from jaxinv._exact.chains.sites import ChainParts, WholeOrder, network_of
 from jaxinv._exact.solve import solve
 from jaxinv._model.chains.chain import SupplyChain
 from jaxinv._model.problem import Problem
@@ -33,7 +33,7 @@ Bounder = Callable[[Problem, float], tuple[float, float]]
 
 # A solve takes up to seconds, so only this many buyers or pools get one, of at most so many bytes.
 _MOST_SOLVES, _MOST_BYTES = 4, 4e7
-# Groups are formed among at most so many buyers, and tried with these `Multipliers.frequency`.
+# Groups are formed among at most so many buyers, and tried with these `SharedPrices.frequency`.
 _MOST_GROUPED, _FREQUENCIES = 12, (1.2, 1.6)
 # A member's range covers this many times what orders add to the cost of the three dearest.
 _RANGE_MARGIN = 1.2
@@ -95,7 +95,7 @@ def best_of_chain(
 
 
 def _relaxed(
-    network: Network, buyers: list[Buyer], bound: Callable[[Problem], tuple[float, float]]
+    network: ChainParts, buyers: list[Buyer], bound: Callable[[Problem], tuple[float, float]]
 ) -> tuple[float, float]:
     """Return the best bound from these `buyers`, and the best without rounding."""
     priced = PricedChain(network, buyers)
@@ -126,10 +126,10 @@ def _relaxed(
     return float(total[0]), float(total[1])
 
 
-def _with_groups(priced: PricedChain, found: Evaluation) -> tuple[Evaluation, GroupBounds]:
+def _with_groups(priced: PricedChain, found: BuyerBounds) -> tuple[BuyerBounds, GroupBounds]:
     """Return `found`, or higher fixed costs if they suit the groups better, with the groups."""
 
-    def total(found: Evaluation, groups: GroupBounds) -> float:
+    def total(found: BuyerBounds, groups: GroupBounds) -> float:
         return found.total + sum(max(cost - found.bounds[k].sum(), 0) for k, cost in groups)
 
     best = found, _group_bounds(priced, found)
@@ -143,7 +143,7 @@ def _with_groups(priced: PricedChain, found: Evaluation) -> tuple[Evaluation, Gr
     return best
 
 
-def _group_bounds(priced: PricedChain, found: Evaluation) -> GroupBounds:
+def _group_bounds(priced: PricedChain, found: BuyerBounds) -> GroupBounds:
     """Return some groups of buyers who share a fixed cost, each with a bound on its whole cost."""
     bounds: GroupBounds = []
     for customers in priced.customers.values() if len(priced.buyers) <= _MOST_GROUPED else ():
@@ -157,7 +157,7 @@ def _group_bounds(priced: PricedChain, found: Evaluation) -> GroupBounds:
         rises = found.bounds[places] - goods - [p.cost.lowest[1] for p in positions]
         rise = _RANGE_MARGIN * np.sort(rises)[-3:].sum()
         members = [
-            Member.of(position, buyer.offers[0, 1], buyer.pack, rise)
+            GroupMember.of(position, buyer.offers[0, 1], buyer.pack, rise)
             for position, buyer in zip(positions, buyers, strict=True)
         ]
         for group in groups_of(members):
@@ -167,7 +167,7 @@ def _group_bounds(priced: PricedChain, found: Evaluation) -> GroupBounds:
     return bounds
 
 
-def _method(network: Network, buyers: list[Buyer]) -> ChainMethod:
+def _method(network: ChainParts, buyers: list[Buyer]) -> ChainMethod:
     if any(buyer.tree is not None for buyer in buyers):
         return "balance"
     shares = any((order, network.budget) != _UNSHARED for order in network.orders)

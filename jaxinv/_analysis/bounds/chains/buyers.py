@@ -13,12 +13,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxinv._analysis.bounds.chains.allocation import Frontier
+from jaxinv._analysis.bounds.chains.allocation import CostFrontier
 from jaxinv._analysis.bounds.stationary import best_offer
 from jaxinv._exact.chains.curves import MOST_POINTS, Curve, Masses
 from jaxinv._exact.chains.echelons import Echelon
 from jaxinv._exact.chains.serial import runs_short
-from jaxinv._exact.chains.sites import Network, Site
+from jaxinv._exact.chains.sites import ChainParts, Site
 from jaxinv._model.delivery import dependable
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.parts import Initial, Supplier
@@ -107,11 +107,11 @@ class Buyer:
             return 0.0
         return float(line.pack_size)
 
-    def frontier(self, share: float) -> Frontier:
+    def frontier(self, share: float) -> CostFrontier:
         """Return the frontier, up to the line's own fixed cost and so large a `share`."""
         assert self.position is not None
         most = self.offers[self.usual, 1] + share
-        return Frontier.of(self.position, most, self.pack, self.points)
+        return CostFrontier.of(self.position, most, self.pack, self.points)
 
     def problem(self, lines: Sequence[Supplier]) -> tuple[Problem, float]:
         """Return its problem on these `lines`, and the cost that comes on top."""
@@ -126,7 +126,7 @@ def orders_freely(stock: Problem) -> bool:
     return bool(alone and terms.plain and np.isinf(terms.capacity) and dependable(stock).all())
 
 
-def buyers_of(network: Network, balanced: bool) -> list[Buyer]:
+def buyers_of(network: ChainParts, balanced: bool) -> list[Buyer]:
     """Return the buyers, each after its warehouse. Without `balanced`, every stock is one."""
     sites = network.sites
     points = int(np.clip(_ALL_POINTS // len(sites), _FEWEST_POINTS, MOST_POINTS))
@@ -182,7 +182,7 @@ def _with_fixed_cost(shelf: Echelon, fixed_cost: float, holding: float, points: 
     net = shelf.cost.tilted(-holding)
     if not (fixed_cost and shelf.flows and net.right > 0):
         return shelf
-    frontier = Frontier.of(shelf._replace(cost=net), fixed_cost, points=points)
+    frontier = CostFrontier.of(shelf._replace(cost=net), fixed_cost, points=points)
     floor, (best, least) = frontier.at(fixed_cost), net.lowest
     step = Masses.of(shelf.flows, points).step
     count = math.ceil((best - net.knots[0] + (least - floor) / net.left) / step)

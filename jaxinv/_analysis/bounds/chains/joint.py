@@ -26,7 +26,7 @@ _TOLERANCE = 1e-3
 _DAMPING = 0.7
 
 
-class Member(NamedTuple):
+class GroupMember(NamedTuple):
     """One stock of a group: its cost and demand by step of its range, and its line's terms."""
 
     cost: Float[np.ndarray, " points"]
@@ -68,7 +68,7 @@ class Member(NamedTuple):
         return found
 
 
-def groups_of(members: Sequence[Member | None]) -> Iterator[list[int]]:
+def groups_of(members: Sequence[GroupMember | None]) -> Iterator[list[int]]:
     """Yield the places of two or more members at a time, as many as are quick to solve."""
     group: list[int] = []
     sizes = {k: len(member.cost) for k, member in enumerate(members) if member is not None}
@@ -80,7 +80,7 @@ def groups_of(members: Sequence[Member | None]) -> Iterator[list[int]]:
     yield from [group] * (len(group) > 1)
 
 
-def joint_bound(members: Sequence[Member], fixed_cost: float) -> float:
+def joint_bound(members: Sequence[GroupMember], fixed_cost: float) -> float:
     """Return a lower bound on the cost of the `members`, if any order costs `fixed_cost` more."""
     cost = functools.reduce(np.add.outer, [member.cost for member in members])
     moves, value = [member.transitions() for member in members], np.zeros_like(cost)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxinv._analysis.bounds.chains.allocation import Claims, Frontier, Tariff, cost_rate
+from jaxinv._analysis.bounds.chains.allocation import Claims, CostFrontier, Tariff, cost_rate
 from jaxinv._analysis.bounds.chains.buyers import Buyer
 from jaxinv._analysis.bounds.conditioning import FINE, MEDIUM
 from jaxinv._analysis.bounds.stationary import best_offer, conditional_bounds
-from jaxinv._exact.chains.sites import Network
+from jaxinv._exact.chains.sites import ChainParts
 from jaxinv._model.parts import PriceBreak, Supplier
 
 # A stock's share of a fixed cost is followed up to this many times what steady demand would give.
@@ -23,7 +23,7 @@ _MULTIPLES, _REFINEMENTS = 4.0 ** np.arange(-3, 5), (2, 1.4, 1.2)
 _MOST_FINE = 40
 
 
-class Multipliers(NamedTuple):
+class SharedPrices(NamedTuple):
     """The choices behind a bound. Any gives a valid one.
 
     Attributes:
@@ -39,7 +39,7 @@ class Multipliers(NamedTuple):
     capacity: float = 0.0
 
 
-class Evaluation(NamedTuple):
+class BuyerBounds(NamedTuple):
     """The bounds of the buyers under some multipliers. Their sum less `refund` bounds the chain.
 
     Attributes:
@@ -49,7 +49,7 @@ class Evaluation(NamedTuple):
         proven: By buyer, the best that does not.
     """
 
-    multipliers: Multipliers
+    multipliers: SharedPrices
     lines: list[list[Supplier]]
     shares: np.ndarray
     bounds: np.ndarray
@@ -64,7 +64,7 @@ class Evaluation(NamedTuple):
 class PricedChain:
     """Some buyers, with each supplier's tariff and the claims on its fixed cost."""
 
-    def __init__(self, network: Network, buyers: Sequence[Buyer]) -> None:
+    def __init__(self, network: ChainParts, buyers: Sequence[Buyer]) -> None:
         self.network, self.buyers = network, buyers
         unreliable = {
             supplier
@@ -77,7 +77,7 @@ class PricedChain:
         for k, buyer in enumerate(buyers):
             if buyer.position is not None:
                 self.customers[buyer.site.suppliers[buyer.usual]].append(k)
-        self.frontiers: dict[int, Frontier] = {}
+        self.frontiers: dict[int, CostFrontier] = {}
         self.claims: dict[int, tuple[Claims, float, float]] = {}  # With the mean volume and value.
         self.scarcity = np.zeros(len(network.orders))
         for supplier, customers in self.customers.items():
@@ -99,9 +99,9 @@ class PricedChain:
         if volume > self.network.orders[supplier].capacity:
             self.scarcity[supplier] = mean @ (price + rate) / volume
 
-    def best(self) -> Evaluation:
+    def best(self) -> BuyerBounds:
         """Return the best evaluation that a search along each multiplier finds."""
-        best = self.evaluate(Multipliers())
+        best = self.evaluate(SharedPrices())
         if not any(buyer.flexible for buyer in self.buyers):
             return best  # The mean orders are within every limit, so no multiplier helps.
         bought = [b for b in self.buyers if b.position is not None and not b.site.depth]
@@ -123,7 +123,7 @@ class PricedChain:
                     best = max(best, *map(self.evaluate, near), key=lambda each: each.total)
         return best
 
-    def evaluate(self, multipliers: Multipliers) -> Evaluation:
+    def evaluate(self, multipliers: SharedPrices) -> BuyerBounds:
         """Return the buyers' bounds from their frontiers and by conditioning."""
         lines, shares = self._lines(multipliers)
         bounds, proven = np.zeros((2, len(lines)))
@@ -148,9 +148,9 @@ class PricedChain:
         limits = [order.capacity for order in self.network.orders] + [self.network.budget]
         prices = np.append(multipliers.capacity * self.scarcity, multipliers.budget)
         refund = sum(price * limit for price, limit in zip(prices, limits, strict=True) if price)
-        return Evaluation(multipliers, lines, shares, np.maximum(bounds, proven), proven, refund)
+        return BuyerBounds(multipliers, lines, shares, np.maximum(bounds, proven), proven, refund)
 
-    def _lines(self, multipliers: Multipliers) -> tuple[list[list[Supplier]], np.ndarray]:
+    def _lines(self, multipliers: SharedPrices) -> tuple[list[list[Supplier]], np.ndarray]:
         """Return each buyer's lines with the charges, and its share of a fixed cost."""
         charges, shares = [tariff.base for tariff in self.tariffs], np.zeros(len(self.buyers))
         for supplier, (claims, *means) in self.claims.items():
