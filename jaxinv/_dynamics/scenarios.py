@@ -11,7 +11,6 @@ value, and do no work unless those parameters are being differentiated.
 import dataclasses
 import functools
 import math
-from itertools import product
 from typing import NamedTuple, Self, TypeAlias
 
 import equinox as eqx
@@ -369,8 +368,8 @@ def uniform(key: PRNGKeyArray | None, stream: int | Array, shape: tuple[int, ...
 
 def delivery_scores(stocks: Stocks, deliveries: ByLine) -> list[Array]:
     """Return the `score` of each discrete yield and capacity. Flat lines lie before the paths."""
-    found = []
-    for (lines, delivery), k in product(stocks.each(deliveries), range(len(stocks.supplies))):
+    found, risks = [], range(len(stocks.supplies))
+    for lines, delivery, k in ((*each, k) for each in stocks.each(deliveries) for k in risks):
         for source, drawn in zip(stocks.supplies[k], delivery, strict=False):
             table = source._table() if isinstance(source, TableYield) else source
             if _may_be(lines.supply, k) and isinstance(table, Demand) and table.discrete:

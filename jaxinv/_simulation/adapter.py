@@ -89,7 +89,7 @@ def _largest_by_line(chain: SupplyChain) -> Float[np.ndarray, " lines"]:
     problems = zip(problems_of(chain), *flows, strict=True)
     shared, lines, volume = chain.shared, stocks.lines, chain.volume[stocks.lines.stock]
     fee, waiver, size, _, least, capacity = (
-        absent if term is None else term[lines.supplier]
+        np.asarray(absent if term is None else term[lines.supplier])
         for term, absent in zip(shared, WITHOUT_TERM, strict=True)
     )
     largest = np.concatenate([_largest_orders(p.replace(demand=Normal(*d))) for p, *d in problems])

@@ -99,17 +99,17 @@ def _opening(chain: RunnableChain, position: Array) -> Int[Array, ""]:
     """Return the periods that fill the pipelines, use up the stock, and hold ten order cycles."""
     stocks, lines, sharing = chain.stocks, chain.stocks.lines, chain.stocks.sharing
     assert sharing is not None
-    flow, total = with_those_below(stocks, chain.mean), stocks.suppliers.total
+    flow, total = jnp.asarray(with_those_below(stocks, chain.mean)), stocks.suppliers.total
 
-    def lasting(amount: Numeric, rate: Array) -> Array:
+    def lasting(amount: Numeric, rate: Numeric) -> Array:
         return jnp.where((rate > 0) & (amount < NEVER), amount / jnp.where(rate > 0, rate, 1), 0)
 
-    rate, holding = lines.of_stock(flow), lines.of_stock(stocks.holding_cost * flow)
+    rate, holding = lines.of_stock(flow), lines.of_stock(jnp.asarray(stocks.holding_cost) * flow)
     own = [economic_order_quantity(lines.terms.fixed_cost, 1, holding)]
     own += [lasting(lot, rate) for lot in lines.terms.lots]
     shared, joint = sharing.terms, [jnp.zeros(stocks.supplier_count)]
     if shared.fixed_cost is not None:
-        joint.append(economic_order_quantity(shared.fixed_cost, 1, total(holding)))
+        joint.append(jnp.asarray(economic_order_quantity(shared.fixed_cost, 1, total(holding))))
     if shared.container_size is not None:
         joint.append(lasting(shared.container_size, total(sharing.volume * rate)))
     if shared.minimum_value is not None:
@@ -141,7 +141,7 @@ def block(
     draws = chain.draw(key, times, paths)
     age, periods = times - stretch.first, stretch.periods
     counted, half = (age >= 0) & (age < periods), jnp.maximum(periods // 2, 1)
-    weights = statistics.taper(age, periods.astype(float)) if chain.given is None else 1.0
+    weights = statistics.taper(age, jnp.asarray(periods, float)) if chain.given is None else 1.0
     sides = ((age >= periods - half).astype(float) - (age < half).astype(float)) / half.astype(
         float
     )
@@ -221,10 +221,10 @@ def summarise(
     drift, weight = sums.pop("drift"), sums.pop("one")
     rates = {name: value / weight for name, value in sums.items()}
     if chain.given is None and len(tally.scores) >= LEAST_PATHS:
-        prices = lax.stop_gradient(landed_prices(stocks))
+        prices = lax.stop_gradient(jnp.asarray(landed_prices(stocks)))
         luck = (prices[:, None] * _luck(chain, rates)).sum(0)
         rates = {name: statistics.controlled(x, luck, prices.any()) for name, x in rates.items()}
-    costs = sum(rates[name].sum(0) for name in _COSTS)
+    costs = jnp.concatenate([rates[name] for name in _COSTS]).sum(0)
     means = {name: value.mean(-1) for name, value in rates.items()}
     by_stock, by_supplier = _by_stock(stocks, means), _by_supplier(stocks, means)
     demanded, nothing = (means["demand"] > 0).sum().astype(float), jnp.zeros(())
@@ -288,6 +288,6 @@ def _by_supplier(stocks: Stocks, means: dict[str, Array]) -> dict[str, Array]:
         figures["mean_delivery"] = total(means["deliveries"])
     if (size := _container_size(stocks)) is not None:
         containers = jnp.where(size < NEVER, means["containers"], 0)
-        volume = jnp.where(size < NEVER, total(stocks.sharing.volume * means["orders"]), 0)
+        volume = jnp.where(size < NEVER, total(means["orders"] * stocks.sharing.volume), 0)
         figures |= {"containers": containers, "container_fill": _share(volume / size, containers)}
     return figures

@@ -18,7 +18,7 @@ from jaxinv._model.chains.chain import SupplyChain
 from jaxinv._model.chains.state import ChainPolicy
 from jaxinv._model.scarcity.limits import held
 from jaxinv._model.state import check_policy
-from jaxinv._runtime.arrays import Numeric, at_full_precision, is_traced
+from jaxinv._runtime.arrays import Numeric, at_full_precision, is_traced, namespace
 from jaxinv._runtime.compiling import brief_work, holds_tracers, program
 from jaxinv._runtime.display import Progress, silent
 from jaxinv._runtime.errors import ConvergenceError, InputError, UnstablePolicyError
@@ -164,8 +164,8 @@ def _power_of_two(near: float, low: int, high: int) -> int:
 def _stretch(first: Any, periods: Any, centre: Numeric, stagger: Any = None) -> Stretch:
     """Return a stretch, which is part of the open-ended warm-up if it has a `stagger`."""
     counts = first, periods, 0 if stagger is None else stagger
-    counts = (n.astype("int32") if is_traced(n) else np.array(n, "int32") for n in counts)
-    return Stretch(np.array(stagger is not None), *counts, centre)
+    first, periods, spread = (namespace(n).asarray(n, "int32") for n in counts)
+    return Stretch(np.array(stagger is not None), first, periods, spread, centre)
 
 
 def _settled(
@@ -175,7 +175,7 @@ def _settled(
 
     `advance` takes a tally through the blocks from a start to a stop, on a stretch.
     """
-    xp, length = jnp if is_traced(opening) else np, sizes.length
+    xp, length = namespace(opening), sizes.length
     opening = -(-xp.minimum(opening, sizes.patience // 4) // length)
 
     def segment(tally: ChainTally, start: Any, stop: Any, centre: Numeric) -> tuple:

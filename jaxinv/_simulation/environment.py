@@ -19,7 +19,7 @@ from jaxinv._model.chains.state import ChainState, line_orders
 from jaxinv._model.delivery import refuse_counts
 from jaxinv._model.problem import Problem, check_problem, timeline_of
 from jaxinv._model.state import Policy, State, as_orders
-from jaxinv._model.stocks import Stocks, StockState
+from jaxinv._model.stocks import ByLine, Stocks, StockState
 from jaxinv._runtime.arrays import at_full_precision, is_traced
 from jaxinv._runtime.compiling import program
 from jaxinv._runtime.errors import InputError, calling
@@ -249,15 +249,17 @@ def transition(
     """`Environment.step`, with checked arguments."""
     problem, seen, horizon = env.problem, episode.state, _horizon(env.problem)
     regime = None if isinstance(seen, ChainState) else seen.regime
-    before = StockState(seen.inventory, tuple(seen.pipeline.T), episode._surprise, regime)
-    draws, score, next_score = _drawn(problem, key, seen.period, regime)
+    inventory, period = jnp.asarray(seen.inventory), jnp.asarray(seen.period)
+    before = StockState(inventory, tuple(seen.pipeline.T), episode._surprise, regime)
+    draws, score, next_score = _drawn(problem, key, period, regime)
+    wanted: ByLine
     if isinstance(problem, SupplyChain):
         stocks, wanted = stocks_of(problem), orders
     else:
-        stocks = Stocks.of(problem).at(seen.period, regime)
+        stocks = Stocks.of(problem).at(period, regime)
         wanted = *orders, *jnp.zeros(env.action_size - len(orders))
     state, record = advance(stocks, before, wanted, draws, episode._curves)
-    after = Paths(seen.period + 1, state, episode._curves)
+    after = Paths(period + 1, state, episode._curves)
 
     done = after.period >= env.periods
     terminated, last = done & (env.periods == horizon), jnp.zeros(())
@@ -295,7 +297,7 @@ def _drawn(
     if isinstance(problem, SupplyChain):
         chain = RunnableChain.of(problem)
         draws = chain.draw(key, period[None], 1)
-        return *jax.tree.map(lambda x: x[0, ..., 0], (draws, chain.scores(draws))), nothing
+        return jax.tree.map(lambda x: x[0, ..., 0], draws), chain.scores(draws)[0, 0], nothing
     scenarios = scenarios_of(problem)
     draws = scenarios.draw(problem, key, period[None], 1)
     scores = scenarios.scores(problem, draws, period[None])

@@ -1,7 +1,7 @@
 """The cost of any policy, from sampled or given demand."""
 
 import dataclasses
-from typing import overload
+from typing import cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -141,12 +141,15 @@ def simulate(
     if isinstance(problem, SupplyChain):
         if in_stock is not None:
             raise InputError("in_stock is only for a Problem. Leave it out for a supply chain.")
-        sizing = {"warmup": warmup, "demand": demand, "trajectories": trajectories}
-        return chain_simulation(problem, policy, key, paths, periods, progress=progress, **sizing)[
-            0
-        ]
+        return chain_simulation(
+            *(problem, cast(ChainPolicy, policy), key, paths, periods),
+            warmup=warmup,
+            demand=demand,
+            trajectories=trajectories,
+            progress=progress,
+        )[0]
     check_problem(problem)
-    problem = at_full_precision(problem)
+    problem, policy = at_full_precision(problem), cast(Policy, policy)
     refuse_counts(problem)
     check_policy(policy)
     given, known = (None, None) if demand is in_stock is None else given_demand(demand, in_stock)

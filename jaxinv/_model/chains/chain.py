@@ -49,7 +49,7 @@ class _Frozen:
         return isinstance(other, _Frozen) and self._contents == other._contents
 
 
-class _Layout(NamedTuple):
+class _Structure(NamedTuple):
     """All of a chain that has no gradient.
 
     Attributes:
@@ -113,7 +113,7 @@ class SupplyChain(Part):
     supplies: tuple[SupplyRisk, ...]
     initial_inventory: Numeric
     initial_pipeline: Numeric
-    _layout: _Layout = eqx.field(static=True)
+    _layout: _Structure = eqx.field(static=True)
 
     def __init__(
         self,
@@ -145,8 +145,9 @@ class SupplyChain(Part):
         self.initial_pipeline = xp.asarray(due, float)
         places = {stock.name: k for k, stock in enumerate(read)}
         tree = [places.get(name, -1) for name in names], parents, depths
-        transfers = Transfers(*(np.array(each, "int32") for each in tree), max(depths))
-        self._layout = _Layout(
+        source, parent, depth = (np.array(each, "int32") for each in tree)
+        transfers = Transfers(source, parent, depth, max(depths))
+        self._layout = _Structure(
             tuple(places),
             names,
             tuple((supplier.name, supplier.lead_time) for supplier in listed),
@@ -259,7 +260,8 @@ def _stocks(chain: SupplyChain) -> Stocks:
 def _rebased(terms: OrderTerms, incremental: Sequence[bool]) -> OrderTerms:
     """Return `terms` with each tier's base worked out again, so that it follows the prices."""
     xp, tiers = namespace(terms), []
-    price, base = terms.unit_cost, 0.0
+    price: Any = terms.unit_cost
+    base = 0.0
     for tier in terms.tiers:
         counted = np.array(incremental) & (tier.quantity < NEVER)  # type: ignore[operator]
         base = xp.where(counted, base + (price - tier.unit_cost) * tier.quantity, 0)
@@ -333,7 +335,8 @@ def _shared_table(shared: SharedTerms, supplier: int) -> Document:
 
 def travelling_with(chain: SupplyChain) -> Int[np.ndarray, " lines"]:
     """Return for each line the first that arrives with it: those of a shared order do."""
-    layout, first = chain._layout, {}
+    layout = chain._layout
+    first: dict[object, int] = {}
     shared = {name for name, _ in layout.listed}
     pairs = enumerate(zip(chain.lines, layout.lead_times, strict=True))
     leaders = [

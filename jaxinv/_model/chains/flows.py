@@ -27,8 +27,9 @@ def with_those_below(stocks: Stocks, values: Float[Numeric, " stocks"]) -> Numer
     """Return each stock's value plus those of all that it supplies, however indirectly."""
     assert stocks.sharing is not None
     total, transfers = values, stocks.sharing.transfers
-    for _ in range(0 if transfers is None else transfers.depths):
-        total = values + added_up(total, transfers.parent, len(values))  # type: ignore[union-attr]
+    if transfers is not None:
+        for _ in range(transfers.depths):
+            total = values + added_up(total, transfers.parent, len(values))
     return total
 
 

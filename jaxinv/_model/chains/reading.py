@@ -1,5 +1,6 @@
 """From the tables of a supply chain to a checked problem for each stock, and who supplies whom."""
 
+import dataclasses
 import difflib
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -219,7 +220,7 @@ def _line(path: str, given: object, shared: Mapping[str, int | LeadTime]) -> Sup
             raise InputError("count is only for jaxinv.vendors. Remove it.")
     if line.name not in shared or _has_lead_time(given):
         return line
-    return Supplier(**schema.fields_of(line) | {"lead_time": shared[line.name]})
+    return dataclasses.replace(line, lead_time=shared[line.name])
 
 
 def _has_lead_time(line: Any) -> bool:

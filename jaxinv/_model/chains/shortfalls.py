@@ -13,7 +13,7 @@ from scipy import optimize, sparse
 from jaxinv._model.chains.flows import added_up, backlogs, sources_of
 from jaxinv._model.order_terms import NO_PACK, OrderTerms, rounded_up
 from jaxinv._model.stocks import Stocks
-from jaxinv._runtime.arrays import common_divisor
+from jaxinv._runtime.arrays import Numeric, common_divisor
 from jaxinv._runtime.errors import InputError
 
 _MARGIN = 1e-6
@@ -29,7 +29,7 @@ class Names(NamedTuple):
 
 
 def check_supply(
-    stocks: Stocks, mean: np.ndarray, std: np.ndarray, most: np.ndarray, names: Names
+    stocks: Stocks, mean: Numeric, std: Numeric, most: np.ndarray, names: Names
 ) -> None:
     """Raise `InputError` if a backlog must grow without limit, or some order is impossible.
 
@@ -53,9 +53,11 @@ def _check_lines(
     stock, transfers, count = stocks.lines.stock, stocks.sharing.transfers, len(need)
     capacity, required = added_up(most, stock, count), need
     outside = added_up(np.where(sources_of(stocks) < 0, most, 0), stock, count)
-    for _ in range(0 if transfers is None else transfers.depths):
-        required = need + added_up(np.maximum(required - outside, 0), transfers.parent, count)  # type: ignore[union-attr]
-    for k in np.flatnonzero(capacity * (1 - margin) < required):
+    if transfers is not None:
+        for _ in range(transfers.depths):
+            passed_up = np.maximum(required - outside, 0)
+            required = need + np.asarray(added_up(passed_up, transfers.parent, count))
+    for k in np.flatnonzero(capacity * (1 - margin) < required).tolist():
         raise InputError(
             f"stocks[{k}].suppliers have a capacity of {capacity[k]:g} in all, which is not above "
             f"the mean demand on {names.stocks[k]!r}, {required[k]:g}, {_NO_AVERAGE} "
@@ -83,7 +85,7 @@ def _check_shared_limits(
     loads = by_line(lines.supplier, len(capacity), sharing.volume * ordered)[limited]
 
     def cheapest(prices: np.ndarray, excess: float) -> np.ndarray:
-        """Return the flows that cost least, if each load may have so much `excess` at a price."""
+        """Return the flows that cost least, if a load may pass its capacity by `excess`."""
         over = sparse.eye_array(len(limited))
         found = optimize.linprog(
             np.append(prices, np.ones(len(limited))),
@@ -96,7 +98,7 @@ def _check_shared_limits(
         return found.x[: len(most)] * unit if found.success else np.zeros(len(most))
 
     volumes = loads @ cheapest(np.zeros(len(most)), np.inf) if len(limited) else []
-    for k, volume in zip(limited, volumes, strict=True):
+    for k, volume in zip(limited.tolist(), volumes, strict=True):
         if volume > capacity[k] * (1 - margin + _MARGIN / 2):
             raise InputError(
                 f"The shared.capacity of {names.suppliers[k]!r}, {capacity[k]:g}, is not above the "
@@ -113,7 +115,7 @@ def _check_shared_limits(
 
 def _prices(terms: OrderTerms) -> np.ndarray:
     """Return by tier and line the prices that an order can reach, and else the first."""
-    later = (np.where(t.quantity <= terms.most, t.unit_cost, terms.unit_cost) for t in terms.tiers)  # type: ignore[operator]
+    later = (np.where(t.quantity <= terms.most, t.unit_cost, terms.unit_cost) for t in terms.tiers)
     return np.stack([terms.unit_cost, *later])
 
 
@@ -149,7 +151,7 @@ def _check_minimum_values(stocks: Stocks, names: Names) -> None:
     )
     room = np.minimum(lines.terms.capacity, capacity[lines.supplier] / sharing.volume)
     largest = lines.terms._replace(capacity=room).most
-    for k in np.flatnonzero(shared.minimum_value):
+    for k in np.flatnonzero(shared.minimum_value).tolist():
         own = np.flatnonzero((lines.supplier == k) & (prices.max(0) > 0) & (largest > 0))
         # The dearest goods for their volume fill the capacity first.
         worth = prices.max(0)[own] / sharing.volume[own]
