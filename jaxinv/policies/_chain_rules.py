@@ -142,12 +142,12 @@ class Coordinated(ChainRule):
         threshold, patience: By supplier.
         volume_value: By supplier, what is saved later by shipping a unit of volume now.
         reserve: By stock, what it keeps back for its own demand.
-        fee_factor: What each line's fixed cost counts for. None if no line has any, or order terms.
+        fee_factor: What each line's fixed cost counts for. None if packs are the only terms.
         hurry: The cost of waiting is that of a position so much lower.
         first, step, costs, waits, scale, shifts: The curves, as in `TabulatedCurves`.
     """
 
-    _shown = "level", "threshold", "patience", "volume_value"
+    _shown = ("level",)
     threshold: Float[Numeric, " suppliers"]
     patience: Float[Numeric, " suppliers"]
     volume_value: Float[Numeric, " suppliers"]
@@ -160,6 +160,12 @@ class Coordinated(ChainRule):
     waits: Float[Numeric, "lines points"]
     scale: Float[Numeric, " lines"]
     shifts: Float[Numeric, "lines prices"]
+
+    def parameters(self) -> dict[str, list[float]]:
+        """Return the levels, and what decides when suppliers get an order, if any can wait."""
+        names = ("threshold", "patience") * bool(np.any(self.threshold))
+        names += ("volume_value",) * bool(np.any(self.volume_value))
+        return super().parameters() | {x: np.asarray(getattr(self, x), float).tolist() for x in names}
 
     def __call__(self, state: ChainState) -> Float[Array, " lines"]:
         """Return the order on each line, with the gradient of its distance from the level."""

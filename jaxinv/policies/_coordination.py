@@ -42,7 +42,8 @@ class Positions(NamedTuple):
         position: What each line counts as its inventory position.
         lowest: It orders as if its position were at least this, which caps its order.
         terms: Its own, with a pack of one unit if it counts whole units.
-        lumpy: Whether any line has a fixed cost or an order term. If not, there is less to compare.
+        lumpy: Whether any line has a fixed cost or a term besides a pack. If none has, orders are
+            rounded to the nearest pack, which the curves' levels must allow for.
     """
 
     position: Float[Array, " lines"]

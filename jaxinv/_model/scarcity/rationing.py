@@ -21,6 +21,8 @@ from jaxinv._runtime.arrays import Numeric
 from jaxinv_kernels.loops import short_loop
 
 _ROUNDS, _PRICE_STEPS, _SHARE_STEPS = 3, 10, 10
+# A smaller share of a limit is not worth another round.
+_NEGLIGIBLE = 0.002
 # Prices run from 0 to 1,500 times their scale: in even steps at first, and then in even ratios.
 _PRICE_RANGE, _PRICE_UNIT = 11.0, 0.05
 
@@ -99,7 +101,8 @@ def share_out(
             within, beyond = settled, jnp.where(number == 0, wanted, reachable(wanted))
             binding = limit.slack(beyond) < 0
         settled = _in_proportion(terms, limit, within, beyond)
-        spare = pools.of_line(jnp.where(binding, limit.slack(settled), 0))
+        spare = limit.slack(settled)
+        spare = pools.of_line(jnp.where(binding & (spare > _NEGLIGIBLE * abs(limit.most)), spare, 0))
         fits = (spare > 0) & (limit.weight != 0) & (jnp.abs(limit.weight) * pack <= spare)
         return number + 1, settled, fits.any()
 

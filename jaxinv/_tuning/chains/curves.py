@@ -64,7 +64,8 @@ def solved(echelons: Echelons, interval: np.ndarray, fee: np.ndarray, unit: np.n
     costs += echelons.premium[:, None] / 2 * (positions - first[:, None])
     steepest = echelons.steepness * interval
     scale = np.maximum(4 * holding, 2 * steepest / STEEPEST)
-    levels = _levels(costs, scale[:, None] * tabulated_prices() * step[:, None])
+    packs = np.zeros(len(step)) + (0 if (pack := echelons.stocks.lines.terms.pack) is None else pack)
+    levels = _levels(_averaged(costs, packs / step), scale[:, None] * tabulated_prices() * step[:, None])
     levels = first[:, None] + step[:, None] * levels
     best = levels[:, levels.shape[1] // 2]
     best = np.where(best > first - step, best, first)
@@ -104,6 +105,22 @@ def _renewals(masses: np.ndarray) -> np.ndarray:
     for _ in range(_POINTS.bit_length() - 1):  # 1 / (1 - x) = (1 + x)(1 + x²)(1 + x⁴)…
         total, power = total + _convolved(power, total), _convolved(power, power)
     return total / moving
+
+
+def _averaged(costs: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Return curves whose slopes are the means of those of `costs` over `widths` steps.
+
+    With a pack as the width, the multiple of it that is nearest to a level is the best one.
+    """
+    half, middles = np.maximum(widths, 1)[:, None] / 2, np.arange(_POINTS - 1) + 0.5
+
+    def height(places: np.ndarray) -> np.ndarray:
+        left = np.clip(np.floor(places), 0, _POINTS - 2).astype(int)
+        low, high = (np.take_along_axis(costs, left + k, axis=1) for k in (0, 1))
+        return low + (places - left) * (high - low)
+
+    slopes = (height(middles + half) - height(middles - half)) / (2 * half)
+    return np.pad(np.cumsum(slopes, axis=1), ((0, 0), (1, 0)))
 
 
 def _levels(costs: np.ndarray, prices: np.ndarray) -> np.ndarray:

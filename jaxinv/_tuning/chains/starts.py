@@ -108,13 +108,12 @@ class Starts:
         extra = self._for_limits()
         level, spread = found.curves.best + extra, np.hypot(echelons.spread, extra)
         numbers = {"level": level, "cap": self._caps(found, periods), "unit": self.unit}
-        units = spread, echelons.std * np.sqrt(periods) + 1e-9, self._total(found.cost) / 4
+        waits = shared.fixed_cost + shared.container_cost + shared.minimum_value > 0
+        units = spread, echelons.std * np.sqrt(periods) + 1e-9, self._total(found.cost) / 4 * waits
         if kind is Coordinated:
             return Start(self._coordinated(found, interval, numbers), *units, lumpy, lumpy)
         point = joins_at = found.reorder_point + extra
-        together = (shared.fixed_cost + shared.container_cost + shared.minimum_value > 0)[
-            lines.supplier
-        ]
+        together = waits[lines.supplier]
         if kind in (EachAlone, CanOrder):
             alone = self._alone(own_fee)
             point, lumpy = alone.reorder_point + extra, lumpy | together
@@ -136,7 +135,7 @@ class Starts:
             patience=1 / interval,
             volume_value=shared.container_cost / shared.container_size,
             reserve=np.maximum(echelon - supplied[:-1], 0) * (supplied[:-1] > 0),
-            fee_factor=np.ones(len(self.unit)) if terms.rewards_batching else None,
+            fee_factor=np.ones(len(self.unit)) if terms._replace(pack=None).rewards_batching else None,
             **{name: getattr(curves, name) for name in _TABLES},
         )
 
