@@ -17,6 +17,7 @@ from jaxinv._planning import outliers
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.service import ServiceTargets
 from jaxinv._planning.settings import PlanSettings
+from jaxinv._planning.sourcing.network import SupplyNetwork
 from jaxinv._planning.terms import Net, changed, net_of_price, service_of
 from jaxinv._runtime.errors import InputError, JaxinvError
 from jaxinv._tuning.starts.textbook import Strategy
@@ -138,6 +139,7 @@ class Items:
         terms: Each item's own. An item whose terms are wrong has another's, and no known demand.
         errors: What is wrong with those, by row.
         batching: Whether any item has a reason to order in batches.
+        network: What joins the rows, if the terms have tables of suppliers or sites.
     """
 
     history: ItemHistory
@@ -149,6 +151,7 @@ class Items:
     errors: dict[int, str]
     batching: bool
     settings: PlanSettings
+    network: SupplyNetwork | None = None
 
     def __len__(self) -> int:
         return len(self.terms)

@@ -1,0 +1,1 @@
+"""Who sells which item, on what shared terms, and which site supplies which."""
