@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import cast
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -11,6 +11,8 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxinv._model import checks
+from jaxinv._model.chains.chain import SupplyChain
+from jaxinv._model.chains.state import ChainPolicy
 from jaxinv._model.delivery import mean_capacity, refuse_counts
 from jaxinv._model.performance import Performance
 from jaxinv._model.problem import Problem, check_problem, targets_of, timeline_of
@@ -20,7 +22,10 @@ from jaxinv._model.wellposed import check_finite_optimum
 from jaxinv._runtime.arrays import Numeric, is_traced
 from jaxinv._runtime.display import Displayed, Progress, Report, figure, policy_table, silent
 from jaxinv._runtime.errors import ConvergenceError, InputError
+from jaxinv._simulation.chains import chain_simulation
 from jaxinv._simulation.simulate import checked_key
+from jaxinv._tuning.chains.modules import tuned_module
+from jaxinv._tuning.chains.search import tuned_rule
 from jaxinv._tuning.given import Given
 from jaxinv._tuning.measure import MOST_RUNS, is_small, measure, measure_in_batch, settle_exactly
 from jaxinv._tuning.objective import Objective
@@ -30,7 +35,8 @@ from jaxinv._tuning.starts.scales import position_lattice
 from jaxinv._tuning.starts.spaces import blank_rule, module_space, space_of
 from jaxinv._tuning.targets import Found, meeting_targets
 from jaxinv._tuning.training import train_policy
-from jaxinv.policies import MultiIndex
+from jaxinv.policies import SS, BaseStock, Inflated, MultiIndex, Neural
+from jaxinv.policies._chain_rules import CHAIN_RULES, Coordinated, EachAlone, EchelonBaseStock
 from jaxinv.policies._inflated import inflated_if_needed, rule_of
 from jaxinv.policies._named_rules import RULES
 from jaxinv.policies._rule import OneSupplierRule
@@ -59,7 +65,7 @@ class Tuned(Displayed, eqx.Module):
             initial state, so it need not compare with `cost`. A note has both per period.
     """
 
-    problem: Problem
+    problem: Problem | SupplyChain
     policy: Policy
     performance: Performance
     history: Float[Numeric, " steps"]
@@ -81,8 +87,8 @@ class Tuned(Displayed, eqx.Module):
 
 
 def tune(
-    problem: Problem,
-    policy: Policy | type,
+    problem: Problem | SupplyChain,
+    policy: Policy | ChainPolicy | type | None = None,
     *,
     key: PRNGKeyArray,
     demand: ArrayLike | None = None,
@@ -131,6 +137,10 @@ def tune(
     longest lead time, are not scored. The policy is tuned on all paths, so `cost` is in sample, and
     targets are met in sample. `held_out` has the figures out of sample.
 
+    A `SupplyChain` takes `Coordinated`, a textbook rule for chains, or your own module, which moves
+    along the simulation's derivative. Without a policy it gets `Coordinated`. `BaseStock` and `SS`
+    stand for `EchelonBaseStock` and `EachAlone`. Its cost is always simulated, on fresh demand.
+
     `tune` reads concrete numbers, so call it outside `jit`. New numbers or another kind of demand
     reuse the compiled search; another rule, other lead times or a much longer order cycle do not.
 
@@ -169,12 +179,43 @@ def tune(
     settings = checked_settings(key, optimizer, steps, progress)
     share = float(checks.static_number("holdout", holdout))
     checks.require("holdout", share, share < 1, "a share below 1, such as 0.25")
+    if isinstance(problem, SupplyChain):
+        if demand is not None or in_stock is not None:
+            raise InputError(
+                "demand is given, but a chain is tuned on its stocks' own distributions. Leave it "
+                "out, or use `plan` for a catalogue's history."
+            )
+        return _tuned_chain(problem, policy or Coordinated, settings)
+    if policy is None:
+        raise InputError("policy is missing. Give a rule, such as jaxinv.policies.BaseStock.")
+    policy = cast(Policy | type, policy)
     if demand is None and in_stock is None:
         return complete(tuning(problem, policy, settings))
     check_problem(problem)
     _refuse_traced((problem, demand, in_stock))
     given = Given.checked(problem, demand, in_stock)
     return _tuned_on(given, problem, policy, settings, share)
+
+
+def _tuned_chain(chain: SupplyChain, policy: Any, settings: Settings) -> Tuned:
+    _refuse_traced(chain)
+    training, fresh = jax.random.split(settings.key)
+    kind = policy if isinstance(policy, type) else type(policy)
+    kind = {BaseStock: EchelonBaseStock, SS: EachAlone}.get(kind, kind)
+    options = settings.steps, settings.optimizer
+    if kind in CHAIN_RULES.values():
+        found, history = tuned_rule(
+            chain, kind, training, _share(settings, 0, 2).progress, *options
+        )
+    elif kind in RULES.values() or kind in (Neural, Inflated):
+        names = ", ".join(rule.__name__ for rule in CHAIN_RULES.values())
+        raise InputError(
+            f"policy is {kind.__name__}, which is for one stock. Choose from: {names}."
+        )
+    else:
+        found, history = tuned_module(chain, _with_parameters(policy), training, *options)
+    result, _ = chain_simulation(chain, found, fresh, progress=_share(settings, 1, 2).progress)
+    return Tuned(chain, cast(Policy, found), result, history)
 
 
 def _tuned_on(
@@ -310,20 +351,8 @@ def _tune_module(
     if isinstance(module, type) and hasattr(module, "for_problem"):
         first, rest = jax.random.split(settings.key)
         module, settings = module.for_problem(problem, key=first), settings._replace(key=rest)
-    if isinstance(module, type):
-        raise InputError(
-            f"policy is the class {module.__name__}, whose parameters tune cannot guess. "
-            "Pass an instance with starting values."
-        )
-    check_policy(module)
-    module = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, module)
-    count = len(flatten(module))
-    if count == 0:
-        raise InputError(
-            "policy has no parameters to tune. Make it an Equinox module with floating-point "
-            "fields: 4.0 is tuned, and 4 is not."
-        )
-    if count <= FEW_PARAMETERS:
+    module = _with_parameters(module)
+    if len(flatten(module)) <= FEW_PARAMETERS:
         space = module_space(problem, module)
         return (yield from _search(problem, space, lattice, settings))
     training, fresh = jax.random.split(settings.key)
@@ -335,6 +364,23 @@ def _tune_module(
         return Tuned(problem, module, cast(Performance, None), history)
     performance = measure(problem, module, seeds(fresh, MOST_RUNS), settings.given)
     return Tuned(problem, module, performance, history)
+
+
+def _with_parameters(module: PyTree) -> PyTree:
+    """Return the user's module with its floats as arrays. It must have some."""
+    if isinstance(module, type):
+        raise InputError(
+            f"policy is the class {module.__name__}, whose parameters tune cannot guess. "
+            "Pass an instance with starting values."
+        )
+    check_policy(module)
+    module = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, module)
+    if len(flatten(module)) == 0:
+        raise InputError(
+            "policy has no parameters to tune. Make it an Equinox module with floating-point "
+            "fields: 4.0 is tuned, and 4 is not."
+        )
+    return module
 
 
 def _search(problem: Problem, space: Space, lattice: float, settings: Settings) -> Search[Tuned]:

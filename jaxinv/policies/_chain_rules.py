@@ -8,12 +8,12 @@ import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxinv._model.chains.chain import SupplyChain, stocks_of
+from jaxinv._model.chains.flows import with_those_below
 from jaxinv._model.chains.state import ChainState
 from jaxinv._model.order_terms import NO_PACK, OrderTerms, with_gradient_of
 from jaxinv._model.scarcity.limits import held
@@ -23,7 +23,6 @@ from jaxinv._runtime.display import settings
 from jaxinv.policies._coordination import Positions, Timing, purchases, with_transfers
 from jaxinv.policies._curves import TabulatedCurves
 from jaxinv.policies._levels import Levels, line_position, orders_by_line
-from jaxinv_kernels.loops import fori_loop
 
 
 class ChainRule(eqx.Module):
@@ -56,25 +55,14 @@ class ChainRule(eqx.Module):
         stocks = dataclasses.replace(stocks, lines=dataclasses.replace(stocks.lines, terms=terms))
         due = tuple(jnp.asarray(state.pipeline, float).T)
         own = StockState(jnp.asarray(state.inventory, float), due)
-        return stocks, own, own._replace(inventory=own.inventory + below(stocks, own.position))
+        below = with_those_below(stocks, own.position) - own.position
+        return stocks, own, own._replace(inventory=own.inventory + below)
 
 
 def in_units(terms: OrderTerms, unit: Numeric) -> OrderTerms:
     """Return `terms` with a pack of one `unit` on each line that has a unit and no pack."""
     pack = NO_PACK if terms.pack is None else terms.pack
     return terms._replace(pack=jnp.where(pack > NO_PACK, pack, jnp.maximum(unit, NO_PACK)))
-
-
-def below(stocks: Stocks, amounts: Float[Numeric, " stocks"]) -> Float[Array, " stocks"]:
-    """Return for each stock the sum of `amounts` over the stocks that it supplies, at any depth."""
-    nothing = jnp.zeros_like(amounts)
-    if stocks.sharing is None or (transfers := stocks.sharing.transfers) is None:
-        return nothing
-
-    def one_depth_more(_: Array, sums: Array) -> Array:
-        return jax.ops.segment_sum(amounts + sums, transfers.parent, len(amounts))
-
-    return fori_loop(0, transfers.depths, one_depth_more, nothing)
 
 
 class LineLevelsRule(ChainRule):
@@ -165,7 +153,9 @@ class Coordinated(ChainRule):
         """Return the levels, and what decides when suppliers get an order, if any can wait."""
         names = ("threshold", "patience") * bool(np.any(self.threshold))
         names += ("volume_value",) * bool(np.any(self.volume_value))
-        return super().parameters() | {x: np.asarray(getattr(self, x), float).tolist() for x in names}
+        return super().parameters() | {
+            x: np.asarray(getattr(self, x), float).tolist() for x in names
+        }
 
     def __call__(self, state: ChainState) -> Float[Array, " lines"]:
         """Return the order on each line, with the gradient of its distance from the level."""

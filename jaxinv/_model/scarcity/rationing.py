@@ -102,7 +102,9 @@ def share_out(
             binding = limit.slack(beyond) < 0
         settled = _in_proportion(terms, limit, within, beyond)
         spare = limit.slack(settled)
-        spare = pools.of_line(jnp.where(binding & (spare > _NEGLIGIBLE * abs(limit.most)), spare, 0))
+        spare = pools.of_line(
+            jnp.where(binding & (spare > _NEGLIGIBLE * abs(limit.most)), spare, 0)
+        )
         fits = (spare > 0) & (limit.weight != 0) & (jnp.abs(limit.weight) * pack <= spare)
         return number + 1, settled, fits.any()
 
@@ -113,7 +115,7 @@ def share_out(
     return short_loop(unfinished, round_of, first, _ROUNDS)[1]
 
 
-class _Bracket(NamedTuple):
+class _Narrowing(NamedTuple):
     """By pool, a point of a path from 0 to 1 whose orders fit, and a later one whose do not."""
 
     steps: Int[Array, ""]
@@ -131,15 +133,15 @@ def _bisect(
     beyond: Array,
     guess: Float[Array, " pools"],
     steps: int,
-) -> _Bracket:
+) -> _Narrowing:
     """Find how far along a path of orders each pool can go. The `guess` is tried first."""
 
-    def narrowed(old: _Bracket) -> _Bracket:
+    def narrowed(old: _Narrowing) -> _Narrowing:
         middle = jnp.where(old.steps == 0, guess, (old.low + old.high) / 2)
         orders = orders_at(middle)
         slack = limit.slack(orders)
         fits, fails = old.unsettled & (slack >= 0), old.unsettled & ~(slack >= 0)
-        return _Bracket(
+        return _Narrowing(
             old.steps + 1,
             jnp.where(fits, middle, old.low),
             jnp.where(fails, middle, old.high),
@@ -149,7 +151,9 @@ def _bisect(
         )
 
     ends = jnp.zeros_like(guess), jnp.ones_like(guess)
-    first = _Bracket(jnp.int32(0), *ends, within, beyond, (guess > 0) & (limit.slack(within) >= 0))
+    first = _Narrowing(
+        jnp.int32(0), *ends, within, beyond, (guess > 0) & (limit.slack(within) >= 0)
+    )
     return short_loop(lambda x: x.unsettled.any() & (x.steps < steps), narrowed, first, steps)
 
 

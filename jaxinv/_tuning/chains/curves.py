@@ -64,8 +64,12 @@ def solved(echelons: Echelons, interval: np.ndarray, fee: np.ndarray, unit: np.n
     costs += echelons.premium[:, None] / 2 * (positions - first[:, None])
     steepest = echelons.steepness * interval
     scale = np.maximum(4 * holding, 2 * steepest / STEEPEST)
-    packs = np.zeros(len(step)) + (0 if (pack := echelons.stocks.lines.terms.pack) is None else pack)
-    levels = _levels(_averaged(costs, packs / step), scale[:, None] * tabulated_prices() * step[:, None])
+    packs = np.zeros(len(step)) + (
+        0 if (pack := echelons.stocks.lines.terms.pack) is None else pack
+    )
+    levels = _levels(
+        _averaged(costs, packs / step), scale[:, None] * tabulated_prices() * step[:, None]
+    )
     levels = first[:, None] + step[:, None] * levels
     best = levels[:, levels.shape[1] // 2]
     best = np.where(best > first - step, best, first)

@@ -12,6 +12,8 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxinv._model.chains.flows import landed_prices, sources_of
+from jaxinv._model.performance import delivered_price
 from jaxinv._model.stocks import Stocks
 
 # A store that holds as cheaply as its warehouse still should not be sent everything.
@@ -51,17 +53,12 @@ class Echelons:
         lines, transfers, (draws, count) = stocks.lines, stocks.sharing.transfers, demand.shape
         stock, generator = lines.stock, np.random.default_rng(0)
         parent, depth = np.full(count, -1), np.zeros(count, int)
-        source = np.full(len(stock), -1)
         if transfers is not None:
             parent, depth = np.asarray(transfers.parent), np.asarray(transfers.depth)
-            source = np.asarray(transfers.source)[lines.supplier]
-        price, landed, root = _prices(stocks), np.zeros(count + 1), np.arange(count)
-        for now in range(depth.max() + 1):
-            least = np.full(count, np.inf)
-            np.minimum.at(least, stock, price + landed[source])
-            landed[:-1] = np.where(depth == now, least, landed[:-1])
-            root = np.where((depth == now) & (parent >= 0), root[parent], root)
-        premium, landed = price + landed[source] - landed[stock], landed[:-1]
+        source, root = np.asarray(sources_of(stocks)), np.arange(count)
+        for _ in range(depth.max()):
+            root = np.where(parent[root] >= 0, parent[root], root)
+        landed, premium = _prices(stocks, source)
 
         shortage = np.maximum(stocks.shortage_cost - landed * losing(stocks), 0)
         own = np.maximum(stocks.holding_cost, 1e-4 * shortage + 1e-12)
@@ -109,15 +106,17 @@ def losing(stocks: Stocks) -> Bool[np.ndarray, " stocks"]:
     return np.full(stocks.shape, stocks.lost_sales) & np.logical_not(backlogging)
 
 
-def _prices(stocks: Stocks) -> np.ndarray:
-    """Return each line's lowest price for a delivered unit, with its part of a full container."""
+def _prices(stocks: Stocks, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return `landed` and `premium`. A unit's price includes its part of a full container."""
     assert stocks.sharing is not None
     lines, shared = stocks.lines, stocks.sharing.terms
-    price = lines.terms.lowest_price
-    if shared.container_cost is not None:
-        freight = shared.container_cost / shared.container_size
-        price = price + freight[lines.supplier] * stocks.sharing.volume
-    return np.where(lines.paid_on_order, price / np.maximum(lines.mean_yield, 1e-6), price)
+    if shared.container_cost is not None and shared.container_size is not None:
+        freight = (shared.container_cost / shared.container_size)[lines.supplier]
+        lines = dataclasses.replace(lines, terms=lines.terms.less(-freight * stocks.sharing.volume))
+    landed = np.asarray(landed_prices(dataclasses.replace(stocks, lines=lines)))
+    price = delivered_price(lines.terms, lines.mean_yield, lines.paid_on_order)
+    premium = price + np.append(landed, 0)[source] - landed[lines.stock]
+    return landed, np.where(np.isfinite(premium), premium, 0)
 
 
 def _with_fallback(

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxinv._dynamics.rollout import Paths, Period, rollout
 from jaxinv._dynamics.scenarios import Draws, draw_deliveries
 from jaxinv._model.chains.chain import SupplyChain, demand_moments, draw_demand, lattices, stocks_of
+from jaxinv._model.chains.flows import with_those_below
 from jaxinv._model.chains.state import ChainState
 from jaxinv._model.stocks import Stocks, StockState
 from jaxinv._runtime.arrays import Numeric
@@ -28,7 +29,7 @@ from jaxinv._tuning.chains.starts import (
     SUPPLIER_NUMBERS,
     THRESHOLD,
     Point,
-    Start,
+    RuleStart,
     Starts,
     shared_terms,
 )
@@ -42,7 +43,6 @@ from jaxinv.policies._chain_rules import (
     EchelonBaseStock,
     LineLevelsRule,
     PeriodicReview,
-    below,
 )
 
 # Lines times periods: in the sample of demand, and in one trial.
@@ -88,7 +88,7 @@ class _Ground(NamedTuple):
     tuned: Bool[Numeric, " lines"]
 
 
-class _Outcome(NamedTuple):
+class _TrialResult(NamedTuple):
     """A trial's cost beyond the goods, the part that bears on each supplier, and its gradient."""
 
     cost: Float[Array, ""]
@@ -114,7 +114,7 @@ def tuned_rule(
     pairs = int(np.clip(2 ** np.floor(np.log2(_TRIAL / (2 * periods * lines))), *_PAIRS))
     origin = Point(np.zeros((LINE_NUMBERS, lines)), np.zeros((SUPPLIER_NUMBERS, suppliers)))
 
-    def trial(start: Start, point: Point, number: int, width: float = 0.0) -> _Outcome:
+    def trial(start: RuleStart, point: Point, number: int, width: float = 0.0) -> _TrialResult:
         with work("heavy"):
             numbers = np.array(number, "uint32"), np.array(width)
             return _trial(ground, start, point, seed, *numbers, pairs, periods)
@@ -219,20 +219,20 @@ def _after(
     return training.after(gradient, optimizer)
 
 
-_moved = program(Start.moved)
+_moved = program(RuleStart.moved)
 
 
 @program
 def _trial(
     ground: _Ground,
-    start: Start,
+    start: RuleStart,
     point: Point,
     seed: Seed,
     number: Numeric,
     width: Numeric,
     pairs: int,
     periods: int,
-) -> _Outcome:
+) -> _TrialResult:
     """Run `pairs` of rules, on either side of `point`, as in `smoothed_gradient`.
 
     With a `width` of 0 they are all the same rule, so each meets demand of its own.
@@ -263,13 +263,13 @@ def _trial(
         rise = (credit[:, :pairs] - credit[:, pairs:]).T[:, None]
         return (rise * noise).mean(0) / jnp.where(width > 0, 2 * width, jnp.inf)
 
-    return _Outcome(
+    return _TrialResult(
         costs.sum(0).mean(), credits.by_supplier.mean(1), jax.tree.map(slope, credits, noise)
     )
 
 
 def _cost_by_stock(
-    ground: _Ground, start: Start, point: Point, key: PRNGKeyArray, periods: int
+    ground: _Ground, start: RuleStart, point: Point, key: PRNGKeyArray, periods: int
 ) -> Float[Array, " stocks"]:
     """Return the mean cost on one stretch of the sample, less what the goods cost at the least."""
     stocks, rule = ground.stocks, start.moved(ground.stocks, point)
@@ -298,7 +298,7 @@ def _cost_by_stock(
 def _opening_state(ground: _Ground, rule: ChainRule) -> StockState:
     """Return a state in whole units, with full pipelines and each echelon near its level."""
     stocks, count = ground.stocks, len(ground.mean)
-    flow = jnp.round(ground.mean + below(stocks, ground.mean))
+    flow = jnp.round(with_those_below(stocks, ground.mean))
     position = jnp.round(jax.ops.segment_max(rule.level, stocks.lines.stock, count)) - flow
     supplied = jnp.zeros(count)
     if stocks.sharing is not None and (transfers := stocks.sharing.transfers) is not None:

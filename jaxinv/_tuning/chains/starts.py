@@ -31,13 +31,13 @@ _LONGEST_INTERVAL = 200
 
 
 class Point(NamedTuple):
-    """A rule, as its distance from a `Start`."""
+    """A rule, as its distance from a `RuleStart`."""
 
     by_line: Float[Numeric, "... 4 lines"]
     by_supplier: Float[Numeric, "... 8 suppliers"]
 
 
-class Start(NamedTuple):
+class RuleStart(NamedTuple):
     """A rule, and the units in which a search moves it.
 
     Attributes:
@@ -99,7 +99,7 @@ class Starts:
         """The chain as arrays."""
         return self.echelons.stocks
 
-    def of(self, kind: type[ChainRule], interval: Float[np.ndarray, " suppliers"]) -> Start:
+    def of(self, kind: type[ChainRule], interval: Float[np.ndarray, " suppliers"]) -> RuleStart:
         """Return the start of a rule whose suppliers get an order about once in an `interval`."""
         lines, echelons, shared = self.stocks.lines, self.echelons, shared_terms(self.stocks)
         own_fee, periods = self._own_fees(), interval[lines.supplier]
@@ -111,7 +111,7 @@ class Starts:
         waits = shared.fixed_cost + shared.container_cost + shared.minimum_value > 0
         units = spread, echelons.std * np.sqrt(periods) + 1e-9, self._total(found.cost) / 4 * waits
         if kind is Coordinated:
-            return Start(self._coordinated(found, interval, numbers), *units, lumpy, lumpy)
+            return RuleStart(self._coordinated(found, interval, numbers), *units, lumpy, lumpy)
         point = joins_at = found.reorder_point + extra
         together = waits[lines.supplier]
         if kind in (EachAlone, CanOrder):
@@ -121,7 +121,7 @@ class Starts:
                 numbers |= {"level": alone.curves.best + extra, "cap": self._caps(alone, 1)}
         intervals = periods if kind is PeriodicReview else np.ones(len(periods))
         rule = LineLevelsRule(self.chain, *numbers.values(), point, joins_at, intervals)
-        return Start(rule, *units, lumpy, together & (kind is CanOrder))
+        return RuleStart(rule, *units, lumpy, together & (kind is CanOrder))
 
     def _coordinated(self, found: Solved, interval: np.ndarray, numbers: dict) -> Coordinated:
         shared, terms, curves = shared_terms(self.stocks), self.stocks.lines.terms, found.curves
@@ -135,7 +135,9 @@ class Starts:
             patience=1 / interval,
             volume_value=shared.container_cost / shared.container_size,
             reserve=np.maximum(echelon - supplied[:-1], 0) * (supplied[:-1] > 0),
-            fee_factor=np.ones(len(self.unit)) if terms._replace(pack=None).rewards_batching else None,
+            fee_factor=np.ones(len(self.unit))
+            if terms._replace(pack=None).rewards_batching
+            else None,
             **{name: getattr(curves, name) for name in _TABLES},
         )
 

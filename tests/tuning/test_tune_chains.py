@@ -1,0 +1,72 @@
+"""Tuned rules for supply chains, against the reference optima."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxinv as ji
+from jaxinv._model.chains.chain import problems_of, stocks_of
+from jaxinv._tuning.chains.curves import solved
+from jaxinv._tuning.chains.echelons import Echelons
+from reference import chain_cases
+
+KEY = jax.random.key(0)
+
+
+def one_stock(mean, **supplier):
+    stock = {"name": "a", "holding_cost": 1, "shortage_cost": 9, "demand": ji.demand.poisson(mean)}
+    return ji.SupplyChain(stocks=[stock | {"suppliers": [{"name": "mill"} | supplier]}])
+
+
+def echelons_of(chain, *means):
+    draws = [stats.poisson.ppf((np.arange(2**15) + 0.5) / 2**15, mean) for mean in means]
+    demand = np.random.default_rng(0).permuted(np.maximum(np.nan_to_num(draws), 0), axis=1).T
+    return Echelons.of(stocks_of(chain), demand)
+
+
+def test_a_curve_has_the_best_reorder_point_and_level():
+    found = solved(echelons_of(one_stock(10), 10), np.ones(1), np.array([64.0]), np.ones(1))
+    # Zheng and Federgruen's example, as stockpyl solves it.
+    assert (np.floor(found.reorder_point[0]), np.round(found.curves.best[0])) == (6, 40)
+    assert found.cost[0] == pytest.approx(35.0216, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("family", "place", "within"),
+    [("shared_container", 0, 0.01), ("minimum_value", 0, 0.015), ("two_stores", 1, 0.01)],
+)
+@pytest.mark.usefixtures("optimised")
+def test_the_coordinated_rule_is_close_to_the_optimum(family, place, within):
+    case = chain_cases(family)[place]
+    tuned = ji.tune(ji.SupplyChain.from_dict(case["problem"]), key=KEY, steps=30)
+    excess = tuned.cost - case["cost"]
+    assert excess > -4 * tuned.standard_error
+    assert excess < within * (case["cost"] - tuned.performance.unavoidable_cost)
+
+
+class OrderUpTo(eqx.Module):
+    level: jax.Array
+
+    def __call__(self, state):
+        return self.level - state.position()
+
+
+def test_a_module_of_the_users_finds_the_newsvendor_level():
+    tuned = ji.tune(one_stock(20, lead_time=1), OrderUpTo(jnp.array([30.0])), key=KEY)
+    assert tuned.policy.level[0] == pytest.approx(stats.poisson.ppf(0.9, 40), abs=0.7)
+
+
+@pytest.mark.parametrize(
+    ("problem", "arguments", "message"),
+    [
+        (one_stock(3), {"policy": ji.policies.DualIndex}, "DualIndex, which is for one stock"),
+        (one_stock(3), {"demand": [1, 2]}, "demand is given, but a chain"),
+        (problems_of(one_stock(3))[0], {}, "policy is missing"),
+    ],
+)
+def test_what_cannot_be_tuned_is_refused(problem, arguments, message):
+    with pytest.raises(ji.InputError, match=message):
+        ji.tune(problem, key=KEY, **arguments)
