@@ -30,7 +30,7 @@ _ONLY_ALONE = "horizon", "discount", "cycle", "regimes", "salvage", "terminal", 
 _ALIKE = 0.8  # Names that agree in this share of their letters are taken for a slip.
 
 
-class Stock(NamedTuple):
+class StockEntry(NamedTuple):
     """One of a chain's `stocks`, with its own lines but none of the terms that they share."""
 
     name: str
@@ -47,7 +47,7 @@ class SharedSupplier(NamedTuple):
     terms: SharedTerms
 
 
-def read_chain(stocks: object, suppliers: object) -> tuple[list[Stock], list[SharedSupplier]]:
+def read_chain(stocks: object, suppliers: object) -> tuple[list[StockEntry], list[SharedSupplier]]:
     """Return the checked entries of both lists."""
     shared = [_supplier(path, table) for path, table in _tables("suppliers", suppliers)]
     tables = _tables("stocks", stocks)
@@ -60,7 +60,7 @@ def read_chain(stocks: object, suppliers: object) -> tuple[list[Stock], list[Sha
     return read, shared
 
 
-def tree_of(stocks: Sequence[Stock]) -> tuple[list[int], list[int]]:
+def tree_of(stocks: Sequence[StockEntry]) -> tuple[list[int], list[int]]:
     """Return by stock the stock that supplies it, or -1, and how many stocks lie above it."""
     places = {stock.name: k for k, stock in enumerate(stocks)}
     parents = [_parent(k, stock, places) for k, stock in enumerate(stocks)]
@@ -159,7 +159,7 @@ def _single(field: str, value: Any) -> Any:
     return value
 
 
-def _stock(path: str, table: Mapping[str, Any], shared: Mapping[str, int | LeadTime]) -> Stock:
+def _stock(path: str, table: Mapping[str, Any], shared: Mapping[str, int | LeadTime]) -> StockEntry:
     refuse_own_timeline(f"{path}.", table)
     table = {key: value for key, value in table.items() if key not in _ONLY_ALONE}
     schema.check_keys(path, table, _STOCK_KEYS, ["name", "holding_cost", "suppliers"])
@@ -178,7 +178,9 @@ def _stock(path: str, table: Mapping[str, Any], shared: Mapping[str, int | LeadT
             table["suppliers"] = [_line(f"suppliers[{k}]", x, shared) for k, x in enumerate(lines)]
         if table.get("initial") is not None:
             table["initial"] = as_clause("initial", table["initial"], Initial)
-        return Stock(name, Problem(demand=_demand(demand), **table), volume, demand is not None)
+        return StockEntry(
+            name, Problem(demand=_demand(demand), **table), volume, demand is not None
+        )
 
 
 def refuse_own_timeline(prefix: str, table: Mapping[str, Any]) -> None:
@@ -227,7 +229,7 @@ def _has_lead_time(line: Any) -> bool:
     return line.lead_time != 0 if isinstance(line, Supplier) else "lead_time" in line
 
 
-def _check_distinct(**lists: Iterable[Stock | SharedSupplier]) -> None:
+def _check_distinct(**lists: Iterable[StockEntry | SharedSupplier]) -> None:
     seen: dict[str, str] = {}
     for field, entries in lists.items():
         for k, entry in enumerate(entries):
@@ -239,7 +241,7 @@ def _check_distinct(**lists: Iterable[Stock | SharedSupplier]) -> None:
             seen[entry.name] = f"{field}[{k}]"
 
 
-def _check_names(stocks: Sequence[Stock], given: Sequence[Any], shared: Sequence[str]) -> None:
+def _check_names(stocks: Sequence[StockEntry], given: Sequence[Any], shared: Sequence[str]) -> None:
     """Any name may be a stock's own supplier, so refuse those that look like slips."""
     used = {line.name for stock in stocks for line in stock.problem.suppliers}
     warehouses = [stock.name for stock in stocks if stock.name in used or not stock.has_demand]
@@ -285,7 +287,7 @@ def _nearest(name: str, options: Iterable[str]) -> str | None:
     return plain[near[0]] if near else None
 
 
-def _parent(k: int, stock: Stock, places: Mapping[str, int]) -> int:
+def _parent(k: int, stock: StockEntry, places: Mapping[str, int]) -> int:
     inside = [(i, line) for i, line in enumerate(stock.problem.suppliers) if line.name in places]
     if len(inside) > 1:
         raise InputError(
