@@ -62,6 +62,9 @@ def plan(
     holdout: Annotated[
         int | None, takes("N", "Backtest on the last N periods; 0 for none.")
     ] = None,
+    baseline_cover: Annotated[
+        float | None, takes("N", "Compare with today's rule: N periods of cover after lead time.")
+    ] = None,
     missing: Annotated[str, takes("zero|unknown", "What a period with no row means.")] = "zero",
     before_first: Annotated[
         str, takes("zero|unknown", "What the periods before an item's first row mean.")

@@ -63,6 +63,8 @@ class RollingBacktest(NamedTuple):
         runs: By method. "single" is the method "following" with each item's best single supplier.
         orderings: By method, from the first origin on.
         predicted: What the first levels of "following" were expected to cost.
+        forecast: That of exponential smoothing, from the first origin on.
+        rerun: Runs other levels through the same periods, in the same way.
     """
 
     items: Items
@@ -71,6 +73,8 @@ class RollingBacktest(NamedTuple):
     origins: list[int]
     cover: float
     predicted: LongRunMeans | None
+    forecast: Forecast
+    rerun: Callable[[Strategy, LineLevels], HistoryRun]
 
     @property
     def demand(self) -> Float[np.ndarray, "periods items"]:
@@ -146,7 +150,8 @@ def backtest(items: Items, options: FitOptions) -> RollingBacktest | None:
     history, sampling, settling = items.history, options.sampling, items.stocks.pipeline_length + 1
     counted = _counted_periods(history.periods, settling - 1, options.holdout)
     learnable = options.method == FOLLOWING or training.steps_for(history.demand)
-    if not (counted and learnable and np.nansum(history.demand[:, -counted:])):
+    wanted = learnable or options.baseline_cover is not None
+    if not (counted and wanted and np.nansum(history.demand[:, -counted:])):
         return None
     options.progress("Backtesting", 0.0)
     # The first orders have to arrive before anything counts.
@@ -168,17 +173,18 @@ def backtest(items: Items, options: FitOptions) -> RollingBacktest | None:
     (orderings, forecast), orderings[STEADY] = done
     cover, orderings["cover"] = _cover(conditions, orderings[STEADY].levels, options)
 
-    runs, demand = {}, history.demand[:, start:].T
-    for name, (strategy, levels) in orderings.items():
-        run = on_history(sampling, strategy, levels, forecast, demand)
-        runs[name] = HistoryRun(*(each[settling:] for each in run))
+    def run(strategy: Strategy, levels: LineLevels) -> HistoryRun:
+        found = on_history(sampling, strategy, levels, forecast, history.demand[:, start:].T)
+        return HistoryRun(*(each[settling:] for each in found))
+
+    runs = {name: run(*ordering) for name, ordering in orderings.items()}
     predicted = None
     if options.may_follow:
         strategy, levels = orderings[FOLLOWING]
         expected, levels = jax.tree.map(lambda a: a[0], (forecast, levels))
         atoms = fitting.distributions_under(expected, first.history.before(start)).atoms
         predicted = long_run(sampling, strategy, levels, atoms)
-    return RollingBacktest(items, runs, orderings, origins, cover, predicted)
+    return RollingBacktest(items, runs, orderings, origins, cover, predicted, forecast, run)
 
 
 def _counted_periods(periods: int, lead_time: int, holdout: int | None) -> int:
@@ -255,7 +261,8 @@ def _cover(
 ) -> tuple[float, _Ordering]:
     """Return the periods of cover that did best just before the backtest, and their ordering.
 
-    All items order from their fast supplier, or all from their slow one.
+    All items order from their fast supplier, or all from their slow one. A baseline's cover is the
+    only one tried.
     """
     (items, *_), choice, shortage, spans = conditions
     demand, start, span = items.history.demand, spans[0].start, spans[-1].stop - spans[0].start
@@ -267,7 +274,7 @@ def _cover(
     strategies = [items.strategy(places).at(shortage) for places in sides]
     for k, strategy in enumerate(each.take(rows) for each in strategies):
         covered = _covering(before, strategy, range(start, start + span), like)
-        for cover in _COVERS:
+        for cover in _COVERS if options.baseline_cover is None else [options.baseline_cover]:
             past = covered(cover), Forecast.steady(mean, mean / 2), before[:, -span:].T
             cost = on_history(options.sampling, strategy, *past).cost
             costs[k, cover] = cost[items.stocks.pipeline_length + 1 :].sum(dtype=float)
@@ -313,7 +320,8 @@ def choose_method(
         return options.method, f"The method {options.method!r} was asked for."
     if options.recent:
         return STEADY, "Steady levels were used, since `recent` asks for a steady fit."
-    if tested is not None:
+    # A history that is too small to learn from is backtested only for the sake of a baseline.
+    if tested is not None and training.steps_for(tested.items.history.demand):
         return _by_backtest(tested)
     return _by_flags(items.tempered(items.history.periods).latest().history.demand)
 

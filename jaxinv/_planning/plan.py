@@ -35,6 +35,7 @@ from jaxinv._planning.following.fitting import fit_following
 from jaxinv._planning.following.model import Model
 from jaxinv._planning.following.new_forecasts import is_untried
 from jaxinv._planning.items import Items, clean
+from jaxinv._planning.questions.replaying import answer, checked_cover
 from jaxinv._planning.replay import Sampling
 from jaxinv._planning.result import Plan, all_columns, tabulated
 from jaxinv._planning.rows import Fitted, rows_of
@@ -111,6 +112,7 @@ def plan(
     service_by: str = "item",
     recent: int | None = None,
     holdout: int | None = None,
+    baseline_cover: float | None = None,
     missing: str = "zero",
     before_first: str = "unknown",
     returns: str = "error",
@@ -159,6 +161,9 @@ def plan(
         holdout: The last periods, on which to backtest; 0 for none. The plan itself is fitted
             with them. By default the rolling backtest takes 39 or four lead times, and a steady
             item's own backtest 13; less of a short history.
+        baseline_cover: What you do today: order up to the lead time and so many more periods of
+            recent mean demand. The backtest runs that in place of the best cover, and the report
+            compares it with the plan in yearly cost, stock value and service.
         missing: What a period with no row means, or a blank cell in a period's column: "zero" or
             "unknown". Periods that the whole file lacks count too.
         before_first: The same for the periods before an item's first row.
@@ -216,6 +221,7 @@ def plan(
         recent = checks.whole_number("recent", recent, low=FEWEST_PERIODS, high=checks.MAX_HORIZON)
     if holdout is not None:
         holdout = checks.whole_number("holdout", holdout, low=0, high=checks.MAX_HORIZON // 10)
+    baseline_cover = checked_cover(baseline_cover, holdout)
     if cycle is not None:
         cycle = checks.whole_number("cycle", cycle, low=1, high=_LONGEST_CYCLE)
     reading: dict[str, Any] = {
@@ -242,6 +248,7 @@ def plan(
     items = clean(inputs.catalogue, inputs.settings, planning=True)
     sampling, launched = Sampling(len(items), seeds(key, 1)[0], mesh), before_first == "zero"
     options = FitOptions(method, recent, holdout, launched, bool(exact_gaps), sampling, progress)
+    options = options._replace(baseline_cover=baseline_cover)
     with sampling.computing():
         tested = backtest(items, options.part(0, 0.5))
         method, reason = choose_method(items, tested, options)
@@ -324,7 +331,12 @@ def _report(findings: _Findings, options: FitOptions) -> Plan:
         )
     if IMPLIED in table:
         notes.append(_SERVICE_NOTE.format(_BY[settings.service_by], _REACHED[method]))
-    summary = None if tested is None else tested.summary(method, catalogue.periods)
+    summary = None
+    if tested is not None:
+        answers = answer(tested, method, options)
+        summary = dataclasses.replace(tested.summary(method, catalogue.periods), answers=answers)
+    elif options.baseline_cover is not None:
+        notes.append("The history is too short for a backtest, so baseline_cover was not compared.")
     options.progress("Writing the rules", 1.0)
     return Plan(table, (*catalogue.notes, *notes), method, reason, summary, fitted.model, settings)
 

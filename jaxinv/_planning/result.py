@@ -22,6 +22,7 @@ from jaxinv._planning.columns import (
 )
 from jaxinv._planning.following.model import Model
 from jaxinv._planning.notes import sorted_notes
+from jaxinv._planning.questions.answers import Answers
 from jaxinv._planning.settings import PlanSettings
 from jaxinv._runtime.display import Displayed, Report, Table, figure, money
 from jaxinv._runtime.files import PathLike
@@ -123,6 +124,8 @@ class Backtest(Displayed):
         fill_rates: By method, the share of all demand that was met from stock at once.
         cover: The periods of mean demand, beyond the lead time, that "cover" ordered up to.
         traces: The items that cost most, the dearest first.
+        answers: What other service would have taken, and how today's rule did. `to_dict` of the
+            plan gives them as `questions`. Plans that were saved without them have none.
     """
 
     history: tuple[str, ...]
@@ -131,6 +134,7 @@ class Backtest(Displayed):
     fill_rates: Mapping[str, float]
     cover: float
     traces: tuple[Trace, ...]
+    answers: Answers | None = None
 
     @property
     def periods(self) -> tuple[str, ...]:
@@ -246,7 +250,7 @@ class Plan(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the summary, for JSON. Its figures are over all items that have a rule."""
-        table = self.table
+        table, answers = self.table, self.backtest and self.backtest.answers
         tested = table.dropna(subset="backtest_cost")
         paired = tested.dropna(subset="backtest_single_cost")
         cost, single = paired["backtest_cost"], paired["backtest_single_cost"]
@@ -277,6 +281,7 @@ class Plan(Displayed):
             "method": self.method,
             "reason": self.reason,
             "rolling_backtest": None if self.backtest is None else self.backtest.to_dict(),
+            "questions": answers and answers.to_dict(),
             "notes": list(self.notes),
         }
 

@@ -33,6 +33,7 @@ class FitOptions(NamedTuple):
     exact_gaps: bool
     sampling: Sampling
     progress: Progress
+    baseline_cover: float | None = None
 
     @property
     def may_follow(self) -> bool:

@@ -16,6 +16,7 @@ from jaxinv._model.problem import Problem
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.following.forecasts import Pool, Season
 from jaxinv._planning.following.model import FEATURES, Ensemble, Model
+from jaxinv._planning.questions.answers import Answers
 from jaxinv._planning.result import METHODS, Backtest, Plan, Trace
 from jaxinv._planning.service import CATALOGUE, ITEM
 from jaxinv._planning.settings import FOLLOWING, STEADY, PlanSettings
@@ -149,7 +150,8 @@ def _encode_backtest(backtest: Backtest) -> tuple[Document, Arrays]:
     for name in _TRACED:
         arrays[name] = np.reshape([getattr(trace, name) for trace in backtest.traces], shape)
     periods = {"history": list(backtest.history), "origins": list(backtest.origins)}
-    return {"methods": methods, **periods}, _under("backtest", arrays)
+    answers = {"answers": backtest.answers.stored()} if backtest.answers else {}
+    return {"methods": methods, **periods, **answers}, _under("backtest", arrays)
 
 
 def _backtest(document: Document, arrays: Arrays) -> Backtest:
@@ -167,6 +169,7 @@ def _backtest(document: Document, arrays: Arrays) -> Backtest:
         fill_rates=dict(zip(methods, fill_rates, strict=True)),
         cover=float(take(arrays, "backtest/cover")),
         traces=tuple(map(Trace, rows, *traced)),
+        answers=Answers.restored(document["answers"]) if "answers" in document else None,
     )
 
 

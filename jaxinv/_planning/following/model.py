@@ -139,6 +139,23 @@ def moving_levels(
     return MovingLevels(forecast, stopped(levels, run > 0), run)
 
 
+def levels_under(
+    strategy: Strategy, forecast: Forecast, history: ItemHistory, sampling: Sampling
+) -> LineLevels:
+    """Return the textbook's levels for a `forecast` by period and item of `history`."""
+    count = len(forecast.level)
+    blocks = np.pad(np.arange(count), (0, -count % _BLOCK), mode="edge").reshape(-1, _BLOCK)
+
+    def of(rows: np.ndarray) -> LineLevels:
+        own, outputs = strategy.take(rows), np.zeros((_BLOCK, len(rows), OUTPUTS), "float32")
+        part = jax.tree.map(lambda a: a[:, rows].astype("float32"), forecast)
+        cuts = ((Forecast._make(a[block] for a in part), outputs) for block in blocks)
+        parts = [_levels(own, *over_devices(cut, sampling.mesh, axis=1))[1] for cut in cuts]
+        return jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
+
+    return in_chunks(of, len(history.demand), chunk_size(history, sampling.mesh), axis=1)
+
+
 def discontinued(
     model: Model, history: ItemHistory, lead_time: int, origin: int
 ) -> Int[np.ndarray, "periods+1 items"]:

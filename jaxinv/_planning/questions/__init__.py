@@ -1,0 +1,1 @@
+"""A manager's questions: what service would take, and what the plan saves on today."""
