@@ -63,8 +63,8 @@ def conclude(result: Report | Mapping[str, object], notes: Sequence[str], manner
 
 def orders_report(orders: "pd.DataFrame", out: str | None, *, verbose: bool) -> Report:
     """Return the orders unless they went to a file, their totals, and every kind of exception."""
-    from jaxinv._planning.ordering.orders import ORDER
     from jaxinv._planning.ordering.positions import IMPLAUSIBLE, OK
+    from jaxinv._planning.ordering.worksheet import ORDER
 
     keys = list(orders.columns[: orders.columns.get_loc("status")])
     amounts = [name for name in orders.columns[len(keys) :] if name.endswith(ORDER)]
@@ -93,7 +93,7 @@ def orders_report(orders: "pd.DataFrame", out: str | None, *, verbose: bool) -> 
 
 def _remarks(done: "pd.DataFrame", keys: list[str], *, verbose: bool) -> list[str]:
     """Return the items' notes. Unless `verbose`, one stands for all that differ only in figures."""
-    from jaxinv._planning.ordering.orders import SHORT
+    from jaxinv._planning.ordering.worksheet import SHORT
 
     def named(rows: "pd.DataFrame") -> str:
         if keys and (verbose or len(rows) <= _LISTED_ITEMS):
@@ -113,7 +113,7 @@ def _remarks(done: "pd.DataFrame", keys: list[str], *, verbose: bool) -> list[st
 
 def _doubted(rows: "pd.DataFrame", keys: list[str], suppliers: list[str]) -> Table:
     """Return each implausible order, beside what it would be without the suspect data."""
-    from jaxinv._planning.ordering.orders import ORDER, WITHOUT
+    from jaxinv._planning.ordering.worksheet import ORDER, WITHOUT
 
     columns = {key: rows[key] for key in keys}
     for name in suppliers:
@@ -129,7 +129,7 @@ def _units(amount: float, digits: int = 7) -> str:
 
 def _items(done: "pd.DataFrame", keys: list[str], suppliers: list[str]) -> Table:
     """Return each item's orders, beside what a buyer checks them with."""
-    from jaxinv._planning.ordering.orders import COST, MEAN, ON_HAND, ON_ORDER, ORDER
+    from jaxinv._planning.ordering.worksheet import COST, MEAN, ON_HAND, ON_ORDER, ORDER
 
     costs = done[[name + COST for name in suppliers]].sum(axis=1, skipna=False)
     columns = [
@@ -147,7 +147,7 @@ def _items(done: "pd.DataFrame", keys: list[str], suppliers: list[str]) -> Table
 
 def _totals(done: "pd.DataFrame", suppliers: list[str]) -> Table:
     """Return what goes to each supplier, what it costs and when it arrives."""
-    from jaxinv._planning.ordering.orders import ARRIVAL, COST, DUE_IN, ORDER
+    from jaxinv._planning.ordering.worksheet import ARRIVAL, COST, DUE_IN, ORDER
 
     rows = []
     for name in suppliers:

@@ -1,62 +1,22 @@
-"""Today's orders for every item of a plan, from a table of stock and open orders."""
+"""Today's orders for every item of a plan, from a table of stock and open orders.
+
+`order` and `purchase_orders` share three stages: `read_situation`, `assess` and `decide`. They
+differ in how they lay out the result.
+"""
 
 import datetime
-import functools
-import math
-import os
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from jaxinv._io.tables import read_table
-from jaxinv._io.tables.cells import check_choice, option
-from jaxinv._io.tables.choices import Choices, Columns, Where
-from jaxinv._io.tables.dates import ORDERS
+from jaxinv._io.tables.choices import Columns, Where
 from jaxinv._io.tables.sources import Source
-from jaxinv._model.order_terms import OrderTerms
-from jaxinv._model.problem import terms_of
 from jaxinv._planning.checking import suspects
-from jaxinv._planning.checking.verdicts import Evidence, Objection, warnings_of, with_doubts
-from jaxinv._planning.columns import LEVELS, PARAMETERS, StoredRule, item_columns, stored_rules
-from jaxinv._planning.ordering import positions
-from jaxinv._planning.ordering.holdings import HoldingSources, as_choices, open_holdings
-from jaxinv._planning.ordering.open_orders import Line, read_lines
-from jaxinv._planning.ordering.stock import read_stock
-from jaxinv._planning.ordering.today import (
-    Ending,
-    Today,
-    check_not_after,
-    ending_of,
-    periods_between,
-    staleness,
-    today_of,
-)
-from jaxinv._planning.ordering.updating import read_for, remembered, settings_of, updated
+from jaxinv._planning.ordering.assessing import assess
+from jaxinv._planning.ordering.deciding import decide
+from jaxinv._planning.ordering.situation import OrderRequest, read_situation
+from jaxinv._planning.ordering.worksheet import worksheet
 from jaxinv._planning.result import Plan
-from jaxinv._planning.scenarios.deciding import tuned_rules
-from jaxinv._planning.scenarios.reading import read_scenarios
-from jaxinv._planning.settings import FOLLOWING
-from jaxinv._planning.storage import plan_in
-from jaxinv._planning.terms import Item, changed
-from jaxinv._runtime.archive import PLAN, read_archive, stored_kind
-from jaxinv._runtime.arrays import Numeric
-from jaxinv._runtime.errors import InputError
-from jaxinv.policies._inflated import rule_of
-
-ORDER, DUE_IN, ARRIVAL, COST = ".order", ".due_in", ".arrival", ".cost"
-WITHOUT = ".without_suspects"
-ON_HAND, ON_ORDER, MEAN, SHORT = "on_hand", "on_order", "mean", "expected_shortage"
-
-_NOTHING_DUE = "The stock table has no due columns, so nothing counts as on order."
-_NO_PRICES = "The plan's table lacks some prices, so those costs are blank. A new plan has them."
-_NOT_UPDATED = (
-    "The plan follows demand, but these levels are those of its last period. For this period's, "
-    "give the saved plan and the sales since, with --history (history= in Python)."
-)
-_MOVED = (
-    "The levels were moved to today, but know no sales since the plan. Give those with --history "
-    "(history= in Python)."
-)
 
 
 def order(
@@ -184,168 +144,7 @@ def order(
         >>> orders[["item", "status", "depot.order", "position"]].to_numpy().tolist()
         [['bolt', 'ok', 3.0, 7.0], ['nut', 'not in plan', nan, nan]]
     """
-    check_choice("dates", dates, (None, *ORDERS))
-    reading = {"negate": negate, "items_in_columns": items_in_columns}
-    changes: dict[str, object] = {
-        k: v for k, v in {**reading, "undated": undated, "returns": returns}.items() if v
-    }
-    if history is None and changes:
-        raise InputError(f"{option(min(changes))} describes a history, but there is none.")
-    if open_orders is None and (open_column or open_sheet):
-        raise InputError("open_column and open_sheet describe open_orders. Give those too.")
-    if isinstance(plan, str | os.PathLike) and stored_kind(plan) == PLAN:
-        plan = plan_in(read_archive(plan), plan)
-    source = plan.table if isinstance(plan, Plan) else plan
-    planned = read_table(source, expect=("status", "policy"))
-    keys, rules = item_columns(planned), stored_rules(planned)
-    if not rules:
-        raise InputError("The plan has no items. Give a table from `jaxinv plan`.")
-    suppliers, notes, shown = rules[0].suppliers, list[str](), list[str]()
-    ending = ending_of(plan, planned)
-    moving = "method" in planned.columns[len(keys) :] and FOLLOWING in planned.text("method")
-    given = Choices.of(columns, where)
-    given = given.updated(as_choices(inventory_column, due_column, ignore, open_column or {}))
-    settings = None if scenarios is None else settings_of(plan, option("scenarios"))
-    how = sheet, open_sheet, decimal, encoding, dates
-    sources = HoldingSources(stock, open_orders, scenarios, *how)
-    opened, choices = open_holdings(sources, plan, keys, given, history=history is not None)
-    counted, listed = opened["stock"], opened.get("open_orders")
-    evidence, alarms = Evidence({}, {}, moving), list[str]()
-    if history is not None:
-        changes |= choices.options()
-        shared = {"dates": dates, "decimal": decimal, "period_length": period_length}
-        changes |= {"time_zone": time_zone} if time_zone else {}
-        catalogue, notes = read_for(plan, history, in_stock, forecast, **changes, **shared)
-        catalogue.warn(stacklevel=2)
-        ending = Ending(catalogue.unit, catalogue.periods[-1], catalogue.rules)
-    elif in_stock is not None or forecast is not None:
-        raise InputError("in_stock and forecast describe a history, but there is none. Give one.")
-    timing: list[str] = []
-    now = today_of(ending, today, period_length, dates, timing, time_zone)
-    if history is not None and today is not None:
-        check_not_after(catalogue, now, moving=moving)
-    ahead = periods_between(ending, now)
-    past = catalogue if history is not None else remembered(plan) if ahead > 0 else None
-    if past is not None:
-        assert isinstance(plan, Plan)
-        update = functools.partial(updated, plan, rules, ahead=ahead)
-        if history is None:
-            rules = with_doubts(update(past), rules)
-        else:
-            rules, screening = update(past), suspects.screen(past)
-            corrected = update(screening.corrected) if screening.suspects else rules
-            evidence = Evidence.of(screening, corrected, moving=moving)
-            alarms = screening.notes(plan.notes)
-        used = set(planned.columns).union(*map(_levels, rules))
-        shown = [name for name in LEVELS if name in used]
-    aging = [_NOT_UPDATED if past is None else _MOVED] * (moving and history is None)
-    placed = [name + ORDER for name in suppliers]
-    details = [name + part for name in suppliers for part in (DUE_IN, ARRIVAL, COST)]
-    headings = [*keys, "status", *placed, "position", *shown, "note", *details]
-    headings += ON_HAND, ON_ORDER, MEAN, SHORT, *(name + WITHOUT for name in suppliers)
-    if len(set(headings)) < len(headings):
-        raise InputError(f"The orders' columns would be {headings}. Rename the item's column.")
-    moved = moving and past is not None
-    aging += staleness(ending, now, history=history is not None, moving=moving, moved=moved)
-
-    dues, stocks, units = read_stock(counted, keys, rules, listed=listed is not None)
-    lines: list[Line] = []
-    if listed is not None:
-        lines, remarks = read_lines(listed, keys, rules, units, now, dates)
-        timing += [f"Open orders: {remark}" for remark in remarks]
-
-    if settings is not None:
-        table = opened["scenarios"]
-        paths = read_scenarios(table, keys, now, dates)
-        timing += [f"Scenarios: {note}" for note in table.notes]
-        rules = tuned_rules(settings, rules, paths, (stocks, lines, dues), notes)
-        # Neither the age nor the faults of a history bear on an item that has scenarios.
-        own = {rule.item for rule in rules if rule.tuned}
-        evidence = evidence._replace(
-            doubts={k: x for k, x in evidence.doubts.items() if k not in own}
-        )
-        aging *= any(rule.policy is not None and not rule.tuned for rule in rules)
-    notes += aging
-
-    rows, decisions, verdicts = [], [], dict[Item, Objection]()
-    tables = counted, listed or counted
-    for item, records in positions.matched(_priced(plan, rules), stocks, lines).items():
-        status, note = positions.obstacle(records, dues)
-        cells: dict[str, float | str] = {name + ARRIVAL: "" for name in suppliers}
-        if status == positions.OK:
-            rule, (state, on_order, assumed) = records.rules[0], positions.state_of(records, dues)
-            # On concrete numbers a rule is a few NumPy operations in float64. Under `vmap`, each
-            # kind of rule would compile, which takes longer than hundreds of these calls.
-            quantities = rule.orders(state, today=True)
-            if verdict := evidence.verdict(records, dues, tables, quantities):
-                status, note, verdicts[item] = (
-                    positions.IMPLAUSIBLE,
-                    verdict.note(rule),
-                    verdict,
-                )
-                cells |= {
-                    s + WITHOUT: _tidy(x) for s, x in zip(suppliers, verdict.without, strict=True)
-                }
-            else:
-                decisions.append((rule, state, quantities))
-            cells |= {} if verdict and verdict.withheld else _placed(rule, quantities, now)
-            cells |= _levels(rule) if shown and not rule.tuned else {}
-            cells |= {ON_HAND: float(state.inventory), ON_ORDER: _tidy(on_order), MEAN: rule.mean}
-            cells["position"] = _tidy(state.position(positions.last_counted(rule)))
-            unknown = not dues and open_orders is None and max(rule.lead_times) > 0
-            note = " ".join(filter(None, [note, rule.remark, _NOTHING_DUE * unknown, *assumed]))
-        cells |= {"status": status, "note": note}
-        rows.append([*item, *(cells.get(name, math.nan) for name in headings[len(keys) :])])
-    orders = pd.DataFrame(rows, columns=headings)
-    orders = orders if verdicts else orders.iloc[:, : -len(suppliers)].copy()
-    ok = orders["status"] == positions.OK
-    orders.loc[ok, SHORT], alerts = positions.shortages(decisions, now.unit if now else "")
-    pairs = zip(alerts, orders.loc[ok, "note"], strict=True)
-    orders.loc[ok, "note"] = [" ".join(filter(None, pair)) for pair in pairs]
-    done = orders.loc[ok, [name + COST for name in suppliers]]
-    read = [f"{table.name}: {note}" for table in (planned, counted) for note in table.notes]
-    unpriced = [_NO_PRICES] * bool(done.isna().to_numpy().any())
-    alarms = list(dict.fromkeys([*warnings_of(verdicts, suppliers), *alarms]))
-    suspects.warn(alarms, stacklevel=2)
-    orders.attrs["notes"] = [*read, *timing, *unpriced, *notes, *alarms]
+    situation = read_situation(OrderRequest(**locals()))
+    orders = worksheet(decided := decide(situation, assess(situation)))
+    suspects.warn(decided.alarms, stacklevel=2)
     return orders
-
-
-def _priced(plan: object, rules: Sequence[StoredRule]) -> Sequence[StoredRule]:
-    """Return `rules` with the prices that an older table lacks, from a saved plan's terms."""
-    if not isinstance(plan, Plan) or (settings := plan._basis) is None:
-        return rules
-
-    @functools.cache
-    def prices(changes: tuple) -> tuple[OrderTerms, ...]:
-        return terms_of(changed(settings.terms, dict(changes)))
-
-    return [
-        rule._replace(prices=prices(tuple(settings.overrides.of(rule.item).items())))
-        if rule.policy is not None and not any(rule.prices)
-        else rule
-        for rule in rules
-    ]
-
-
-def _placed(rule: StoredRule, orders: Sequence[float], now: Today | None) -> dict[str, float | str]:
-    """Return each supplier's order, and if there is one, when it arrives and what it costs."""
-    cells: dict[str, float | str] = {}
-    for k, (name, units) in enumerate(zip(rule.suppliers, map(_tidy, orders), strict=True)):
-        cells |= {name + ORDER: units, name + COST: 0.0}
-        if units > 0:
-            lead_time, prices = rule.lead_times[k], rule.prices[k]
-            cells[name + DUE_IN] = float(lead_time)
-            cells[name + ARRIVAL] = "" if now is None else now.label(lead_time)
-            cells[name + COST] = math.nan if prices is None else _tidy(prices.cost(units))
-    return cells
-
-
-def _tidy(number: Numeric | float) -> float:
-    return float(f"{number:.12g}")  # 10.3 - 10.2 should read 0.1.
-
-
-def _levels(rule: StoredRule) -> dict[str, float]:
-    """Return a rule's parameters, by the plan's columns."""
-    named = {} if rule.policy is None else rule_of(rule.policy).parameters()
-    return {PARAMETERS[name]: float(value) for name, value in named.items() if name in PARAMETERS}
