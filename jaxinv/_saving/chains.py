@@ -100,7 +100,7 @@ def _rule(stored: Document, arrays: Arrays, chain: SupplyChain, sizes: dict[str,
         if field.name not in present and type(None) in types:
             numbers[field.name] = None
             continue
-        axes = types[0].dim_str.split()  # type: ignore[union-attr]
+        axes = types[0].dim_str.split()
         numbers[field.name] = values = take(
             arrays, f"policy/{field.name}", tuple(map(sizes.get, axes))
         )

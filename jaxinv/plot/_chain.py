@@ -137,7 +137,7 @@ def _draw_network(
     def box(text: str, place: tuple[float, float], face: object) -> None:
         frame = {"boxstyle": "round", "facecolor": face, "edgecolor": style.GREY, "linewidth": 0.6}
         look: style.Keywords = {"ha": "center", "va": "center", "fontsize": "small", "bbox": frame}
-        ax.text(*place, text, **look, **style.LITERAL)
+        ax.text(place[0], place[1], text, **look, **style.LITERAL)
 
     for supplier in sorted(buyers, key=lambda name: -len(buyers[name]))[:_MOST_SUPPLIERS]:
         box(style.name(supplier), places[supplier], "0.92")

@@ -1,5 +1,7 @@
 """A supply chain without its warehouses, against which `compare` finds what they are worth."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxinv._model import schema
@@ -44,14 +46,10 @@ def _through(line: Supplier, route: list[Supplier], share: float) -> Supplier:
         lead = LeadTime.of(leg.lead_time)
         odds = np.convolve(odds, np.bincount(lead.values, lead.probabilities))
     extra = sum(float(leg.unit_cost) for leg in route)
-    return Supplier(
-        **schema.fields_of(line)
-        | {
-            "lead_time": {"values": np.flatnonzero(odds), "probabilities": odds[odds > 0]},
-            "unit_cost": line.unit_cost + extra,
-            "capacity": line.capacity * share,
-            "price_breaks": [
-                PriceBreak(b.quantity, b.unit_cost + extra) for b in line.price_breaks
-            ],
-        }
-    )
+    changes: dict[str, Any] = {
+        "lead_time": {"values": np.flatnonzero(odds), "probabilities": odds[odds > 0]},
+        "unit_cost": line.unit_cost + extra,
+        "capacity": line.capacity * share,
+        "price_breaks": [PriceBreak(b.quantity, b.unit_cost + extra) for b in line.price_breaks],
+    }
+    return Supplier(**schema.fields_of(line) | changes)
