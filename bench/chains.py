@@ -4,8 +4,8 @@
     python bench/chains.py --only stockpyl    # or gaps, container or warehouse
     python bench/chains.py --smoke            # tiny sizes, without stockpyl; it writes nothing
 
-stockpyl tunes local base-stock levels by coordinate descent on its simulation. Its defaults take
-long, so it gets a shorter sample and a coarser line search unless --defaults is given. Both tuned
+stockpyl tunes local base-stock levels by coordinate descent on its simulation. Its defaults are
+slow, so it gets a shorter sample and a coarser line search unless --defaults is given. Both tuned
 policies are then judged by jaxinv's simulator, on the same fresh demand. A best rule's cost is
 simulated afresh too, since the least of several estimates is biased low.
 """
@@ -86,41 +86,44 @@ def local_base_stock(levels: list[float]) -> Callable[[Any], jax.Array]:
 def beside_stockpyl(python: Path | None, search: dict[str, Any], smoke: bool) -> Result:
     document = warehouse(3)
     chain = ji.SupplyChain.from_dict(document)
-    first, tuned = timed(lambda: ji.tune(chain, key=KEY))
-    warm = first if smoke else median_seconds(lambda: ji.tune(chain, key=KEY))
-    paths, periods = (8, 50) if smoke else (1024, 1000)
+    paths, periods, warmup = (8, 50, 10) if smoke else (1024, 1000, 100)
 
-    def run(policy: Any) -> Any:
-        sizes = {"paths": paths, "periods": periods, "warmup": 100}
-        return jax.block_until_ready(ji.simulate(chain, policy, key=FRESH, **sizes))
+    def judged(policy: Any) -> Result:
+        run = ji.simulate(chain, policy, key=FRESH, paths=paths, periods=periods, warmup=warmup)
+        return {"cost": float(run.cost), "error": float(run.standard_error)}
 
-    ours = run(tuned.policy)
-    pace = 1e6 * median_seconds(lambda: run(tuned.policy)) / (paths * (periods + 100))
-    row: Result = {
-        "jaxinv": {
+    def ours(rule: type) -> Result:
+        def tuning() -> Any:
+            return jax.block_until_ready(ji.tune(chain, rule, key=KEY).policy)
+
+        jax.clear_caches()
+        first, policy = timed(tuning)
+        costs = judged(policy)
+        simulating = median_seconds(lambda: judged(policy))
+        return costs | {
             "first_tuning_seconds": first,
-            "tuning_seconds": warm,
-            "seconds_per_million_periods": pace,
-            "cost": float(ours.cost),
-            "error": float(ours.standard_error),
+            "tuning_seconds": timed(tuning)[0],
+            "seconds_per_million_periods": 1e6 * simulating / (paths * (periods + warmup)),
         }
-    }
+
+    rules = [ji.policies.EchelonBaseStock, *[ji.policies.Coordinated] * (not smoke)]
+    rows = {rule.__name__: ours(rule) for rule in rules}
     if python is None:
-        return row
+        return rows
     task = {"stocks": document["stocks"], "search": search, "periods": 20 if smoke else 5000}
     command = [str(python), "measure.py", "peers.with_stockpyl.warehouse", json.dumps(task)]
     peer = json.loads(subprocess.check_output(command, cwd=HERE).splitlines()[-1])
-    theirs = run(local_base_stock(peer["levels"]))
-    peer |= {"search": search, "cost": float(theirs.cost), "error": float(theirs.standard_error)}
-    if search:  # Its finer line search would also try more levels, so this is on the low side.
-        simulated = peer["evaluations"] * DEFAULT_PERIODS / 1e6
-        peer["estimated_seconds_at_defaults"] = simulated * peer["seconds_per_million_periods"]
-    ratios = {
-        "simulation": peer["seconds_per_million_periods"] / pace,
-        "tuning": peer["tuning_seconds"] / warm,
-        "first_tuning": peer["tuning_seconds"] / first,
-    }
-    return row | {"stockpyl": peer, "times_faster": ratios}
+    peer |= {"search": search} | judged(local_base_stock(peer["levels"]))
+    pace, tuning = peer["seconds_per_million_periods"], peer["tuning_seconds"]
+    # Its finer line search would also try more levels, so this is on the low side.
+    estimate = peer["evaluations"] * DEFAULT_PERIODS * pace / 1e6
+    for row in rows.values():
+        row["times_faster"] = {
+            "simulation": pace / row["seconds_per_million_periods"],
+            "tuning": tuning / row["tuning_seconds"],
+            "first_tuning": tuning / row["first_tuning_seconds"],
+        } | ({"estimated_tuning_at_defaults": estimate / row["tuning_seconds"]} if search else {})
+    return rows | {"stockpyl": peer}
 
 
 def gaps(smoke: bool) -> Result:
@@ -156,8 +159,9 @@ def gaps(smoke: bool) -> Result:
 def large(document: dict[str, Any], smoke: bool) -> Result:
     """Return the time of a whole `compare`, compiling included, and what it found."""
     chain = ji.SupplyChain.from_dict(document)
-    jax.clear_caches()
-    rules = [ji.policies.EachAlone] if smoke else None
+    if not smoke:
+        jax.clear_caches()
+    rules = [ji.policies.EchelonBaseStock] if smoke else None
     seconds, comparison = timed(lambda: ji.compare(chain, key=KEY, policies=rules))
     assert comparison.best is not None
     return {

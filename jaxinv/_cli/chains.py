@@ -49,7 +49,9 @@ def policy_for(
 def print_solution(solution: "ChainSolution", *, json: bool) -> None:
     """Print the optimal cost, and what to order in the initial state."""
     names = "cost", "bounds", "step", "exact", "notes"
-    figures = {"criterion": "average"} | {name: getattr(solution, name) for name in names}
+    # A problem has these keys too. A solve that does not converge has raised by now.
+    figures: dict[str, Any] = {"criterion": "average", "converged": True, "salvage": None}
+    figures |= {name: getattr(solution, name) for name in names}
     _print(solution.problem, solution.policy, figures, solution._report(), json=json)
 
 
