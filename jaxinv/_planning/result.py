@@ -240,13 +240,22 @@ class Plan(Displayed):
     model: Model = dataclasses.field(default_factory=Model.textbook)
     _basis: PlanSettings | None = None
 
-    def report(self, path: PathLike) -> None:
-        """Write one self-contained HTML page: the backtest, and the items that cost most."""
+    def report(self, path: PathLike, *, orders: pd.DataFrame | None = None) -> None:
+        """Write one self-contained HTML page: the backtest, and the items that cost most.
+
+        It says what a fill rate of 90%, 95%, 98% and 99% would take in stock and yearly cost, and
+        compares the plan with any `baseline_cover`.
+
+        Args:
+            path: Where to write it.
+            orders: What `purchase_orders` returned. The page then starts with its summary by
+                supplier and, if it was called with `look_ahead`, the expected cash and stock.
+        """
         from jaxinv._planning.report.page import write_report  # It loads Matplotlib.
 
         about = {"method": self.method, "reason": self.reason}
         notes = [*(f"{label}: {text}." for label, text in service.lines(self.table)), *self.notes]
-        write_report(path, self.table, **about, backtest=self.backtest, notes=notes)
+        write_report(path, self.table, **about, backtest=self.backtest, notes=notes, orders=orders)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the summary, for JSON. Its figures are over all items that have a rule."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import matplotlib.style
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -37,6 +38,7 @@ _PENS = {
     "cover": _Pen(_PINK, (5, 1.5, 1, 1.5)),
 }
 _DEMAND, _LEVEL, _FAST_LEVEL = _Pen(INK, width=1), _Pen(_BLUE), _Pen(_GREEN, (2, 1))
+_STACKED, _STACKED_REST = (_BLUE, _RED, _GREEN, _PINK, *COLOURS[4:6]), ("#B4BCC4", "#565D64")
 _SHADE = "#DFE6ED"
 _ON_HAND, _BACKLOG = _Pen(COLOURS[5], width=10), _Pen(_RED, width=10)
 
@@ -140,6 +142,42 @@ def item_chart(backtest: Backtest, trace: Trace) -> Html:
     return joined(chart, _legend(keys))
 
 
+def service_chart(
+    points: Sequence[tuple[float, float]], marks: Mapping[str, tuple[float, float]]
+) -> Html:
+    """Return stock against fill rate, with a mark for the plan and for any rule of today."""
+    with _figure("service", 2.9) as figure:
+        ax = figure.subplots()
+        ax.plot(*np.transpose(points), ".-", color=_BLUE, linewidth=1.8)
+        for (name, point), style in zip(
+            marks.items(), [(_BLUE, "o", -18), (_RED, "D", 9)], strict=False
+        ):
+            colour, marker, lift = style
+            ax.plot(*point, marker, color=colour, markersize=8)
+            ax.annotate(name, point, (0, lift), textcoords="offset points", ha="center")
+        ax.margins(0.12, 0.25)
+        ax.set_ylim(bottom=0)
+        ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(*ax.get_xlim())
+        ticks = ticks[(ticks >= max(ax.get_xlim()[0], 0)) & (ticks < min(ax.get_xlim()[1], 1.0001))]
+        ax.set_xticks(ticks, [f"{round(100 * tick, 2):g}%" for tick in ticks])
+        _label_amounts(ax)
+        return _svg(figure, "The stock that each fill rate takes")
+
+
+def stacked_chart(table: pd.DataFrame, title: str, names: Sequence[str]) -> Html:
+    """Return a bar for each row, in parts by column. A column's place in `names` is its colour."""
+    colours = dict(zip(names[:-2], _STACKED, strict=False))
+    colours |= dict(zip(names[-2:], _STACKED_REST, strict=True))
+    with _figure(title, 2.9) as figure:
+        ax, tops = figure.subplots(), table.to_numpy().cumsum(axis=1).T
+        for name, top, part in zip(table.columns, tops, table.to_numpy().T, strict=True):
+            ax.bar(range(len(top)), part, 0.8, top - part, color=colours[name], ec="white", lw=0.4)
+        ax.set_ylim(0, 1.05 * tops.max(initial=0) or 1)
+        _label_axes(ax, list(table.index))
+        chart = _svg(figure, f"{title}, by period and supplier")
+    return joined(chart, _legend({name: _Pen(colours[name], width=10) for name in table.columns}))
+
+
 @contextlib.contextmanager
 def _figure(name: str, height: float) -> Iterator[Figure]:
     """Return a figure that ignores the user's Matplotlib settings, and leaves them as they were."""
@@ -167,6 +205,10 @@ def _label_axes(ax: Axes, periods: Sequence[str], ticks: int = 4) -> None:
     places += (len(labels) - 1 - places[-1]) // 2
     ax.set_xticks(places, [labels[place] for place in places])
     ax.set_xlim(-0.5, len(labels) - 0.5)
+    _label_amounts(ax, ticks)
+
+
+def _label_amounts(ax: Axes, ticks: int = 4) -> None:
     ax.yaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
     ax.yaxis.set_major_formatter(lambda value, _: _tick(value))
     ax.grid(axis="y")

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from jaxinv._runtime.display import figure, harmless
 
 MISSING = "–"
+# A difference below this share would be printed as 0.0%.
+TIE = 0.0005
 
 
 class Html(str):
@@ -48,7 +50,14 @@ def grid(headings: Sequence[str], rows: Iterable[Sequence[str]], class_: str) ->
         element("tr", element("th", name, scope="row"), *(element("td", cell) for cell in cells))
         for name, *cells in rows
     )
-    return element("table", element("thead", head), element("tbody", *body), class_=class_)
+    table = element("table", element("thead", head), element("tbody", *body), class_=class_)
+    # On a phone, a table with many columns scrolls by itself and leaves the page as it is.
+    return element("div", table, class_="scroll") if len(headings) > 4 else table
+
+
+def captioned(title: str, hint: str, chart: Html) -> Html:
+    """Return a chart under its title."""
+    return element("figure", element("figcaption", title, element("small", hint)), chart)
 
 
 def decimals(value: float) -> int:

@@ -9,9 +9,11 @@ import pandas as pd
 from jaxinv._planning.columns import PLANNED
 from jaxinv._planning.report import charts
 from jaxinv._planning.report.markup import (
+    TIE,
     Html,
     amount,
     bullets,
+    captioned,
     counted,
     decimals,
     element,
@@ -22,6 +24,8 @@ from jaxinv._planning.report.markup import (
     quoted,
     units,
 )
+from jaxinv._planning.report.purchases import purchases_sections
+from jaxinv._planning.report.questions import questions_sections
 from jaxinv._planning.result import METHODS, Backtest
 from jaxinv._runtime.files import PathLike, write_atomically
 
@@ -40,8 +44,6 @@ _MEANINGS = {
     "smoothing": "The textbook rule: a smoothed forecast plus a normal safety stock.",
     "cover": "Stock for the lead time, and for {cover} of mean demand beyond it.",
 }
-# A difference below this share would be printed as 0.0%.
-_TIE = 0.0005
 
 _MOST_LISTED, _MOST_SHOWN, _MOST_WITHOUT_RULE, _MOST_NOTES = 10, 8, 20, 50
 
@@ -54,6 +56,7 @@ def write_report(
     reason: str,
     backtest: Backtest | None,
     notes: Sequence[str],
+    orders: pd.DataFrame | None = None,
 ) -> None:
     """Write a plan as one HTML page, which runs no script and loads nothing.
 
@@ -61,6 +64,7 @@ def write_report(
         table: The plan's table. The page does not grow with it.
         method: The plan's method: one of `METHODS`. A backtest that lacks it is left out.
         reason: Why that method was chosen and, if there is no backtest, why not.
+        orders: What `purchase_orders` returned. The page then starts with them.
     """
     table = table.reset_index(drop=True)
     if backtest is not None and method not in backtest.costs:
@@ -73,7 +77,9 @@ def write_report(
     body = element(
         "main",
         element("header", element("h1", "Inventory plan"), element("p", *scope)),
+        purchases_sections(orders),
         _conclusion(method, reason, backtest),
+        questions_sections(backtest),
         "" if backtest is None else _backtest_section(table, method, backtest),
         _dearest_section(table, method, backtest),
         _without_rule_section(table),
@@ -99,7 +105,9 @@ def _conclusion(method: str, reason: str, backtest: Backtest | None) -> Html:
     why = element("p", quoted(reason, 2000))
     if backtest is None:
         heading = element("h2", f"The plan's method is “{name}”")
-        alone = element("p", "There is no backtest, so this page compares it with no other method.")
+        alone = element(
+            "p", "There is no backtest, so this page compares it with no other method or service."
+        )
         meaning = element("p", _MEANINGS[method])
         return element("section", heading, meaning, why, alone, class_="conclusion")
     totals, periods = _totals(backtest), backtest.periods
@@ -136,8 +144,8 @@ def _backtest_section(table: pd.DataFrame, method: str, backtest: Backtest) -> H
         "purchases at the lowest price, which no method can change."
     )
     figures = [
-        _figure("Total cost", "Shorter is better.", charts.totals_chart(totals, method)),
-        _figure(
+        captioned("Total cost", "Shorter is better.", charts.totals_chart(totals, method)),
+        captioned(
             "What the others cost extra, added up",
             "Above zero, this plan is ahead.",
             charts.running_chart(backtest, method),
@@ -175,7 +183,7 @@ def _totals(backtest: Backtest) -> dict[str, float]:
 
 def _saving(own: float, other: float) -> float:
     """Return what `own` saves on `other`, or 0 if they are about equal."""
-    return other - own if abs(other - own) > _TIE * other else 0.0
+    return other - own if abs(other - own) > TIE * other else 0.0
 
 
 def _verdict(totals: Mapping[str, float], method: str) -> str:
@@ -218,10 +226,6 @@ def _items_cheaper(table: pd.DataFrame, other: str, method: str) -> str:
 
 def _date(period: str) -> Html:
     return element("span", quoted(period, 24), class_="date")
-
-
-def _figure(title: str, hint: str, chart: Html) -> Html:
-    return element("figure", element("figcaption", title, element("small", hint)), chart)
 
 
 def _dearest_section(table: pd.DataFrame, method: str, backtest: Backtest | None) -> Html:
