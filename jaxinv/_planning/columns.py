@@ -3,6 +3,9 @@
 The item's own columns come first and end at `status`. Each supplier has `<name>.lead_time`, in the
 order of the terms, and a column for each of the other `SUPPLIER_FIELDS` and of any `ORDER_TERMS`.
 A random lead time is given as its longest, which is all that a rule asks of it.
+
+If the terms have tables, those columns are of slots, such as `supplier_1`. `<slot>.name` then says
+who is in it for each item, and the cells of an empty slot are blank.
 """
 
 import contextlib
@@ -20,15 +23,16 @@ from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.parts import LeadTime, Supplier
 from jaxinv._model.problem import Problem, terms_of
 from jaxinv._model.state import Policy, State
-from jaxinv._planning.terms import supplier_argument, written_pairs
+from jaxinv._planning.terms import Net, supplier_argument, written_pairs
 from jaxinv._runtime.errors import InputError
 from jaxinv.policies import Inflated
 from jaxinv.policies._inflated import rule_of
 from jaxinv.policies._named_rules import rule_named
 from jaxinv.policies._rule import Rounding
 
-FORMAT_VERSION = 2
-"""Version 2 added `ORDER_TERMS`. A plan without any is still written as version 1."""
+FORMAT_VERSION = 3
+"""Version 2 added `ORDER_TERMS`, and version 3 slots. A plan has the oldest that can hold it."""
+NAME = "name"
 PLANNED, DISCONTINUED = "planned", "discontinued"
 NO_DEMAND, TOO_SHORT, FAILED = "no demand", "too little history", "failed"
 PEAK, SUSPECT_UNITS = "peak_demand", "suspect_units"
@@ -80,6 +84,7 @@ class StoredRule(NamedTuple):
         suspect_units: How much of the levels is due to suspect data; NaN if they are not in doubt.
         outlook: The demand that is expected in each period from today, if it is not just `mean`.
         tuned: Today's order with each supplier, if it was tuned on scenarios for today's state.
+        sources: Who is in each slot, if `suppliers` are only slots; "" for nobody.
     """
 
     item: tuple[str, ...]
@@ -100,6 +105,7 @@ class StoredRule(NamedTuple):
     suspect_units: float = math.nan
     outlook: tuple[float, ...] = ()
     tuned: tuple[float, ...] = ()
+    sources: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -147,8 +153,10 @@ def _unless_plain(terms: Sequence[OrderTerms]) -> tuple[OrderTerms, ...] | None:
     return None if all(each.plain for each in terms) else tuple(terms)
 
 
-def version_of(rows: Iterable[Cells]) -> int:
+def version_of(rows: Sequence[Cells]) -> int:
     """Return the oldest format whose readers give the right orders for `rows`."""
+    if any(name.endswith(f".{NAME}") for name in set().union(*rows)):
+        return 3
     names = set().union(*(row for row in rows if "policy" in row))
     binding = tuple(f".{field}" for field in ORDER_TERMS if field not in _PRICES)
     return 1 + any(name.endswith(binding) for name in names)
@@ -172,6 +180,17 @@ def rule_cells(problem: Problem, policy: Policy) -> Cells:
             cells[f"{supplier.name}.factor"] = float(policy.factors[k])
             cells[f"{supplier.name}.mean_yield"] = float(mean_yield(supplier))
     return cells | {"unmet_demand": problem.unmet_demand}
+
+
+def with_sources(cells: Cells, net: Net) -> Cells:
+    """Return a row that names who is in each of its slots, and has no cells for an empty one."""
+    if not net.sources:
+        return cells
+    names = dict(zip((slot.name for slot in net.terms.suppliers), net.sources, strict=True))
+    empty = tuple(f"{slot}." for slot, name in names.items() if not name)
+    kept = {column: cell for column, cell in cells.items() if not column.startswith(empty)}
+    kept |= {x: names[kept[x]] for x in (*ROLES.values(), "single_supplier") if kept.get(x)}
+    return kept | {f"{slot}.{NAME}": name for slot, name in names.items()}
 
 
 def _term_cells(supplier: Supplier) -> Cells:
@@ -223,6 +242,8 @@ def stored_rules(sheet: Sheet) -> list[StoredRule]:
     numbers = ["step", *(name for name in LEVELS if later or name not in (*_ROUNDING, "lot"))]
     numbers += [f"{name}.{field}" for name in suppliers for field in _SUPPLY]
     texts = [*keys, "status", "note", "policy", "unmet_demand", *ROLES.values()]
+    slots = [f"{name}.{NAME}" for name in suppliers] if np.any(versions > 2) else []
+    texts += slots
     for field in ORDER_TERMS if later else ():
         (texts if field in WRITTEN_TERMS else numbers).extend(f"{s}.{field}" for s in suppliers)
     columns: dict[str, Iterable] = {name: sheet.numbers(name) for name in numbers if name in own}
@@ -240,7 +261,8 @@ def stored_rules(sheet: Sheet) -> list[StoredRule]:
     for values in zip(*map(list, columns.values()), strict=True):
         cells = {name: x for name, x in zip(columns, values, strict=True) if not _is_blank(x)}
         item, status = tuple(cells.get(key, "") for key in keys), cells.get("status", "").lower()
-        row = StoredRule(item, status, cells.get("note", ""), suppliers)
+        sources = tuple(cells.get(slot, "") for slot in slots)
+        row = StoredRule(item, status, cells.get("note", ""), suppliers, sources=sources)
         try:
             rules.append(_with_rule(row, cells) if status == PLANNED else row)
         except InputError as error:
@@ -261,11 +283,16 @@ def _with_rule(row: StoredRule, cells: Cells) -> StoredRule:
     def each(field: str, default: float) -> tuple[float, ...]:
         return tuple(float(cells.get(f"{name}.{field}", default)) for name in row.suppliers)
 
+    names = row.sources or row.suppliers
+    for slot in (slot for slot, name in zip(row.suppliers, names, strict=True) if not name):
+        lead_time = required(row.suppliers[0] + _LEAD_TIME)
+        empty = {"lead_time": lead_time, "capacity": 0.0, "unit_cost": 0.0, "fixed_cost": 0.0}
+        cells |= {f"{slot}.{field}": value for field, value in empty.items()}
     kind, arguments = rule_named(required("policy")), {}
     for field in dataclasses.fields(kind):
         if column := ROLES.get(field.name):
-            name = checks.choice(column, required(column), row.suppliers)
-            arguments[field.name] = row.suppliers.index(name)
+            name = checks.choice(column, required(column), [*filter(None, names)])
+            arguments[field.name] = names.index(name)
         elif field.default is dataclasses.MISSING or (
             field.name in _ROUNDING and field.name in cells
         ):

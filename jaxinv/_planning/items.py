@@ -18,8 +18,8 @@ from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.service import ServiceTargets
 from jaxinv._planning.settings import PlanSettings
 from jaxinv._planning.sourcing.network import SupplyNetwork
-from jaxinv._planning.terms import Net, changed, net_of_price, service_of
-from jaxinv._runtime.errors import InputError, JaxinvError
+from jaxinv._planning.sourcing.rows import network_of, terms_by_row
+from jaxinv._planning.terms import Net, service_of
 from jaxinv._tuning.starts.textbook import Strategy
 from jaxinv.policies._inflated import usual_factors
 
@@ -124,6 +124,14 @@ class Candidates(NamedTuple):
             supply=np.hstack([supply[table], supply[fast] + supply[slow]]),
         )
 
+    def among(self, filled: Bool[np.ndarray, "items slots"]) -> "Candidates":
+        """Return the candidates with none worthwhile that has an empty slot, but for the first."""
+        both = np.take_along_axis(filled, self.fast, 1) & np.take_along_axis(filled, self.slow, 1)
+        both[:, 0] = True
+        return self._replace(
+            worthwhile=self.worthwhile & both, supply=np.where(both, self.supply, 0)
+        )
+
     def chosen(self, places: Int[np.ndarray, " items"]) -> "Candidates":
         """Return one candidate of each item."""
         return Candidates(*(field[np.arange(len(places)), places] for field in self))
@@ -221,38 +229,14 @@ def clean(catalogue: Catalogue, settings: PlanSettings, *, planning: bool = Fals
 
     A new plan, which is `planning`, refuses lead times that are longer than the history.
     """
-    places: dict[tuple, int] = {}
-    numbers = [
-        places.setdefault(tuple(settings.overrides.of(item).items()), len(places))
-        for item in catalogue.items
-    ]
-    nets: dict[int, Net] = {}
-    errors: dict[int, str] = {}
-    too_long = 0
-    for changes, number in places.items():
-        try:
-            terms = changed(settings.terms, dict(changes))
-            if planning and (longest := max(terms.lead_times)) > len(catalogue.periods):
-                too_long += 1
-                name = terms.suppliers[terms.lead_times.index(longest)].name
-                raise InputError(
-                    f"{name}.lead_time is {longest:,}, but the history has only "
-                    f"{len(catalogue.periods):,} period(s). Give lead times in the history's "
-                    "periods, or give a longer history."
-                )
-            nets[number] = net_of_price(terms)
-        except JaxinvError as error:
-            errors[number] = str(error)
-    if too_long and not nets:
-        raise InputError(errors[0])
-    usable = list(nets.values()) or [net_of_price(settings.terms)]
-    positions = {number: k for k, number in enumerate(nets)}
-    rows = np.array([positions.get(number, 0) for number in numbers])
-    failed = {row: errors[number] for row, number in enumerate(numbers) if number in errors}
-
+    found = terms_by_row(catalogue, settings, planning=planning)
+    usable, rows, failed = [each.net for each in found.distinct], found.places, found.errors
     problems = [net.problem for net in usable]
     stocks = Stocks.of_problems(problems)
     candidates = Candidates(*(field[rows] for field in Candidates.of(problems, stocks)))
+    network = settings.sourcing and network_of(settings.sourcing, found)
+    if network is not None:
+        candidates = candidates.among(network.supplier >= 0)
     targets = None
     if any(any(service_of(net.terms)) for net in usable):
         targets = ServiceTargets.of(usable, rows, settings.service_by)
@@ -260,7 +244,8 @@ def clean(catalogue: Catalogue, settings: PlanSettings, *, planning: bool = Fals
     history.demand[list(failed)] = np.nan
     own, batching = [usable[k] for k in rows], bool(np.any(stocks.lines.batching))
     both = history.without_accidents(), history
-    return Items(*both, stocks.take(rows), candidates, targets, own, failed, batching, settings)
+    parts = stocks.take(rows), candidates, targets, own, failed, batching, settings, network
+    return Items(*both, *parts)
 
 
 def _history(catalogue: Catalogue, settings: PlanSettings) -> ItemHistory:

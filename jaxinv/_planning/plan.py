@@ -41,8 +41,11 @@ from jaxinv._planning.result import Plan, all_columns, tabulated
 from jaxinv._planning.rows import Fitted, rows_of
 from jaxinv._planning.service import CATALOGUE, IMPLIED, ITEM
 from jaxinv._planning.settings import AUTO, FOLLOWING, STEADY, FitOptions, PlanSettings
+from jaxinv._planning.sourcing.document import stated_terms
+from jaxinv._planning.sourcing.reading import read_supply
+from jaxinv._planning.sourcing.tables import TableReading
 from jaxinv._planning.steady.fitting import fit_steady
-from jaxinv._planning.terms import MEASURES, read_overrides, read_terms
+from jaxinv._planning.terms import MEASURES
 from jaxinv._runtime.devices import Devices, mesh_of, on_own_mesh
 from jaxinv._runtime.display import Progress, silent
 from jaxinv._runtime.errors import InputError
@@ -260,17 +263,21 @@ def plan(
 
 def _read(sources: _Sources) -> Inputs:
     """Read the terms, the history and the tables that go with it."""
-    (terms, kept), beside = read_terms(sources.terms), sources.beside
-    choices = kept.updated(sources.choices).required_in("history")
+    stated, beside = stated_terms(sources.terms), sources.beside
+    choices = stated.choices.updated(sources.choices).required_in("history")
     reading: dict[str, Any] = sources.reading | choices.options()
     if beside["forecast"] is not None:
-        reading["forecast_lead"] = max(terms.lead_times)
+        reading["forecast_lead"] = max(stated.problem.lead_times)
     catalogue = read_catalogue(sources.history, known=(), **beside, **reading)
+    how = TableReading(catalogue, choices, *map(reading.get, ("decimal", "dates", "encoding")), [])
+    supply = read_supply(stated, sources.overrides, how)
+    (terms, changes, sourcing), notes = supply, how.notes
+    if reading.get("forecast_lead", lead := supply.longest_lead_time) != lead:
+        # Lead times in tables or with units are known only once the periods are.
+        reading["forecast_lead"] = lead
+        catalogue = read_catalogue(sources.history, known=(), **beside, **reading)
     catalogue.warn(stacklevel=4)
     _check_names(catalogue.item_columns, [supplier.name for supplier in terms.suppliers])
-    changes, notes = read_overrides(
-        sources.overrides, catalogue, terms, reading["decimal"], choices
-    )
     aimed = any(name in MEASURES for row in changes.rows.values() for _, name in row)
     if sources.service_by == CATALOGUE and not (aimed or terms.service):
         raise InputError(
@@ -294,6 +301,7 @@ def _read(sources: _Sources) -> Inputs:
         groups=dict(zip(catalogue.items, catalogue.groups or (), strict=False)),
         choices={},
         service_by=sources.service_by,
+        sourcing=sourcing,
     )
     return Inputs(catalogue, settings.remembering(catalogue), notes)
 

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxinv._planning import service
 from jaxinv._planning.columns import (
     LEVELS,
+    NAME,
     ORDER_TERMS,
     PEAK,
     ROLES,
@@ -65,7 +66,11 @@ def all_columns(suppliers: Sequence[str]) -> list[str]:
         *("gap_percent", "gap_to", "gap_step", "gap_note"),
         *("backtest_periods", "backtest_predicted_cost", "backtest_cost", "backtest_single_cost"),
         *("backtest_predicted_fill_rate", "backtest_fill_rate", "backtest_single_fill_rate"),
-        *(f"{name}.{field}" for name in suppliers for field in SUPPLIER_FIELDS + ORDER_TERMS),
+        *(
+            f"{name}.{field}"
+            for name in suppliers
+            for field in (NAME, *SUPPLIER_FIELDS, *ORDER_TERMS)
+        ),
         *("unmet_demand", "step", "format_version", "method"),
         *("lead_time_demand", "safety_stock", *_OPTIONAL, "last_period", "period_length"),
     ]
@@ -76,9 +81,9 @@ def tabulated(
 ) -> pd.DataFrame:
     """Return the rows as a table, without the columns of rules and terms that no item has."""
     optional = {*_OPTIONAL, *ROLES.values(), *LEVELS}
-    rare = "factor", "mean_yield", *ORDER_TERMS
+    rare = NAME, "factor", "mean_yield", *ORDER_TERMS
     optional |= {f"{name}.{field}" for name in suppliers for field in rare}
-    text = _TEXT | {f"{name}.{field}" for name in suppliers for field in WRITTEN_TERMS}
+    text = _TEXT | {f"{name}.{field}" for name in suppliers for field in (NAME, *WRITTEN_TERMS)}
     optional -= set().union(*rows)
     columns = [name for name in all_columns(suppliers) if name not in optional]
     table = pd.DataFrame(rows, columns=[*item_columns, *columns])

@@ -126,6 +126,7 @@ def rows_of(items: Items, fitted: Fitted, options: FitOptions) -> list[Cells]:
             options.progress("Writing the rules", 0.7 + 0.3 * k / len(items))
         rows.append(row := cells | {"method": fitted.method})
         if not ruled[k]:
+            rows[k] = row if k in items.errors else columns.with_sources(row, items.terms[k])
             continue
         net, rule = items.terms[k], named_rule(items, fitted.choice.best[k], fitted.levels, k)
         row |= columns.rule_cells(net.terms, rule) | predicted
@@ -138,6 +139,7 @@ def rows_of(items: Items, fitted: Fitted, options: FitOptions) -> list[Cells]:
             row |= service.service_cells(net, fitted.shortage_cost[k], reached[k], mean)
             if items.settings.service_by == service.ITEM:
                 row["note"] = f"{row['note']} {service.shortfall_note(row)}".strip()
+        rows[k] = columns.with_sources(row, net)
     return rows
 
 

@@ -8,7 +8,8 @@ from jaxinv._model.problem import Problem
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.replay import Sampling
 from jaxinv._planning.service import ITEM
-from jaxinv._planning.terms import Item, Overrides
+from jaxinv._planning.sourcing.offers import Basis, RowTerms, Sourcing
+from jaxinv._planning.terms import Item, Overrides, changed, net_of_price
 from jaxinv._runtime.display import Progress
 
 FOLLOWING, STEADY, AUTO = "following", "steady", "auto"
@@ -65,6 +66,9 @@ class PlanSettings:
         service_by: Whether targets hold by item or across the catalogue.
         prices: The net shortage cost at which each item with a target was planned.
         history: Its last `memory` periods, as they were read. Plans of version 1 have none.
+        sourcing: The tables of the terms, if there are any. The suppliers of `terms` are then only
+            slots, and `overrides` refer to the sellers here.
+        joint: The few numbers that were tuned for the orders that rows share.
     """
 
     terms: Problem
@@ -79,6 +83,20 @@ class PlanSettings:
     service_by: str = ITEM
     prices: Mapping[Item, float] = dataclasses.field(default_factory=dict)
     history: Catalogue | None = None
+    sourcing: Sourcing | None = None
+    joint: Mapping[str, float] = dataclasses.field(default_factory=dict)
+
+    def basis_of(self, item: Item) -> Basis:
+        """Return all that sets the terms of `item` apart."""
+        if self.sourcing is None:
+            return Basis(tuple(self.overrides.of(item).items()))
+        return self.sourcing.basis(item, self.overrides)
+
+    def terms_on(self, basis: Basis) -> RowTerms:
+        """Return the terms of the rows that have this `basis`."""
+        if self.sourcing is None:
+            return RowTerms(net_of_price(changed(self.terms, dict(basis.changes), self.unit)))
+        return self.sourcing.row_terms(self.terms, basis, self.unit)
 
     @property
     def memory(self) -> int:

@@ -276,7 +276,7 @@ def _settings(document: Document, arrays: Arrays) -> PlanSettings:
 
 
 def _overrides(document: Document, arrays: Arrays, terms: Problem, width: int) -> Overrides:
-    known = changeable(terms).values()
+    known = changeable(terms.suppliers).values()
     targets = [tuple(target) for target in entry(document, "terms", list)]
     columns, items = tuple(entry(document, "columns", list)), _items(document)
     if not (set(targets) <= set(known) and set(columns) <= set(range(width))):

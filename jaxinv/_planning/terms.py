@@ -5,24 +5,26 @@ A term of more than one number is written in a table's cell as pairs: `100 @ 9.5
 
 import dataclasses
 import difflib
+import math
 import re
 import types
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxinv._io.tables import Sheet, read_table
-from jaxinv._io.tables.cells import joined
+from jaxinv._io.tables.cells import Unreadable, joined, quoted
 from jaxinv._io.tables.choices import IGNORE, Choices
+from jaxinv._io.tables.numerals import is_number
 from jaxinv._io.tables.sources import Source
-from jaxinv._io.text import read_document
 from jaxinv._model import checks, schema
 from jaxinv._model.delivery import mean_yield, refuse_counts
 from jaxinv._model.parts import PriceBreak, Service, Supplier
 from jaxinv._model.problem import Problem
 from jaxinv._planning.catalogue import Catalogue
+from jaxinv._planning.sourcing.schedule import NO_LENGTH, has_unit, in_periods, periods_a_year
 from jaxinv._runtime.errors import InputError
 
 Changes: TypeAlias = dict[tuple[int | None, str], float | str]
@@ -33,6 +35,10 @@ Item: TypeAlias = tuple[str, ...]
 MOST_SUPPLIERS = 6  # Every pair is tuned.
 MEASURES = "fill_rate", "in_stock"
 """Of service, in the order of every array of targets."""
+IN_PLACE_OF = {"holding_rate": "holding_cost", "lost_margin": "shortage_cost"}
+"""The terms that state a cost by way of the item's lowest price."""
+RATES = *IN_PLACE_OF, "volume"
+"""The terms of an item that a `Problem` does not have."""
 _NOT_TERMS = {
     "demand": "each item's is fitted to its history",
     "horizon": "a plan is for the long run",
@@ -52,6 +58,7 @@ _EXAMPLES = {
 _LOTS = "minimum_order", "pack_size"
 _NONE = "none"
 _NUMBER = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(%?)")
+_CURRENCY = re.compile(r"^[$€£¥₹] ?| ?[$€£¥₹]$")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 _COSTS = "holding_cost", "shortage_cost"
 _WORDS = "price_breaks_apply", "pay_on"
@@ -64,25 +71,43 @@ _NO_QUOTAS = (
 
 
 class Overrides(NamedTuple):
-    """The changes, by an item's caseless text in those of its `columns` that the table had."""
+    """The changes, by an item's caseless text in those of its `columns` that the table had.
+
+    The `usual` ones hold for every item, unless its own differ.
+    """
 
     columns: tuple[int, ...] = ()
     rows: Mapping[Item, Changes] = types.MappingProxyType({})
+    usual: Mapping[tuple[int | None, str], float | str] = types.MappingProxyType({})
 
     def key(self, item: Item) -> Item:
         """Return the key in `rows` that would apply to `item`."""
         return tuple(item[k].casefold() for k in self.columns)
 
-    def of(self, item: Item) -> Changes:
-        """Return the changes for `item`."""
+    def own(self, item: Item) -> Changes:
+        """Return the changes that the table has for `item`."""
         return self.rows.get(self.key(item), {})
 
+    def of(self, item: Item) -> Changes:
+        """Return all changes for `item`."""
+        return layered(self.usual, self.own(item))
 
-def read_terms(terms: Any) -> tuple[Problem, Choices]:
+
+def layered(*layers: Mapping[tuple[int | None, str], float | str]) -> Changes:
+    """Return the changes of all `layers`. A later cost replaces an earlier one in either form."""
+    changes: Changes = {}
+    for layer in filter(None, layers):
+        for pair in IN_PLACE_OF.items():
+            for given, other in pair, pair[::-1]:
+                if (None, given) in layer:
+                    changes.pop((None, other), None)
+        changes |= layer
+    return changes
+
+
+def read_terms(terms: Mapping[str, Any]) -> tuple[Problem, Choices]:
     """Return the terms as a problem with a stand-in for demand, and what they say of tables."""
-    if not isinstance(terms, Mapping | str) and not hasattr(terms, "__fspath__"):
-        raise InputError(f"terms is {checks.show(terms)}. Give a dictionary or a file's path.")
-    document = dict(terms if isinstance(terms, Mapping) else read_document(terms))
+    document = dict(terms)
     choices = Choices.of(document.pop("columns", None), document.pop("where", None))
     for name, reason in _NOT_TERMS.items():
         if document.get(name) is not None:
@@ -96,7 +121,6 @@ def read_terms(terms: Any) -> tuple[Problem, Choices]:
     for name in _COSTS:
         if callable(getattr(problem, name)):
             raise InputError(f"{name} is a function, but a plan needs a cost per unit. Give one.")
-    checks.limit_size("suppliers", len(problem.suppliers), MOST_SUPPLIERS, "Leave some out.")
     refuse_counts(problem)
     for k, supplier in enumerate(problem.suppliers):
         for name in _QUOTAS:
@@ -105,10 +129,10 @@ def read_terms(terms: Any) -> tuple[Problem, Choices]:
     return problem, choices
 
 
-def changeable(terms: Problem) -> dict[str, tuple[int | None, str]]:
+def changeable(suppliers: Sequence[Supplier]) -> dict[str, tuple[int | None, str]]:
     """Return what an override may change, by its column."""
-    known: dict[str, tuple[int | None, str]] = {name: (None, name) for name in _COSTS + MEASURES}
-    for k, supplier in enumerate(terms.suppliers):
+    known: dict[str, tuple[int | None, str]] = {x: (None, x) for x in _COSTS + MEASURES + RATES}
+    for k, supplier in enumerate(suppliers):
         known |= {f"{supplier.name}.{field}": (k, field) for field in _SUPPLIER_FIELDS}
     return known
 
@@ -118,18 +142,49 @@ def service_of(terms: Problem) -> tuple[float, ...]:
     return tuple(float(getattr(terms.service, name, None) or 0) for name in MEASURES)
 
 
-def changed(terms: Problem, changes: Changes) -> Problem:
-    """Return one item's terms. A lot or a target of 0 is none."""
+def changed(terms: Problem, changes: Changes, unit: str) -> Problem:
+    """Return one item's terms, for periods of `unit`. A lot or a target of 0 is none."""
     if not changes:
         return terms
-    suppliers = list(terms.suppliers)
-    for k, supplier in enumerate(suppliers):
-        with schema.within(supplier.name):
-            own = {name: supplier_argument(name, x) for (at, name), x in changes.items() if at == k}
-            suppliers[k] = dataclasses.replace(supplier, **own) if own else supplier
-            if supplier.random_capacity is not None and suppliers[k].pay_on != supplier.pay_on:
-                raise InputError("pay_on cannot differ by item with a random_capacity. Remove it.")
+    suppliers = [changed_supplier(each, changes, k) for k, each in enumerate(terms.suppliers)]
+    return with_costs(terms, suppliers, changes, unit)
+
+
+def changed_supplier(supplier: Supplier, changes: Changes, place: int) -> Supplier:
+    """Return the terms of the supplier at `place`, for one item."""
+    with schema.within(supplier.name):
+        own = {
+            name: supplier_argument(name, x)
+            for (at, name), x in changes.items()
+            if at == place and name in _SUPPLIER_FIELDS
+        }
+        found = dataclasses.replace(supplier, **own) if own else supplier
+        if supplier.random_capacity is not None and found.pay_on != supplier.pay_on:
+            raise InputError("pay_on cannot differ by item with a random_capacity. Remove it.")
+    return found
+
+
+def with_costs(terms: Problem, suppliers: list[Supplier], changes: Changes, unit: str) -> Problem:
+    """Return `terms` with these suppliers, and with one item's own costs and targets."""
     costs = {name: changes[None, name] for name in _COSTS if (None, name) in changes}
+    rates = {x: float(checks.scalar(x, changes[None, x])) for x in RATES if (None, x) in changes}
+    checks.positive("volume", rates.get("volume", 1))
+    for rate, cost in IN_PLACE_OF.items():
+        if rate in rates and cost in costs:
+            raise InputError(f"{cost} and {rate} are both given. Keep one.")
+    if "holding_rate" in rates:
+        if not unit:
+            raise InputError(f"holding_rate is for a year, but {NO_LENGTH}.")
+        if not (price := lowest_price(suppliers)):
+            raise InputError(
+                "holding_rate is a share of the lowest price, which is 0. Give full prices, or a "
+                "holding_cost."
+            )
+        costs["holding_cost"] = rates["holding_rate"] * price / periods_a_year(unit)
+    if "lost_margin" in rates:
+        if not terms.lost_sales:
+            raise InputError('lost_margin is for lost sales. Add unmet_demand = "lost".')
+        costs["shortage_cost"] = rates["lost_margin"] + lowest_price(suppliers)
     usual = zip(MEASURES, service_of(terms), strict=True)
     least: Any = {name: changes.get((None, name), target) or None for name, target in usual}
     service = Service(**least) if any(least.values()) else None
@@ -144,23 +199,30 @@ class Net(NamedTuple):
         problem: Net of the price, and without any target.
         shortage: What a unit short then really costs. A lost sale saves its purchase, so where a
             target stands in for the shortage cost, this is negative and that of `problem` is 0.
+        sources: Who is in each slot, if the suppliers of `terms` are only slots; "" for nobody.
     """
 
     terms: Problem
     problem: Problem
     price: float
     shortage: float
+    sources: tuple[str, ...] = ()
 
     def gross(self, shortage: float) -> float:
         """Return a net shortage cost as the terms would state it."""
         return shortage + self.price * self.problem.lost_sales
 
 
+def lowest_price(suppliers: Iterable[Supplier]) -> float:
+    """Return the least that a delivered unit can cost."""
+    paid = map(_paid_on_delivery, suppliers)
+    return min(float(each.unit_cost) for s in paid for each in (s, *s.price_breaks))
+
+
 def net_of_price(terms: Problem) -> Net:
     """Return the terms net of the lowest price."""
     suppliers = [_paid_on_delivery(supplier) for supplier in terms.suppliers]
-    prices = [s.unit_cost for s in suppliers]
-    price = min(map(float, prices + [b.unit_cost for s in suppliers for b in s.price_breaks]))
+    price = lowest_price(suppliers)
     if any(s.pay_on == "ordered" and not s.reliable for s in suppliers):
         price = 0.0  # The units that are paid for then depend on the rule.
     shortage = float(terms.period_costs(0.0, 1.0)[1])
@@ -169,27 +231,33 @@ def net_of_price(terms: Problem) -> Net:
         shortage -= price
     if not (price or terms.service or any(s.pay_on == "ordered" for s in terms.suppliers)):
         return Net(terms, terms, price, shortage)
-    suppliers = [_repriced(supplier, 1, price) for supplier in suppliers]
+    suppliers = [repriced(supplier, 1, price) for supplier in suppliers]
     problem = terms.replace(suppliers=suppliers, shortage_cost=max(shortage, 0), service=None)
     return Net(terms, problem, price, shortage)
 
 
 def _paid_on_delivery(supplier: Supplier) -> Supplier:
     """Restate a supplier's prices per delivered unit, if those are the same for any order."""
-    share = float(mean_yield(supplier))
-    if supplier.pay_on == "delivered" or supplier.random_capacity is not None or not share:
+    if supplier.pay_on == "delivered" or supplier.random_capacity is not None:
         return supplier
-    return dataclasses.replace(_repriced(supplier, share, 0), pay_on="delivered")
+    if not (share := float(mean_yield(supplier))):
+        return supplier
+    return dataclasses.replace(repriced(supplier, share, 0), pay_on="delivered")
 
 
-def _repriced(supplier: Supplier, share: float, less: float) -> Supplier:
+def repriced(supplier: Supplier, share: float, less: float) -> Supplier:
+    """Return `supplier` with every price divided by `share`, and then lowered by `less`."""
     breaks = [PriceBreak(b.quantity, b.unit_cost / share - less) for b in supplier.price_breaks]
     price = supplier.unit_cost / share - less
     return dataclasses.replace(supplier, unit_cost=price, price_breaks=tuple(breaks))
 
 
 def read_overrides(
-    source: Source | None, history: Catalogue, terms: Problem, decimal: str | None, choices: Choices
+    source: Source | None,
+    history: Catalogue,
+    suppliers: Sequence[Supplier],
+    decimal: str | None,
+    choices: Choices,
 ) -> tuple[Overrides, list[str]]:
     """Return the overrides, and notes on what `history` has no use for.
 
@@ -200,15 +268,17 @@ def read_overrides(
         return Overrides(), []
     sheet = read_table(source, decimal=decimal, expect=(*history.item_columns, *choices.columns))
     sheet = sheet.choosing("overrides", choices).with_items_called(history.item_columns)
-    by_name = {_plain(column): column for column in sheet.columns}
-    keys = {k: by_name.get(_plain(name)) for k, name in enumerate(history.item_columns)}
+    by_name = {plain(column): column for column in sheet.columns}
+    keys = {k: by_name.get(plain(name)) for k, name in enumerate(history.item_columns)}
     named = {k: column for k, column in keys.items() if column is not None}
     if keys and not named:
         raise InputError(
             f"The overrides have no column that names the item. Add {joined(history.item_columns)}."
         )
-    targets, notes = _targets(sheet, terms, set(named.values()))
-    values = {target: _cells(sheet, name, target[1], decimal) for name, target in targets.items()}
+    targets, notes = _targets(sheet, suppliers, set(named.values()))
+    values = {
+        target: term_cells(sheet, name, target[1], history.unit) for name, target in targets.items()
+    }
     names = [sheet.text(column) for column in named.values()]
     rows: dict[tuple[str, ...], int] = {}
     for row, line in enumerate(sheet.rows):
@@ -230,28 +300,27 @@ def read_overrides(
 
 
 def _targets(
-    sheet: Sheet, terms: Problem, keys: set[str]
+    sheet: Sheet, suppliers: Sequence[Supplier], keys: set[str]
 ) -> tuple[dict[str, tuple[int | None, str]], list[str]]:
     """Return what each column changes, and a note for each that changes nothing."""
-    known = changeable(terms)
-    spellings = {_plain(name): target for name, target in known.items()}
+    known = changeable(suppliers)
+    choice = ", ".join(changeable(suppliers[:MOST_SUPPLIERS]))
+    spellings = {plain(name): target for name, target in known.items()}
     targets: dict[str, tuple[int | None, str]] = {}
     notes = []
     roles = {sheet.find(each.column): each.role for each in sheet.choices.roles}
     if unknown := {*roles.values()} - {*known, "item", IGNORE}:
-        raise InputError(
-            f"overrides.{min(unknown)} is no role. There are: item, {', '.join(known)}."
-        )
+        raise InputError(f"overrides.{min(unknown)} is no role. There are: item, {choice}.")
     for column in sheet.columns:
         name = roles.get(column, column)
-        if target := known.get(name) or spellings.get(_plain(name)):
+        if target := known.get(name) or spellings.get(plain(name)):
             if target in targets.values():
                 raise InputError(f"The overrides have two columns for {column!r}. Keep one.")
             targets[column] = target
         elif column not in {*keys, *sheet.settled}:
-            near = _meant(column, terms, spellings)
+            near = _meant(column, suppliers, spellings)
             # An item's list may hold a bare `moq` for the record, so only a near miss is refused.
-            if near and ("." in column or difflib.get_close_matches(_plain(column), near, 1, 0.8)):
+            if near and ("." in column or difflib.get_close_matches(plain(column), near, 1, 0.8)):
                 raise InputError(
                     f"The overrides' column {column!r} is unknown. "
                     f"Rename it to {near[0]!r} if that is meant, or remove it."
@@ -259,14 +328,14 @@ def _targets(
             hint = f" Rename it to {near[0]!r} if it is meant as one." if near else ""
             notes.append(f"The overrides' column {column!r} is not a term, and was not used.{hint}")
     if not targets:
-        choice = f"The overrides change nothing. Name columns from: {', '.join(known)}."
+        choice = f"The overrides change nothing. Name columns from: {choice}."
         raise InputError(" ".join([choice, *(note for note in notes if "Rename" in note)]))
     return targets, notes
 
 
-def _meant(column: str, terms: Problem, spellings: Collection[str]) -> list[str]:
+def _meant(column: str, suppliers: Sequence[Supplier], spellings: Collection[str]) -> list[str]:
     """Return the known column that an unknown one seems to stand for, if any."""
-    owner, _, word = _plain(column).rpartition(".")
+    owner, _, word = plain(column).rpartition(".")
     if quota := word if word in _QUOTAS else checks.our_spelling(word, _QUOTAS if owner else ()):
         raise InputError(f"The overrides have {quota}, which {_NO_QUOTAS}")
     if ours := checks.our_spelling(word, MEASURES):
@@ -274,35 +343,76 @@ def _meant(column: str, terms: Problem, spellings: Collection[str]) -> list[str]
     field = word if word in _SUPPLIER_FIELDS else checks.our_spelling(word, _SUPPLIER_FIELDS)
     # An item's list often has a bare price or lead time for the record, but hardly a bare lot.
     if field and (owner or field in (*_LOTS, "price_breaks")):
-        meant = f"{owner or _plain(terms.suppliers[-1].name)}.{field}"
+        meant = f"{owner or plain(suppliers[-1].name)}.{field}"
         return difflib.get_close_matches(meant, spellings, n=1)
     if word in MEASURES:
         return [word]
-    return difflib.get_close_matches(_plain(column), spellings, n=1, cutoff=0.8)
+    return difflib.get_close_matches(plain(column), spellings, n=1, cutoff=0.8)
 
 
-def _cells(sheet: Sheet, column: str, field: str, decimal: str | None) -> list[float | str | None]:
-    """Return a column's numbers, words and pairs; None where it is blank."""
+def term_cells(
+    sheet: Sheet,
+    column: str,
+    field: str,
+    unit: str,
+    faults: dict[int, str] | None = None,
+    bare: str = "",
+) -> list[float | str | None]:
+    """Return a column's numbers, words and pairs; None where it is blank.
+
+    Spans are counted in periods of `unit`; `bare` is the unit of those that name none. A cell that
+    cannot be read raises an error, or is blank and has its cause put in `faults`, by its place.
+    """
+    position = sheet.position(column)
     if field in _WORDS:
         return [text.casefold() or None for text in sheet.text(column)]
-    texts = sheet.text(column) if field in _EXAMPLES else []
-    found: dict[str, str] = {}
-    for line, text in zip(sheet.rows, texts, strict=False):
-        if text and text not in found and (field != "lead_time" or "@" in text):
-            try:
-                found[text] = _tidied(field, text, decimal)
-            except InputError as error:
-                raise InputError(f"In row {line} of the overrides, {error}") from None
-    if field in _EXAMPLES and field != "lead_time":
-        return [found.get(text) for text in texts]
-    words = {_NONE: 0.0} if field in _LOTS + MEASURES else {t.casefold(): 0.0 for t in found}
-    otherwise = "not a number" + f". Write it as {_EXAMPLES['lead_time']}" * bool(texts)
-    numbers = sheet.block([sheet.position(column)], words, otherwise)[:, 0].tolist()
-    cells = [None if np.isnan(number) else number for number in numbers]
-    return [found.get(t, x) for t, x in zip(texts, cells, strict=True)] if found else [*cells]
+    codes, values = sheet.distinct([position])
+    words: dict[str, Any] = {_NONE: 0.0} if field in _LOTS + MEASURES else {}
+    written: dict[int, float | str] = {}
+    causes: dict[int, str] = {}
+    otherwise = "not a number" + f". Write it as {_EXAMPLES['lead_time']}" * (field == "lead_time")
+    for k, value in enumerate(values):
+        if isinstance(value, Unreadable) or (text := str(value)).casefold() in ("", *words):
+            continue
+        try:
+            if (cell := _written(field, text, unit, bare, sheet.decimal)) is not None:
+                written[k] = cell
+            elif is_number(amount := _CURRENCY.sub("", text)):
+                words |= {text.casefold(): amount} if amount != text else {}
+            elif faults is not None:
+                causes[k] = f"{field} is {quoted(text)}, which is {otherwise}."
+        except InputError as error:
+            if faults is None:
+                line = sheet.rows[np.argmax(codes == k)]
+                where = "the overrides" if sheet.kind == "overrides" else sheet.name
+                raise InputError(f"In row {line} of {where}, {error}") from None
+            causes[k] = str(error)
+    places = codes[:, 0].tolist()
+    numbers = np.full(len(places), np.nan)
+    rest = ~np.isin(places, [*written, *causes])
+    others = dataclasses.replace(sheet, cells=sheet.cells.select(rest))
+    numbers[rest] = others.block([position], words, otherwise)[:, 0]
+    if faults is not None:
+        faults |= {row: causes[k] for row, k in enumerate(places) if k in causes}
+    cells = (None if math.isnan(number) else number for number in numbers.tolist())
+    return [written.get(k, cell) for k, cell in zip(places, cells, strict=True)]
 
 
-def _plain(name: str) -> str:
+def _written(
+    field: str, text: str, unit: str, bare: str, decimal: str | None
+) -> float | str | None:
+    """Return a cell that holds pairs or a span; None for any other."""
+    if field in ("lead_time", "order_every"):
+        text = f"{text} {bare}" if bare and is_number(text) else text
+        if has_unit(text) and (text := in_periods(field, text, unit)).isdecimal():
+            return float(text)
+    if field in _EXAMPLES and (field != "lead_time" or "@" in text):
+        return _tidied(field, text, decimal)
+    return None
+
+
+def plain(name: str) -> str:
+    """Return a heading as a key would spell it."""
     return "_".join(name.casefold().split())
 
 
@@ -333,7 +443,7 @@ def _pairs(field: str, text: str, decimal: str | None) -> list[tuple[float, floa
         return InputError(f"{field} is {checks.show(text)}. {remedy}")
 
     def number(word: str) -> float:
-        word = word.strip().casefold()
+        word = _CURRENCY.sub("", word.strip()).casefold()
         if decimal is None and _THOUSANDS.fullmatch(word):
             raise unreadable("Its comma is in doubt. Leave out thousands marks, or give decimal.")
         if decimal == "," and "." in word:

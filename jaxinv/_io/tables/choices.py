@@ -22,6 +22,16 @@ ROLES = {
     "in_stock": (*_DATED, "in_stock"),
     "group": ("item", "group"),
     "overrides": ("item",),
+    "suppliers": (
+        *("supplier", "lead_time", "fixed_cost", "fixed_cost_waived_at", "container"),
+        *("minimum_value", "capacity", "order_every", "next_order", "order_days", "closed"),
+    ),
+    "price_list": (
+        *("item", "supplier", "unit_cost", "pack_size", "minimum_order", "price_breaks"),
+        *("price_breaks_apply", "fixed_cost", "capacity", "lead_time"),
+        *("volume", "holding_rate", "lost_margin"),
+    ),
+    "sites": ("site", "source", "lead_time", "holding_cost"),
     "stock": ("item", "inventory", "reserved", "factor", "due"),
     "open_orders": (
         *("item", "quantity", "ordered", "received", "cancelled", "factor"),

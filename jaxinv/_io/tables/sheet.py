@@ -206,7 +206,7 @@ class Sheet:
 
     def texts_in(self, position: int) -> list[str]:
         """All the different texts of a column."""
-        return list(dict.fromkeys(map(as_text, self._distinct([position])[1])))
+        return list(dict.fromkeys(map(as_text, self.distinct([position])[1])))
 
     def quietly(self) -> "Sheet":
         """A copy whose notes are thrown away."""
@@ -231,7 +231,7 @@ class Sheet:
         if required and (blank := self.blank([position])).any():
             cause = f"the {required} is blank. Fill it in on every row, and unmerge merged cells"
             raise self.fault(blank, [position], cause)
-        codes, values = self._distinct([position])
+        codes, values = self.distinct([position])
         for k, value in enumerate(values):
             if isinstance(value, str) and SPREADSHEET_ERROR.fullmatch(value):
                 value = Unreadable(f"{quoted(value)} is a spreadsheet error. Correct it")
@@ -272,7 +272,7 @@ class Sheet:
         `words` maps lower-case texts, such as "yes", to values. `otherwise` describes any other
         text, for the error.
         """
-        codes, values = self._distinct(positions)
+        codes, values = self.distinct(positions)
         if words:
             values = [words.get(v.casefold(), v) if isinstance(v, str) else v for v in values]
         try:
@@ -321,7 +321,8 @@ class Sheet:
         column = quoted(self.columns[positions[k]])
         return InputError(f"{self.name}, row {self.rows[row]}, column {column}: {cause}.")
 
-    def _distinct(self, positions: Sequence[int]) -> tuple[np.ndarray, list[Value]]:
+    def distinct(self, positions: Sequence[int]) -> tuple[np.ndarray, list[Value]]:
+        """Return each cell's index into the distinct values of these columns, and those values."""
         cells = self.cells.codes[:, list(positions)]
         codes, used = pd.factorize(cells.ravel())
         return codes.reshape(cells.shape), [*map(self.cells.values.__getitem__, used.tolist())]

@@ -1,10 +1,12 @@
 """Excel workbooks."""
 
 import array
+import html
 import io
 import re
 import warnings
 import zipfile
+import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -30,6 +32,8 @@ _UNCALCULATED = Unreadable(
 _FROM_1904 = 1462  # The usual serial number of 1 January 1904.
 _ZERO_PADDED = re.compile(r"00+")
 _ESCAPED = re.compile(r"_x(00[0-9A-Fa-f]{2}|FFF[EF])_")
+_SHEET_NAME = re.compile(r"""<(?:\w+:)?sheet\s[^<>]*?\bname=(["'])([^<]*?)\1""")
+_LONGEST_CONTENTS = 10**6
 # Strict Open XML is the usual format under other names.
 _STRICT = b"http://purl.oclc.org/ooxml/"
 _STRICT_NAME = re.compile(rb"""(?<=["'])%b(spreadsheetml|officeDocument)/""" % re.escape(_STRICT))
@@ -50,6 +54,19 @@ def read_workbook(data: bytes, name: str, sheet: str | None) -> list[Cells]:
             f"{name} is damaged or is not an Excel .xlsx workbook ({quoted(error)}). "
             "Save it as .xlsx or CSV."
         ) from error
+
+
+def sheet_names(path: str) -> list[str]:
+    """The names of the sheets in the file at `path`; none if it is no workbook that can be read.
+
+    Reading that file then says what is wrong with it.
+    """
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open("xl/workbook.xml") as part:
+            contents = part.read(_LONGEST_CONTENTS).decode(errors="replace")
+    except (OSError, KeyError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error):
+        return []
+    return [html.unescape(name) for _, name in _SHEET_NAME.findall(contents)]
 
 
 def _read_sheets(data: bytes, name: str, sheet: str | None) -> list[Cells]:

@@ -112,7 +112,7 @@ def _name(value: object) -> str:
 
 
 def _supplier(path: str, table: Mapping[str, Any]) -> SharedSupplier:
-    keys, whole = ("name", "lead_time", "shared"), schema.keys_of(_shared_terms)[0]
+    keys, whole = ("name", "lead_time", "shared"), schema.keys_of(shared_terms)[0]
     for key in table:
         if key not in keys and key in (*whole, *schema.keys_of(Supplier)[0]):
             places = ["in `shared`, for the whole order"] * (key in whole)
@@ -120,14 +120,14 @@ def _supplier(path: str, table: Mapping[str, Any]) -> SharedSupplier:
             raise InputError(f"{path}.{key} is out of place. Put it {', or '.join(places)}.")
     schema.check_keys(path, table, keys, ["name"])
     with schema.within(path):
-        terms = schema.build("shared", table.get("shared", {}), _shared_terms)
+        terms = schema.build("shared", table.get("shared", {}), shared_terms)
         return SharedSupplier(_name(table["name"]), as_lead_time(table.get("lead_time", 0)), terms)
 
 
 _PLAIN = Supplier()
 
 
-def _shared_terms(
+def shared_terms(
     fixed_cost: object = None,
     fixed_cost_waived_at: object = None,
     container: object = None,

@@ -234,12 +234,12 @@ def _up_to_date(
 
 def _priced(plan: object, rules: Sequence[StoredRule]) -> Sequence[StoredRule]:
     """Return `rules` with the prices that an older table lacks, from a saved plan's terms."""
-    if not isinstance(plan, Plan) or (settings := plan._basis) is None:
+    if not isinstance(plan, Plan) or (settings := plan._basis) is None or settings.sourcing:
         return rules
 
     @functools.cache
     def prices(changes: tuple) -> tuple[OrderTerms, ...]:
-        return terms_of(changed(settings.terms, dict(changes)))
+        return terms_of(changed(settings.terms, dict(changes), settings.unit))
 
     return [
         rule._replace(prices=prices(tuple(settings.overrides.of(rule.item).items())))

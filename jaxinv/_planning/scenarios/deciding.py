@@ -21,7 +21,7 @@ from jaxinv._planning.scenarios.paths import ForecastPaths
 from jaxinv._planning.scenarios.tuning import Cases, Decisions, best_orders
 from jaxinv._planning.service import ServiceTargets, Shortfall
 from jaxinv._planning.settings import PlanSettings
-from jaxinv._planning.terms import Item, changed
+from jaxinv._planning.terms import Item
 from jaxinv._runtime.errors import InputError, JaxinvError
 from jaxinv.policies import BaseStock
 
@@ -79,11 +79,11 @@ def _with_listed(
 def _stand_in(settings: PlanSettings, old: StoredRule, step: float) -> StoredRule:
     """Return a rule on the item's terms that counts all its open orders."""
     try:
-        terms = changed(settings.terms, settings.overrides.of(old.item))
+        terms = (net := settings.terms_on(settings.basis_of(old.item)).net).terms
     except JaxinvError as error:
         return StoredRule(old.item, columns.FAILED, str(error), old.suppliers)
     policy = BaseStock(level=np.zeros(()), supplier=int(np.argmax(terms.lead_times)))
-    return StoredRule.of(old.item, terms, policy, step)._replace(peak=old.peak)
+    return StoredRule.of(old.item, terms, policy, step)._replace(peak=old.peak, sources=net.sources)
 
 
 def tuned_rules(

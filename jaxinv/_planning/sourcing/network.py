@@ -1,12 +1,12 @@
 """What joins the rows of a catalogue: their suppliers' whole orders, and the sites' transfers."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxinv._model.sharing import SharedTerms
+from jaxinv._planning.sourcing.schedule import OrderCalendar
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,11 +26,13 @@ class SupplyNetwork:
         shortage_cost: Likewise, and net of the price. It is None if there are no sites.
         own_demand: The demand of each row's own customers, by the history's periods, where the
             history of a hub is that of all its sites. It is None if there are no sites.
+        freight: What the prices of `Items.stocks` have on top of the listed ones, so that the
+            choice between suppliers counts a unit's part of a full shared container.
     """
 
     suppliers: tuple[str, ...]
     shared: SharedTerms
-    open_in: Callable[[Int[np.ndarray, " periods"]], Bool[np.ndarray, "periods suppliers"]]
+    open_in: OrderCalendar
     supplier: Int[np.ndarray, "rows slots"]
     lead_time: Int[np.ndarray, "rows slots"]
     volume: Float[np.ndarray, " rows"]
@@ -38,3 +40,4 @@ class SupplyNetwork:
     holding_cost: Float[np.ndarray, " rows"]
     shortage_cost: Float[np.ndarray, " rows"] | None = None
     own_demand: Float[np.ndarray, "rows periods"] | None = None
+    freight: Float[np.ndarray, "rows slots"] | None = None
