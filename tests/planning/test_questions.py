@@ -111,7 +111,12 @@ def test_a_target_without_prices_or_dates_is_answered_as_such(tmp_path):
     assert found["plan"]["running_cost"] == pytest.approx(
         found["plan"]["stock_units"] * HOLDING, 1e-5
     )
-    for words in ("rests on an implied shortage", "no real prices", "periods have no length"):
+    for words in (
+        "rests on an implied",
+        "savings rest on an implied",
+        "no real prices",
+        "periods have no length",
+    ):
         assert words in text
     assert "Stock value" not in text
 
@@ -131,7 +136,7 @@ def test_the_page_gives_the_figures_and_what_is_out_of_reach(plan, tmp_path):
         "95% would leave 322 less in stock. Holding and ordering would cost 39 less a year" in text
     )
     assert "|95%|1,678|201|600|801|" in text
-    assert "|Saves 540 a year|Today: 1,260|Stock value|500 less|Today: 2,500|" in text
+    assert "|Cost a year|Saves 540|Today: 1,260|Stock value|500 less|Today: 2,500|" in text
     assert "would hold 1,500 less in stock than today's rule" in text
     assert "implied" not in text
 

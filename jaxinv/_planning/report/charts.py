@@ -146,22 +146,20 @@ def service_chart(
     points: Sequence[tuple[float, float]], marks: Mapping[str, tuple[float, float]]
 ) -> Html:
     """Return stock against fill rate, with a mark for the plan and for any rule of today."""
+    pens = {k: _Pen(colour, width=10) for k, colour in zip(marks, (INK, _RED), strict=False)}
     with _figure("service", 2.9) as figure:
         ax = figure.subplots()
         ax.plot(*np.transpose(points), ".-", color=_BLUE, linewidth=1.8)
-        for (name, point), style in zip(
-            marks.items(), [(_BLUE, "o", -18), (_RED, "D", 9)], strict=False
-        ):
-            colour, marker, lift = style
-            ax.plot(*point, marker, color=colour, markersize=8)
-            ax.annotate(name, point, (0, lift), textcoords="offset points", ha="center")
-        ax.margins(0.12, 0.25)
+        for name, point in marks.items():
+            ax.plot(*point, "s", color=pens[name].colour, markersize=8)
+        ax.margins(0.08, 0.15)
         ax.set_ylim(bottom=0)
         ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(*ax.get_xlim())
         ticks = ticks[(ticks >= max(ax.get_xlim()[0], 0)) & (ticks < min(ax.get_xlim()[1], 1.0001))]
         ax.set_xticks(ticks, [f"{round(100 * tick, 2):g}%" for tick in ticks])
-        _label_amounts(ax)
-        return _svg(figure, "The stock that each fill rate takes")
+        _label_amounts(ax, 5)
+        chart = _svg(figure, "The stock that each fill rate takes")
+    return joined(chart, _legend(pens | {"With other levels": _Pen(_BLUE)}))
 
 
 def stacked_chart(table: pd.DataFrame, title: str, names: Sequence[str]) -> Html:
@@ -173,7 +171,7 @@ def stacked_chart(table: pd.DataFrame, title: str, names: Sequence[str]) -> Html
         for name, top, part in zip(table.columns, tops, table.to_numpy().T, strict=True):
             ax.bar(range(len(top)), part, 0.8, top - part, color=colours[name], ec="white", lw=0.4)
         ax.set_ylim(0, 1.05 * tops.max(initial=0) or 1)
-        _label_axes(ax, list(table.index))
+        _label_axes(ax, list(table.index), 6)
         chart = _svg(figure, f"{title}, by period and supplier")
     return joined(chart, _legend({name: _Pen(colours[name], width=10) for name in table.columns}))
 

@@ -27,6 +27,7 @@ from jaxinv._planning.report.markup import (
 from jaxinv._planning.report.purchases import purchases_sections
 from jaxinv._planning.report.questions import questions_sections
 from jaxinv._planning.result import METHODS, Backtest
+from jaxinv._planning.service import IMPLIED
 from jaxinv._runtime.files import PathLike, write_atomically
 
 _HEAD = Html(
@@ -44,6 +45,10 @@ _MEANINGS = {
     "smoothing": "The textbook rule: a smoothed forecast plus a normal safety stock.",
     "cover": "Stock for the lead time, and for {cover} of mean demand beyond it.",
 }
+_IMPLIED = (
+    "These costs and savings rest on an implied shortage cost: the service targets set it, and "
+    "nobody pays it."
+)
 
 _MOST_LISTED, _MOST_SHOWN, _MOST_WITHOUT_RULE, _MOST_NOTES = 10, 8, 20, 50
 
@@ -78,7 +83,7 @@ def write_report(
         "main",
         element("header", element("h1", "Inventory plan"), element("p", *scope)),
         purchases_sections(orders),
-        _conclusion(method, reason, backtest),
+        _conclusion(method, reason, backtest, implied=_has_implied_costs(table, backtest)),
         questions_sections(backtest),
         "" if backtest is None else _backtest_section(table, method, backtest),
         _dearest_section(table, method, backtest),
@@ -92,6 +97,13 @@ def write_report(
         file.write(f"<!DOCTYPE html>\n{page}\n".encode())
 
 
+def _has_implied_costs(table: pd.DataFrame, backtest: Backtest | None) -> bool:
+    """Return whether a target set the shortage cost. Without answers, any target may have."""
+    if backtest is None or backtest.answers is None:
+        return IMPLIED in table
+    return any(ledger.implied_cost for ledger in backtest.answers.replays)
+
+
 def _notes_section(notes: Sequence[str]) -> Html:
     entries: list[str] = [quoted(note, 2000) for note in notes[:_MOST_NOTES]]
     if len(notes) > _MOST_NOTES:
@@ -99,7 +111,7 @@ def _notes_section(notes: Sequence[str]) -> Html:
     return element("section", element("h2", "Notes"), bullets(entries)) if entries else Html()
 
 
-def _conclusion(method: str, reason: str, backtest: Backtest | None) -> Html:
+def _conclusion(method: str, reason: str, backtest: Backtest | None, *, implied: bool) -> Html:
     """Return the method, why it was chosen, and what it would have saved or lost."""
     name = METHODS[method].lower()
     why = element("p", quoted(reason, 2000))
@@ -128,6 +140,7 @@ def _conclusion(method: str, reason: str, backtest: Backtest | None) -> Html:
         element("h2", f"The plan's method is “{name}”. {_verdict(totals, method)}"),
         summary,
         element("div", *cards, class_="cards"),
+        element("p", _IMPLIED) if implied else "",
         element("h3", "Why this method"),
         why,
     ]

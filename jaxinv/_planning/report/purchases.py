@@ -17,7 +17,6 @@ from jaxinv._planning.report.markup import (
     joined,
     legible,
     quoted,
-    units,
 )
 from jaxinv._runtime.errors import InputError
 
@@ -47,7 +46,7 @@ def purchases_sections(orders: pd.DataFrame | None) -> Html:
 
 
 def _today(summary: pd.DataFrame, remarks: Sequence[str]) -> Html:
-    summary = summary.reindex(columns=["supplier", "transfer", "note", *_SUMS])
+    summary = summary.reindex(columns=["supplier", "transfer", "state", "note", *_SUMS])
     summary = summary.astype(dict.fromkeys(_SUMS, float) | {"transfer": bool})
     bought, moved = summary[~summary["transfer"]], summary[summary["transfer"]]
     headline = "Nothing is bought today"
@@ -71,9 +70,12 @@ def _by_supplier(summary: pd.DataFrame, noun: str) -> Html:
     if "containers" not in shown and summary["volume"].equals(summary["units"]):
         shown = [name for name in shown if name != "volume"]
 
+    # A column has decimals only if its numbers are small and need them.
+    likes = {k: max(summary[k].max(), 1) if (summary[k] % 1).any() else 100 for k in shown}
+
     def cells(rows: pd.DataFrame) -> list[str]:
         sums = rows[shown].sum(min_count=1)
-        return [(_whole if name in _MONEY else units)(sums[name]) for name in shown]
+        return [amount(sums[name], like=likes[name]) for name in shown]
 
     listed, rest = summary[:_MOST_LISTED], summary[_MOST_LISTED:]
     rows = [
@@ -88,6 +90,8 @@ def _by_supplier(summary: pd.DataFrame, noun: str) -> Html:
         for name, note in zip(listed["supplier"], listed["note"], strict=True)
         if isinstance(note, str) and note
     ]
+    if len(rest) and (states := rest["state"].value_counts()).any():
+        notes += [f"The others: {'; '.join(f'{n:,} {state}' for state, n in states.items())}."]
     table = grid((noun, *(_SUMS[name] for name in shown)), rows, "figures wide")
     return joined(table, element("div", bullets(notes), class_="hint") if notes else "")
 

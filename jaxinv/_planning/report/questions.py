@@ -85,10 +85,10 @@ def _service(answers: Answers, periods: int) -> Html:
         sentences += [joined(element("strong", f"{target:.0%}"), said)]
     rows.sort(key=lambda row: row[0])
     points = [(ledger.fill_rate, _stock(answers, ledger)) for _, _, ledger in rows]
-    marked = {"This plan": plan, "Today": answers.baseline}
+    marked = {"This plan": plan, "Today's rule": answers.baseline}
     marks = {k: (x.fill_rate, _stock(answers, x)) for k, x in marked.items() if x is not None}
     title = f"{_headings(answers)[0]}, by fill rate"
-    chart = captioned(title, "The mean on hand.", charts.service_chart(points, marks))
+    chart = captioned(title, "On hand, on average.", charts.service_chart(points, marks))
     opening = (
         f"Service is the fill rate: the share of demand that is met straight from stock. In the "
         f"backtest this plan met {percent(plan.fill_rate)}. Beside that:"
@@ -106,7 +106,7 @@ def _service(answers: Answers, periods: int) -> Html:
 
 
 def _rate(ledger: Ledger) -> Html:
-    return element("small", percent(ledger.fill_rate))
+    return joined(" ", element("span", percent(ledger.fill_rate), class_="hint"))
 
 
 def _caveats(answers: Answers, periods: int) -> list[str]:
@@ -141,11 +141,13 @@ def _today(answers: Answers, today: Ledger, cover: float) -> Html:
     saving, tie = today.cost - plan.cost, TIE * today.cost
     verdict = "About the same"
     if abs(saving) > tie:
-        size = f"{_scaled(answers, abs(saving))}{' more' * (saving < 0)} {_per(answers)}"
+        size = f"{_scaled(answers, abs(saving))}{' more' * (saving < 0)}"
         verdict = f"{'Saves' if saving > 0 else 'Costs'} {size}"
+    implied = today.implied_cost - plan.implied_cost
+    title = f"Cost {_per(answers)}" + ", partly implied" * bool(implied)
     stocks = _stock(answers, today), _stock(answers, plan)
     cards = [
-        _card("Cost", verdict, saving * (abs(saving) > tie), _cells(answers, today)[-1]),
+        _card(title, verdict, saving * (abs(saving) > tie), _cells(answers, today)[-1]),
         _card(
             _headings(answers)[0],
             _stock_change(answers, plan, today).removesuffix(" in stock"),
@@ -164,7 +166,7 @@ def _today(answers: Answers, today: Ledger, cover: float) -> Html:
         f" under the plan, and shortages "
         f"{_cost_change(answers, plan.shortage_cost - today.shortage_cost)}."
     )
-    if implied := today.implied_cost - plan.implied_cost:
+    if implied:
         words += (
             " This comparison rests on an implied shortage cost: the service targets set it, and "
             f"nobody pays it. Without it, the plan costs {_cost_change(answers, implied - saving)}."
@@ -172,8 +174,9 @@ def _today(answers: Answers, today: Ledger, cover: float) -> Html:
     status, alike = answers.at(min(today.fill_rate, 1 - TIE))
     if status == REPLAYED and abs(today.fill_rate - plan.fill_rate) > TIE:
         words += (
-            f" Set to today's service, the plan would hold {_stock_change(answers, alike, today)} "
-            "than today's rule, and its holding and ordering would cost "
+            " Set in hindsight to today's service, the plan would hold "
+            f"{_stock_change(answers, alike, today)} than today's rule, and its holding and "
+            "ordering would cost "
             f"{_cost_change(answers, alike.running_cost - today.running_cost)}."
         )
     rows = [
@@ -186,7 +189,7 @@ def _today(answers: Answers, today: Ledger, cover: float) -> Html:
     )
     return element(
         "section",
-        element("h2", "How does the plan compare with today?"),
+        element("h2", "How does the plan compare with what we do today?"),
         element("p", rule),
         element("div", *cards, class_="cards"),
         element("p", words),
