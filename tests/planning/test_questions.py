@@ -12,6 +12,7 @@ from scipy import optimize, stats
 
 import jaxinv as ji
 from jaxinv._planning.questions.answers import Answers, Ledger
+from jaxinv._planning.questions.replaying import _spanning
 from jaxinv._runtime.errors import InputError
 
 ITEMS, WEEKS, MEAN, STD, LEAD_TIME, PRICE, HOLDING, SHORTAGE = 60, 117, 100, 30, 2, 20, 0.5, 4
@@ -186,3 +187,11 @@ def test_many_suppliers_are_the_largest_and_a_rest(plan, tmp_path):
     assert "|495 others|At supplied sites|Period 7|1,503|3|3|3|3|3|1,485|3|" in text
     with pytest.raises(InputError, match="purchase_orders"):
         plan.report(tmp_path / "plan.html", orders=pd.DataFrame())
+
+
+def test_replays_stop_once_they_span_the_levels_and_fill_a_wide_gap():
+    def replayed(multiple):
+        return Ledger(1 - 0.06 / multiple**1.5, multiple, 0, 0, 0, 0)
+
+    multiples = [each.stock_units for each in _spanning(replayed(1), replayed)]
+    assert multiples == [0.25, 0.5, 1, 2, 4]

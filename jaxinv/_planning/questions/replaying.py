@@ -4,6 +4,10 @@ Training anew at each cost would multiply the time of a plan. So the method's ow
 by as much as the textbook's would move, which takes only programs that the backtest has compiled.
 """
 
+import itertools
+import math
+from collections.abc import Callable
+
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -22,6 +26,8 @@ from jaxinv._tuning.starts.textbook import Forecast, LineLevels, Strategy
 
 # Each replay multiplies or divides the shortage cost by this, at most so many times.
 _FACTOR, _MOST_STEPS = 4.0, 5
+# So many more replays go between two whose shortfalls are too far apart to interpolate.
+_MOST_HALVINGS = 2
 _MOST_COVER = 1000
 
 
@@ -47,24 +53,40 @@ def answer(tested: RollingBacktest, method: str, options: FitOptions) -> Answers
         return [x.level for x in levels_under(priced, forecast, items.history, options.sampling)]
 
     own, usual = _ledger(tested, tested.runs[method], charged, price), textbook(1)
-    found = {0: own}
-    for way, goal in ((1, max(SERVICE_LEVELS)), (-1, min(SERVICE_LEVELS))):
-        step = 0
-        while abs(step) < _MOST_STEPS and way * (goal - found[step].fill_rate) >= 0:
-            step += way
-            by = np.subtract(textbook(_FACTOR**step), usual) * (forecast.level > 0)
-            moved = _moved(strategy, levels, np.where(steps > 0, np.round(by), by))
-            found[step] = _ledger(tested, tested.rerun(strategy, moved), charged, price)
+
+    def replayed(multiple: float) -> Ledger:
+        by = np.subtract(textbook(multiple), usual) * (forecast.level > 0)
+        moved = _moved(strategy, levels, np.where(steps > 0, np.round(by), by))
+        return _ledger(tested, tested.rerun(strategy, moved), charged, price)
+
     given = options.baseline_cover is not None
     selling, cycles = tested.demand > 0, CalendarRules(items.settings.unit).length.cycles
     return Answers(
         plan=own,
-        replays=tuple(found[step] for step in sorted(found)),
+        replays=_spanning(own, replayed),
         baseline=_ledger(tested, tested.runs["cover"], charged, price) if given else None,
         periods_per_year=max(cycles, default=None),
         priced=int(np.sum(selling.any(axis=0) & (price > 0))),
         unpriced=int(np.sum(selling.any(axis=0) & (price <= 0))),
     )
+
+
+def _spanning(own: Ledger, replayed: Callable[[float], Ledger]) -> tuple[Ledger, ...]:
+    """Return ledgers on both sides of each service level, in the order of their multiples."""
+    found = {1.0: own}
+    for way, goal in ((1, max(SERVICE_LEVELS)), (-1, min(SERVICE_LEVELS))):
+        last = own
+        for multiple in _FACTOR ** (way * np.arange(1, _MOST_STEPS + 1)):
+            if way * (goal - last.fill_rate) >= 0:
+                last = found[multiple] = replayed(multiple)
+    for _ in range(_MOST_HALVINGS):
+        for (low, lean), (high, rich) in itertools.pairwise(sorted(found.items())):
+            spans = any(lean.fill_rate < level < rich.fill_rate for level in SERVICE_LEVELS)
+            if spans and 1 - lean.fill_rate > _FACTOR * (1 - rich.fill_rate):
+                middle = math.sqrt(low * high)
+                found[middle] = replayed(middle)
+                break
+    return tuple(found[multiple] for multiple in sorted(found))
 
 
 def _before(tested: RollingBacktest) -> Float[np.ndarray, "items periods"]:
@@ -83,7 +105,11 @@ def _known_to(method: str, tested: RollingBacktest) -> Forecast:
 def _moved(
     strategy: Strategy, levels: LineLevels, by: Float[np.ndarray, "lines periods items"]
 ) -> LineLevels:
-    """Move each line's level and reorder point. A cap widens, to let a higher level be reached."""
+    """Move each line's level and reorder point. A cap widens, to let a higher level be reached.
+
+    A slow level moves at least as far as the fast one, or all new stock would come at a premium.
+    """
+    by[-1] = np.where(~strategy.single & (np.abs(by[0]) > np.abs(by[-1])), by[0], by[-1])
     found, least = [], np.minimum(levels[-1].level, 0)
     by[-1] = np.maximum(by[-1], least - levels[-1].level)
     for line, shift in zip(levels, by, strict=True):

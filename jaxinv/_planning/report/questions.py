@@ -113,6 +113,7 @@ def _caveats(answers: Answers, periods: int) -> list[str]:
     found = [
         f"The real demand of the last {counted(periods, 'period')} was run again, with levels "
         "moved as if shortages cost more or less. Figures between two runs are interpolated. "
+        "Each item keeps its suppliers, so a plan that is made for another service may cost less. "
         "Service is that of all items together, so some get less. Costs leave out purchases at "
         "the lowest price."
     ]
