@@ -74,11 +74,13 @@ def container(items: int) -> dict[str, Any]:
 
 
 def local_base_stock(levels: list[float]) -> Callable[[Any], jax.Array]:
-    """Return stockpyl's policy. Its warehouse owes what it cannot ship, and reorders that too."""
+    """Return stockpyl's policy: the warehouse serves stores in turn, and reorders what it owes."""
 
     def policy(state: Any) -> jax.Array:
         lacking = jnp.asarray(levels, float) - state.inventory - state.pipeline.sum(axis=1)
-        return jnp.maximum(lacking.at[0].set(lacking.sum()), 0)
+        asked = jnp.maximum(lacking[1:], 0)
+        left = state.inventory[0] + state.pipeline[0, 0] - (asked.cumsum() - asked)
+        return jnp.append(jnp.maximum(lacking.sum(), 0), jnp.clip(left, 0, asked))
 
     return policy
 

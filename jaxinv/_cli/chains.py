@@ -33,7 +33,7 @@ def policy_for(
     seed: int,
     memory_limit: float | None,
     progress: Progress | None,
-) -> "ChainPolicy":
+) -> Any:
     """The policy called `name`. By default it is the optimal one, or failing that the best rule."""
     from jaxinv._exact.chains.serial import why_unsolvable
     from jaxinv._exact.chains.sites import network_of
@@ -55,7 +55,7 @@ def print_solution(solution: "ChainSolution", *, json: bool) -> None:
     _print(solution.problem, solution.policy, figures, solution._report(), json=json)
 
 
-def print_run(chain: "jaxinv.SupplyChain", policy: "ChainPolicy", run: Any, *, json: bool) -> None:
+def print_run(chain: "jaxinv.SupplyChain", policy: Any, run: Any, *, json: bool) -> None:
     """Print a policy, how it performs, and what it orders in the initial state."""
     from jaxinv._exact.chains.serial import SerialPolicy
 

@@ -15,6 +15,7 @@ from jaxinv._io.records import entry, in_precision, take, texts
 from jaxinv._model import checks, schema
 from jaxinv._model.chains.chain import SupplyChain
 from jaxinv._model.problem import Problem
+from jaxinv._model.state import Policy
 from jaxinv._runtime.archive import CHAIN_KINDS, Archive, Arrays, check_version, decoding
 from jaxinv._runtime.errors import InputError
 from jaxinv._runtime.files import Document, PathLike
@@ -78,7 +79,8 @@ def decode(archive: Archive) -> SupplyChain | Tuned | ChainSolution:
         }
     performance = ChainSimulation(**figures, stocks=chain.stocks, trajectories=None)
     history = in_precision(take(arrays, "history", (None,)))
-    return Tuned(chain, _rule(stored, arrays, chain, sizes), performance, history)
+    rule = typing.cast(Policy, _rule(stored, arrays, chain, sizes))
+    return Tuned(chain, rule, performance, history)
 
 
 def _encode_rule(policy: object, arrays: dict[str, Any]) -> Document:
