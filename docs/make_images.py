@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import jaxinv as ji
-from jaxinv._cli.example import bundled_examples, history_csv
+from jaxinv._cli.example import bundled_examples
+from jaxinv._cli.example_sales import history_csv
 from jaxinv._planning.result import METHODS
 from jaxinv._runtime.display import COLOURS, INK
 

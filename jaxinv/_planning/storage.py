@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import typing
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jaxinv._io import stored_frames
 from jaxinv._io.records import entry, take, texts
 from jaxinv._io.tables.history import Reading
 from jaxinv._model import checks
+from jaxinv._model.parts import Supplier
 from jaxinv._model.problem import Problem
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.following.forecasts import Pool, Season
@@ -20,13 +21,15 @@ from jaxinv._planning.questions.answers import Answers
 from jaxinv._planning.result import METHODS, Backtest, Plan, Trace
 from jaxinv._planning.service import CATALOGUE, ITEM
 from jaxinv._planning.settings import FOLLOWING, STEADY, PlanSettings
-from jaxinv._planning.terms import Item, Overrides, changeable
+from jaxinv._planning.sourcing.stored import decode_sourcing, decode_usual, encode_sourcing
+from jaxinv._planning.terms import RATES, Item, Overrides, changeable
 from jaxinv._runtime.archive import PLAN, Archive, Arrays, check_version, decoding, write_archive
 from jaxinv._runtime.errors import InputError
 from jaxinv._runtime.files import Document, PathLike
 from jaxinv._tuning.starts.textbook import OUTPUTS
 
-PLAN_VERSION = 2
+PLAN_VERSION = 3
+"""Version 3 added `_SINCE_3`. A plan that has none of it is still written as version 2."""
 FEATURES_VERSION = 1
 """Of what a network's inputs and outputs mean. Weights are worthless under any other meaning.
 
@@ -35,6 +38,7 @@ must keep the old meaning for the plans that were saved with it.
 """
 
 _BESIDE = "in_stock", "forecast", "group"
+_SINCE_3 = "sourcing", "rates", "joint"
 _TRACED = "demand", "level", "fast_level", "inventory"
 _SEASONAL = "prior", "sold", "expected"
 
@@ -75,7 +79,8 @@ def _encode(plan: Plan) -> Archive:
         "backtest": _encode_backtest(plan.backtest) if plan.backtest else (None, {}),
         "basis": _encode_settings(plan._basis) if plan._basis else (None, {}),
     }
-    header = {"kind": PLAN, "plan_version": PLAN_VERSION, "features_version": FEATURES_VERSION}
+    version = PLAN_VERSION if (parts["basis"][0] or {}).keys() & _SINCE_3 else 2
+    header = {"kind": PLAN, "plan_version": version, "features_version": FEATURES_VERSION}
     header |= {"method": plan.method, "reason": plan.reason, "notes": list(plan.notes)}
     header |= {name: document for name, (document, _) in parts.items()}
     return Archive(header, {k: a for _, arrays in parts.values() for k, a in arrays.items()})
@@ -200,6 +205,12 @@ def _encode_settings(settings: PlanSettings) -> tuple[Document, Arrays]:
         "overrides": np.array(values, float).reshape(len(changes), len(targets)),
         "choices": np.array(list(settings.choices.values()), "int32"),
     }
+    if settings.sourcing is not None:
+        document["sourcing"] = encode_sourcing(settings.sourcing)
+    if settings.overrides.usual or any(name in RATES for _, name in targets):
+        document["rates"] = {name: x for (_, name), x in settings.overrides.usual.items()}
+    if settings.joint:
+        document["joint"] = {name: float(x) for name, x in settings.joint.items()}
     if settings.prices:
         arrays["prices"] = np.array([settings.prices.get(k, np.nan) for k in settings.choices])
     if (history := settings.history) is not None:
@@ -259,9 +270,15 @@ def _settings(document: Document, arrays: Arrays) -> PlanSettings:
         if np.any((found < 0) | np.isinf(found)):
             raise InputError("basis/prices holds numbers that are negative or infinite.")
         prices = {k: x for k, x in zip(chosen, found.tolist(), strict=True) if not math.isnan(x)}
+    sourcing, suppliers = None, terms.suppliers
+    if "sourcing" in document:
+        sourcing = decode_sourcing(document["sourcing"], len(terms.suppliers), width)
+        suppliers = tuple(seller.line for seller in sourcing.sellers)
+    overrides = _overrides(document["overrides"], arrays, suppliers, width)
+    joint = entry(document, "joint", dict) if "joint" in document else {}
     return PlanSettings(
         terms=terms,
-        overrides=_overrides(document["overrides"], arrays, terms, width),
+        overrides=overrides._replace(usual=decode_usual(document.get("rates", {}))),
         reading=reading,
         tables=texts(document, "tables"),
         unit=entry(document, "unit", str),
@@ -272,11 +289,15 @@ def _settings(document: Document, arrays: Arrays) -> PlanSettings:
         service_by=checks.choice("service_by", document.get("service_by", ITEM), (ITEM, CATALOGUE)),
         prices=prices,
         history=_history(document, arrays) if "history" in document else None,
+        sourcing=sourcing,
+        joint={name: float(checks.scalar(name, x, signed=True)) for name, x in joint.items()},
     )
 
 
-def _overrides(document: Document, arrays: Arrays, terms: Problem, width: int) -> Overrides:
-    known = changeable(terms.suppliers).values()
+def _overrides(
+    document: Document, arrays: Arrays, suppliers: Sequence[Supplier], width: int
+) -> Overrides:
+    known = changeable(suppliers).values()
     targets = [tuple(target) for target in entry(document, "terms", list)]
     columns, items = tuple(entry(document, "columns", list)), _items(document)
     if not (set(targets) <= set(known) and set(columns) <= set(range(width))):

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import jaxinv as ji
 from jaxinv._cli.app import app
-from jaxinv._cli.example import history_csv
+from jaxinv._cli.example_sales import history_csv
 from jaxinv._planning.columns import rule_cells, version_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -7,7 +7,7 @@ suppliers the catalogue has. An empty slot has no capacity.
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from jaxinv._io.tables.calendars import CalendarRules
 from jaxinv._io.tables.cells import folded, joined, quoted
 from jaxinv._model import checks
+from jaxinv._model.chains.reading import MAX_DEPTH
 from jaxinv._model.delivery import mean_capacity
 from jaxinv._model.parts import LeadTime, Supplier
 from jaxinv._model.problem import Problem
@@ -59,6 +60,22 @@ class Site(NamedTuple):
     source: str = ""
     lead_time: int | LeadTime = 0
     holding_cost: float | None = None
+
+
+def check_trees(sites: Mapping[str, Site], where: Callable[[list[str]], str]) -> None:
+    """Refuse a cycle among `sites`. `where` says where those with some folded names were given."""
+    for key in sites:
+        path = [key]
+        while (source := folded(sites[path[-1]].source)) and source not in path:
+            path.append(source)
+            checks.limit_size("The line of sites", len(path), MAX_DEPTH, "Merge some.")
+        if source:
+            cycle = path[path.index(source) :]
+            names = " from ".join(quoted(sites[each].name) for each in [*cycle, source])
+            raise InputError(
+                f"{where(cycle)}: the sites supply each other in a cycle: {names}. Leave the "
+                "source blank at the one that buys outside."
+            )
 
 
 class RowTerms(NamedTuple):

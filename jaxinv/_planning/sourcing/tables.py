@@ -19,11 +19,11 @@ from jaxinv._io.tables.choices import ROLES, Choices
 from jaxinv._io.tables.dates import parse_dates
 from jaxinv._io.tables.periods import kind, lacks_year, split
 from jaxinv._model import checks
-from jaxinv._model.chains.reading import MAX_DEPTH, shared_terms
+from jaxinv._model.chains.reading import shared_terms
 from jaxinv._model.parts import Supplier, as_lead_time
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.sourcing.document import StatedTable
-from jaxinv._planning.sourcing.offers import FAULT, LINE, Seller, Site
+from jaxinv._planning.sourcing.offers import FAULT, LINE, Seller, Site, check_trees
 from jaxinv._planning.sourcing.schedule import SPAN_UNIT, Schedule, weekdays_in
 from jaxinv._planning.terms import (
     RATES,
@@ -378,18 +378,7 @@ def read_sites(table: StatedTable, how: TableReading) -> dict[str, Site]:
             sites[folded(name)] = Site(
                 name, source and names[rows[folded(source)]], lead_time, cost
             )
-    for key in sites:
-        path = [key]
-        while (source := folded(sites[path[-1]].source)) and source not in path:
-            path.append(source)
-            checks.limit_size("The line of sites", len(path), MAX_DEPTH, "Merge some.")
-        if source:
-            cycle = path[path.index(source) :]
-            lines = [opened.sheet.rows[rows[each]] for each in cycle]
-            raise InputError(
-                f"{opened.sheet.name}, {row_list(lines)}: the sites supply each other in a cycle: "
-                f"{' from '.join(quoted(sites[each].name) for each in [*cycle, source])}. Leave "
-                "the source blank at the one that buys outside."
-            )
+    lines = dict(zip(rows, opened.sheet.rows.tolist(), strict=True))
+    check_trees(sites, lambda keys: f"{opened.sheet.name}, {row_list([lines[k] for k in keys])}")
     opened.close()
     return sites
