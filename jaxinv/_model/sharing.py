@@ -1,14 +1,15 @@
 """What joins the lines of several stocks: a supplier's whole order, a budget, or a warehouse."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxinv._model.order_terms import reaches, started_lots
-from jaxinv._runtime.arrays import Numeric
+from jaxinv._model.order_terms import NEVER, reaches, started_lots
+from jaxinv._runtime.arrays import Numeric, namespace
 
 
 class Pools(eqx.Module):
@@ -48,6 +49,11 @@ class SharedTerms(NamedTuple):
     minimum_value: Float[Numeric, " suppliers"] | None = None
     capacity: Float[Numeric, " suppliers"] | None = None
 
+    @property
+    def rewards_waiting(self) -> Bool[Numeric, " suppliers"]:
+        """Whether one large order can beat two small ones. The terms must be `completed`."""
+        return self.fixed_cost + self.container_cost + self.minimum_value > 0  # type: ignore[operator]
+
     def containers(self, volume: Array) -> Array:
         """Return how many containers each order starts."""
         assert self.container_size is not None
@@ -70,6 +76,23 @@ class SharedTerms(NamedTuple):
         if self.capacity is not None:
             allowed &= reaches(self.capacity, volume)
         return allowed | ~placed
+
+
+WITHOUT_TERM = SharedTerms(0.0, NEVER, NEVER, 0.0, 0.0, math.inf)  # type: ignore[arg-type]
+"""What stands for each shared term at a supplier that does not have it."""
+
+
+def completed(terms: SharedTerms, suppliers: int, more: int = 0) -> Any:
+    """Return `terms` with an array for each, and with so many `more` suppliers that have none."""
+    xp = namespace(terms)
+    return SharedTerms._make(
+        xp.pad(
+            xp.full(suppliers, absent) if given is None else given,
+            (0, more),
+            constant_values=absent,
+        )
+        for given, absent in zip(terms, WITHOUT_TERM, strict=True)
+    )
 
 
 class Transfers(eqx.Module):

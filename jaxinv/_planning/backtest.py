@@ -12,6 +12,7 @@ from jaxinv._planning import diagnostics
 from jaxinv._planning.following import fitting, training
 from jaxinv._planning.following.model import Model
 from jaxinv._planning.items import Items
+from jaxinv._planning.joint.history import JointHistory, is_joined, numbers_for
 from jaxinv._planning.replay import HistoryRun, LongRunMeans, long_run, on_history, stopped
 from jaxinv._planning.result import METHODS, Backtest, Trace
 from jaxinv._planning.settings import AUTO, FOLLOWING, STEADY, FitOptions
@@ -170,11 +171,20 @@ def backtest(items: Items, options: FitOptions) -> RollingBacktest | None:
     conditions = _Conditions([first, *later], choice, shortage, spans)
     # Side by side, one method compiles while the other runs.
     done: list = side_by_side(lambda method: method(conditions, options), [_moving, _steady])
-    (orderings, forecast), orderings[STEADY] = done
+    (orderings, forecast, model), orderings[STEADY] = done
     cover, orderings["cover"] = _cover(conditions, orderings[STEADY].levels, options)
 
+    # Every method orders together in the same way, as tuned before the first origin.
+    numbers, when = None, range(start, history.periods)
+    if is_joined(items):
+        numbers = numbers_for(shared, model, orderings["smoothing"].strategy, start, sampling)
+
     def run(strategy: Strategy, levels: LineLevels) -> HistoryRun:
-        found = on_history(sampling, strategy, levels, forecast, history.demand[:, start:].T)
+        if numbers is None:
+            found = on_history(sampling, strategy, levels, forecast, history.demand[:, start:].T)
+        else:
+            together = JointHistory.of(items, model, strategy, levels, forecast, when, start)
+            found = together.by_row(numbers, sampling)
         return HistoryRun(*(each[settling:] for each in found))
 
     runs = {name: run(*ordering) for name, ordering in orderings.items()}
@@ -194,11 +204,14 @@ def _counted_periods(periods: int, lead_time: int, holdout: int | None) -> int:
     return counted if counted >= (_FEWEST_PERIODS if holdout is None else _ORIGINS) else 0
 
 
-def _moving(conditions: _Conditions, options: FitOptions) -> tuple[dict[str, _Ordering], Forecast]:
-    """Return the orderings whose levels move, and the forecast of exponential smoothing."""
+def _moving(
+    conditions: _Conditions, options: FitOptions
+) -> tuple[dict[str, _Ordering], Forecast, Model]:
+    """Return the orderings whose levels move, the forecast of smoothing, and the first model."""
     seen, choice, shortage, spans = conditions
     best, single = (seen[0].strategy(places).at(shortage) for places in choice[:2])
     trained, strategies, parts = options.may_follow, {"smoothing": best}, []
+    fitted = []
     if trained:
         strategies |= {FOLLOWING: best} | ({} if best.single.all() else {"single": single})
     for k, (items, span) in enumerate(zip(seen, spans, strict=True)):
@@ -217,12 +230,13 @@ def _moving(conditions: _Conditions, options: FitOptions) -> tuple[dict[str, _Or
             for name, strategy in strategies.items()
         }
         parts.append(found)
+        fitted.append(model)
         options.progress("Backtesting", (k + 1) / (_ORIGINS + 1))
     joined = jax.tree.map(lambda *each: np.concatenate(each), *parts)
     orderings = {name: _Ordering(each, joined[name].levels) for name, each in strategies.items()}
     if trained:
         orderings.setdefault("single", orderings[FOLLOWING])
-    return orderings, joined["smoothing"].forecast
+    return orderings, joined["smoothing"].forecast, fitted[0]
 
 
 def _steady(conditions: _Conditions, options: FitOptions) -> _Ordering:

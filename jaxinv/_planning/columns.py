@@ -79,7 +79,7 @@ class StoredRule(NamedTuple):
         remark: What its order has to say of the rule.
         terms: Each supplier's, unless all are plain.
         prices: Each supplier's terms with all that an order costs, or None if the plan lacks that.
-        mean: The demand that is expected in a period.
+        mean, std: Of the demand that is expected in a period.
         peak: The most that the plan's history credibly had in a period; NaN in an older plan.
         suspect_units: How much of the levels is due to suspect data; NaN if they are not in doubt.
         outlook: The demand that is expected in each period from today, if it is not just `mean`.
@@ -101,6 +101,7 @@ class StoredRule(NamedTuple):
     terms: tuple[OrderTerms, ...] | None = None
     prices: tuple[OrderTerms | None, ...] = ()
     mean: float = math.nan
+    std: float = math.nan
     peak: float = math.nan
     suspect_units: float = math.nan
     outlook: tuple[float, ...] = ()
@@ -250,6 +251,7 @@ def stored_rules(sheet: Sheet) -> list[StoredRule]:
     columns |= {name: sheet.text(name) for name in texts if name in sheet.columns}
     for name in (
         "mean",
+        "std",
         PEAK,
         SUSPECT_UNITS,
         *(f"{s}.{field}" for s in suppliers for field in _PRICES),
@@ -308,6 +310,7 @@ def _with_rule(row: StoredRule, cells: Cells) -> StoredRule:
         yields=each("mean_yield", 1),
         step=float(cells.get("step", math.nan)),
         mean=float(cells.get("mean", math.nan)),
+        std=float(cells.get("std", math.nan)),
         peak=float(cells.get(PEAK, math.nan)),
         suspect_units=float(cells.get(SUSPECT_UNITS, math.nan)),
         lost_sales=cells.get("unmet_demand") == "lost",

@@ -35,6 +35,7 @@ from jaxinv._planning.following.fitting import fit_following
 from jaxinv._planning.following.model import Model
 from jaxinv._planning.following.new_forecasts import is_untried
 from jaxinv._planning.items import Items, clean
+from jaxinv._planning.joint.history import fitted_numbers
 from jaxinv._planning.questions.replaying import answer, checked_cover
 from jaxinv._planning.replay import Sampling
 from jaxinv._planning.result import Plan, all_columns, tabulated
@@ -337,6 +338,7 @@ def _report(findings: _Findings, options: FitOptions) -> Plan:
             choices=dict(zip(catalogue.items, fitted.choice.best.tolist(), strict=True)),
             prices={item: cost for item, row, cost in priced if IMPLIED in row},
         )
+    settings = dataclasses.replace(settings, joint=fitted_numbers(items, fitted, options.sampling))
     if IMPLIED in table:
         notes.append(_SERVICE_NOTE.format(_BY[settings.service_by], _REACHED[method]))
     summary = None

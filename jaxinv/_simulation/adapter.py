@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, UInt32
 
 from jaxinv._model.chains.chain import SupplyChain, demand_moments, problems_of, stocks_of
 from jaxinv._model.chains.flows import backlogs, with_those_below
-from jaxinv._model.chains.reading import WITHOUT_TERM
 from jaxinv._model.delivery import mean_yield
 from jaxinv._model.distributions.continuous import Normal
 from jaxinv._model.order_terms import NEVER, economic_order_quantity
 from jaxinv._model.problem import Problem, terms_of
+from jaxinv._model.sharing import WITHOUT_TERM
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.compiling import program
 from jaxinv._simulation.arguments import checked_key

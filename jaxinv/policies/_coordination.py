@@ -5,17 +5,24 @@ the prices at which those orders fill a container, reach a minimum, or fit a cap
 warehouse's stock. Each supplier gets the cheapest of those loads, unless waiting costs less.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxinv._model.order_terms import NEVER, OrderTerms, rounded_down, rounded_up
+from jaxinv._model.order_terms import (
+    NEVER,
+    OrderTerms,
+    economic_order_quantity,
+    rounded_down,
+    rounded_up,
+)
 from jaxinv._model.scarcity.limits import Purchasing, supplied_from_stock
 from jaxinv._model.scarcity.rationing import Limit, at_least, share_out
+from jaxinv._model.sharing import completed
 from jaxinv._model.stocks import Stocks
-from jaxinv._runtime.arrays import Numeric
+from jaxinv._runtime.arrays import Numeric, namespace
 from jaxinv.policies._curves import CostCurves
 from jaxinv_kernels.loops import fori_loop
 
@@ -181,7 +188,7 @@ def loads(
     waiting = suppliers.total(curves.waiting(lines.position)) - timing.threshold
     possible = jnp.isfinite(least) & suppliers.any(plain > 0)
     urgency = waiting - timing.patience * jnp.where(possible, least, 0)
-    urgency = jnp.where(_has_reason_to_wait(stocks), urgency, jnp.inf)
+    urgency = jnp.where(completed(shared, suppliers.count).rewards_waiting, urgency, jnp.inf)
     urgency = jnp.where(possible, urgency, -jnp.inf)
     orders = jnp.where(suppliers.of_line(urgency > 0), proposed, 0)
     return Loads(orders, lines.best(curves), proposed, urgency)
@@ -195,11 +202,19 @@ def _value_goals(minimum: Numeric | None, waived_at: Numeric | None) -> Array | 
     return jnp.stack([least, jnp.where(waived_at < NEVER, jnp.maximum(waived_at, least), least)])
 
 
-def _has_reason_to_wait(stocks: Stocks) -> Bool[Array, " suppliers"]:
-    shared, found = Purchasing.of(stocks).sharing.terms, jnp.zeros(stocks.supplier_count, bool)
-    for term in shared.fixed_cost, shared.container_cost, shared.minimum_value:
-        found = found if term is None else found | (term > 0)
-    return found
+def usual_interval(shared: Any, holding: Numeric, volume: Numeric, value: Numeric) -> Numeric:
+    """Return the best time between each supplier's orders if demand were constant.
+
+    `shared` is `completed`. The others are by supplier, for one period's demand.
+    """
+    xp, volume, value = namespace((shared, holding)), volume + 1e-20, value + 1e-20
+    fees = shared.fixed_cost, shared.fixed_cost + shared.container_cost
+    plain, boxed = (economic_order_quantity(fee, 1, holding) for fee in fees)
+    boxed = xp.where(
+        shared.container_cost > 0, xp.minimum(boxed, shared.container_size / volume), 0
+    )
+    interval = xp.maximum(xp.minimum(plain, shared.waived_at / value), boxed)
+    return xp.maximum(xp.minimum(interval, shared.capacity / volume), shared.minimum_value / value)
 
 
 def price_scale(limit: Limit, curves: CostCurves) -> Float[Array, " pools"]:

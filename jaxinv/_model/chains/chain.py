@@ -13,7 +13,6 @@ from jaxinv._model import checks, schema
 from jaxinv._model.chains.demands import Demands
 from jaxinv._model.chains.reading import (
     NO_DEMAND,
-    WITHOUT_TERM,
     by_supplier,
     read_chain,
     refuse_own_timeline,
@@ -25,7 +24,7 @@ from jaxinv._model.order_terms import NEVER, NO_PACK, OrderTerms
 from jaxinv._model.parts import Container, Initial, LeadTime, PriceBreak, Supplier
 from jaxinv._model.problem import Problem
 from jaxinv._model.schema import Part
-from jaxinv._model.sharing import SharedTerms, Sharing, Transfers
+from jaxinv._model.sharing import WITHOUT_TERM, SharedTerms, Sharing, Transfers
 from jaxinv._model.stocks import Lines, Stocks, SupplyRisk
 from jaxinv._runtime.arrays import Numeric, is_traced, namespace
 from jaxinv._runtime.errors import InputError

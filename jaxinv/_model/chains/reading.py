@@ -11,17 +11,14 @@ import numpy as np
 from jaxinv._model import checks, schema
 from jaxinv._model.distributions.convert import KINDS, as_demand
 from jaxinv._model.distributions.counts import Uniform
-from jaxinv._model.order_terms import NEVER
 from jaxinv._model.parts import Container, Initial, LeadTime, Supplier, as_clause, as_lead_time
 from jaxinv._model.problem import Problem
-from jaxinv._model.sharing import SharedTerms
+from jaxinv._model.sharing import WITHOUT_TERM, SharedTerms
 from jaxinv._runtime.arrays import Numeric, namespace
 from jaxinv._runtime.errors import InputError
 
 MAX_STOCKS, MAX_DEPTH = 100_000, 32
 NO_DEMAND = Uniform(0, 0)
-WITHOUT_TERM = SharedTerms(0.0, NEVER, NEVER, 0.0, 0.0, math.inf)  # type: ignore[arg-type]
-"""What stands for each shared term at a supplier that does not have it."""
 _STOCK_KEYS = (
     *("name", "demand", "suppliers", "holding_cost", "shortage_cost"),
     *("unmet_demand", "volume", "initial", "step"),

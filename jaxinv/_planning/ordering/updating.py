@@ -142,8 +142,8 @@ def updated(
         note = diagnostics.discontinued_note(silent[k]) if silent[k] else note
         policy = named_rule(items, places[k], levels, k)
         rule = StoredRule.of(item, items.terms[k].terms, policy, steps[k])
-        mean = float(forecast.level[k] * forecast.far[k])
-        return rule._replace(remark=note, mean=mean, sources=items.terms[k].sources)
+        mean, std = (float(each[k] * forecast.far[k]) for each in forecast[:2])
+        return rule._replace(remark=note, mean=mean, std=std, sources=items.terms[k].sources)
 
     found = []
     for rule, flags in zip(rules, plan.table.get("flags", [""] * len(rules)), strict=True):

@@ -74,7 +74,10 @@ def solved(echelons: Echelons, interval: np.ndarray, fee: np.ndarray, unit: np.n
     best = levels[:, levels.shape[1] // 2]
     best = np.where(best > first - step, best, first)
     tables = first - best, step, costs, waits, scale, levels - best[:, None]
-    reorder_point = np.minimum(first + step * (above.argmax(axis=1) - 0.5), best)
+    ordering = np.maximum(above.argmax(axis=1, keepdims=True) - 1, 0)
+    dear, cheap = (np.take_along_axis(cycle - gain, ordering + k, axis=1) for k in (0, 1))
+    crossing = ordering + np.clip(dear / np.maximum(dear - cheap, 1e-30), 0, 0.999)
+    reorder_point = np.minimum(first + step * crossing[:, 0], best)
     return Solved(TabulatedCurves(best, 0 * best, *tables), reorder_point, gain[:, 0] / interval)
 
 

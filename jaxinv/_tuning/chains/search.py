@@ -59,7 +59,7 @@ def suitable_rules(chain: SupplyChain) -> list[type[ChainRule]]:
     """Return `Coordinated`, and then the textbook rules that apply to `chain`."""
     stocks = stocks_of(chain)
     shared, lines = shared_terms(stocks), np.bincount(stocks.lines.supplier)
-    joint = (shared.fixed_cost + shared.container_cost + shared.minimum_value > 0) & (lines > 1)
+    joint = shared.rewards_waiting & (lines > 1)
     if joint.any():
         return [Coordinated, EachAlone, PeriodicReview, CanOrder]
     supplying = stocks.sharing is not None and stocks.sharing.transfers is not None
@@ -188,9 +188,7 @@ def _prepared(chain: SupplyChain, seed: Seed) -> tuple[Starts, _Ground]:
     unit = 1.0 * (np.bincount(root, fractions, count) == 0)[root[lines.stock]]
 
     terms = shared_terms(stocks)
-    joint = (terms.fixed_cost + terms.container_cost + terms.minimum_value > 0) | (
-        terms.capacity < np.inf
-    )
+    joint = terms.rewards_waiting | (terms.capacity < np.inf)
     shared = joint[lines.supplier] | (echelons.source >= 0)
     together = np.bincount(lines.supplier)[lines.supplier] * shared
     together = together if sharing.budget is None else np.full(len(unit), len(unit))

@@ -1,16 +1,15 @@
 """Where the search for a chain's rule starts, and how numbers free of units move it from there."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxinv._model.chains.chain import SupplyChain
-from jaxinv._model.chains.reading import WITHOUT_TERM
 from jaxinv._model.order_terms import economic_order_quantity
-from jaxinv._model.sharing import SharedTerms
+from jaxinv._model.sharing import completed
 from jaxinv._model.stocks import Stocks
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._tuning.chains.curves import Solved, solved
@@ -23,6 +22,7 @@ from jaxinv.policies._chain_rules import (
     LineLevelsRule,
     PeriodicReview,
 )
+from jaxinv.policies._coordination import usual_interval
 
 LEVEL, CAP, BATCH, JOINING = range(LINE_NUMBERS := 4)
 """What moves a line. Each supplier has these for all its lines together, and then its own."""
@@ -108,7 +108,7 @@ class Starts:
         extra = self._for_limits()
         level, spread = found.curves.best + extra, np.hypot(echelons.spread, extra)
         numbers = {"level": level, "cap": self._caps(found, periods), "unit": self.unit}
-        waits = shared.fixed_cost + shared.container_cost + shared.minimum_value > 0
+        waits = shared.rewards_waiting
         units = spread, echelons.std * np.sqrt(periods) + 1e-9, self._total(found.cost) / 4 * waits
         if kind is Coordinated:
             return RuleStart(self._coordinated(found, interval, numbers), *units, lumpy, lumpy)
@@ -155,25 +155,9 @@ class Starts:
         shared, lines, total = shared_terms(self.stocks), self.stocks.lines, self._total
         assert self.stocks.sharing is not None
         # A stock's demand is taken to come from its cheapest line, but a little from the others.
-        mean = self.echelons.mean * np.where(self.echelons.premium > 0, 0.2, 1) + 1e-30
-        holding, volume = (
-            total(self.echelons.holding * mean),
-            total(self.stocks.sharing.volume * mean),
-        )
-        value, volume = total(lines.terms.unit_cost * mean) + 1e-30, volume + 1e-30
-
-        def economic(fee: np.ndarray) -> np.ndarray:
-            return np.asarray(economic_order_quantity(fee, 1, holding))
-
-        boxed = economic(shared.fixed_cost + shared.container_cost)
-        interval = np.minimum(economic(shared.fixed_cost), shared.waived_at / value)
-        interval = np.maximum(
-            interval,
-            np.minimum(boxed, shared.container_size / volume) * (shared.container_cost > 0),
-        )
-        interval = np.maximum(
-            np.minimum(interval, shared.capacity / volume), shared.minimum_value / value
-        )
+        mean = self.echelons.mean * np.where(self.echelons.premium > 0, 0.2, 1)
+        weights = self.echelons.holding, self.stocks.sharing.volume, lines.terms.unit_cost
+        interval = usual_interval(shared, *(total(weight * mean) for weight in weights))
         return np.clip(interval, 1, _LONGEST_INTERVAL)
 
     def memory(self) -> float:
@@ -237,10 +221,7 @@ class Starts:
 _TABLES = "hurry", "first", "step", "costs", "waits", "scale", "shifts"
 
 
-def shared_terms(stocks: Stocks) -> SharedTerms:
+def shared_terms(stocks: Stocks) -> Any:
     """Return the shared terms with an array for each, whether or not any supplier has it."""
     assert stocks.sharing is not None
-    given = zip(stocks.sharing.terms, WITHOUT_TERM, strict=True)
-    return SharedTerms(
-        *(np.full(stocks.supplier_count, x) if own is None else own for own, x in given)
-    )
+    return completed(stocks.sharing.terms, stocks.supplier_count)

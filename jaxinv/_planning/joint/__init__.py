@@ -1,0 +1,1 @@
+"""From the levels of single rows to orders that share containers, minimums, budgets and hubs."""

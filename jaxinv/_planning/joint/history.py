@@ -1,0 +1,153 @@
+"""The joint run on the demand that came: for the backtest, and to tune the shared numbers."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Self, cast
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxinv._dynamics.scenarios import scored, standing_in
+from jaxinv._model.chains.flows import added_up
+from jaxinv._model.stocks import StockState
+from jaxinv._planning import diagnostics
+from jaxinv._planning.following import forecasts
+from jaxinv._planning.following.fitting import whole_levels
+from jaxinv._planning.following.model import Model, indices
+from jaxinv._planning.items import ItemHistory, Items
+from jaxinv._planning.joint.deciding import SharedNumbers
+from jaxinv._planning.joint.lines import JointLines, joins_rows, joint_lines, network_of
+from jaxinv._planning.joint.replay import HORIZON, Course, JointRun, numbers_of, run, tuned_numbers
+from jaxinv._planning.replay import HistoryRun, Sampling
+from jaxinv._planning.rows import Fitted
+from jaxinv._planning.settings import FOLLOWING
+from jaxinv._tuning.starts.textbook import Forecast, LineLevels, Strategy, unit_costs
+from jaxinv.policies._levels import Levels
+
+# The shared numbers are tuned on so many of the latest periods, but not on a history's first few.
+_TUNED_ON, _FIRST_PERIODS = 78, 8
+
+
+def is_joined(items: Items) -> bool:
+    """Return whether the rows of `items` depended on each other, or on a calendar, in the past."""
+    return joins_rows(items, items.history.first + np.arange(items.history.periods))
+
+
+def expected_index(model: Model, history: ItemHistory, origin: int, periods: int) -> np.ndarray:
+    """Return the index that `model` expects each row to follow, as known before `origin`."""
+    return forecasts.blended(*indices(model, history, origin, periods), float(model.trust))
+
+
+class JointHistory(NamedTuple):
+    """Some levels, made ready to be run together through periods of a history.
+
+    Attributes:
+        demand: That of each row's own customers, with the forecast where it is not `known`.
+    """
+
+    joint: JointLines
+    course: Course
+    start: StockState
+    demand: Float[np.ndarray, "periods rows"]
+    known: Bool[np.ndarray, "periods rows"]
+
+    @classmethod
+    def of(
+        cls,
+        items: Items,
+        model: Model,
+        strategy: Strategy,
+        levels: LineLevels,
+        forecast: Forecast,
+        when: range,
+        origin: int,
+    ) -> Self:
+        """Return the periods `when`. The seasons of `model` are those known before `origin`."""
+        history, network, shape = items.history, network_of(items), (len(when), len(items))
+        slots = (np.asarray(line.supplier) for line in (strategy.fast, strategy.slow))
+        steps = diagnostics.unit_steps(history.demand[:, :origin])
+        joint = joint_lines(items, *slots, np.asarray(unit_costs(strategy.stocks)[1]), steps)  # type: ignore[call-arg]
+        levels, forecast = jax.tree.map(lambda a: np.broadcast_to(a, shape), (levels, forecast))
+        index = expected_index(
+            model, history, origin, when.stop + joint.stocks.pipeline_length + HORIZON
+        )
+        by_line, index = cast(Levels, joint.picked(levels)), index[:, when.start :]
+        course = Course.of(joint, network, history.first + when.start, by_line, forecast[:2], index)
+
+        flow = forecast.level * index[:, : len(when)].T
+        demand, expected = history.demand, flow
+        if network.own_demand is not None:
+            hubs = np.isin(np.arange(len(items)), network.parent)
+            demand = np.where(hubs[:, None], network.own_demand[:, -history.periods :], demand)
+            expected = np.where(hubs, course.situations.reserve, flow)
+        demand = demand[:, when.start : when.stop].T
+        known = ~np.isnan(demand)
+        start = _opening_state(joint, network.parent, course.situations.levels.level[0], flow[0])
+        return cls(joint, course, start, np.asarray(standing_in(expected, demand, known)), known)
+
+    def run(self, numbers: SharedNumbers, sampling: Sampling) -> JointRun:
+        """Return what happens. Stock and shortages count only where demand is known."""
+        found = run(self.joint, numbers, self.course, self.start, self.demand, sampling.seed)
+        return found._replace(
+            keeping=scored(found.keeping, self.known), unmet=scored(found.unmet, self.known)
+        )
+
+    def by_row(self, numbers: Mapping[str, float], sampling: Sampling) -> HistoryRun:
+        """Return what `on_history` would, but with all that the rows share."""
+        found = self.run(numbers_of(numbers), sampling)
+        return HistoryRun(
+            *map(np.asarray, (found.keeping + found.buying, found.unmet, found.inventory))
+        )
+
+    def tuned(self, sampling: Sampling) -> dict[str, float]:
+        """Return the shared numbers that would have cost least, once the first orders arrived."""
+        settling = min(self.joint.stocks.pipeline_length + 1, len(self.demand) // 2)
+
+        def cost(numbers: SharedNumbers) -> float:
+            found = self.run(numbers, sampling)
+            return float((found.keeping + found.buying)[settling:].sum(dtype=float))
+
+        return tuned_numbers(self.joint, cost)
+
+
+def _opening_state(
+    joint: JointLines, parent: np.ndarray, level: np.ndarray, flow: np.ndarray
+) -> StockState:
+    """Return a state in whole units, with full pipelines and each echelon near its level."""
+    lines, count = joint.stocks.lines, len(flow)
+    flow, slow = np.round(flow), joint.used & (np.asarray(lines.rank) > 0)
+    lead_time, position = (
+        np.bincount(lines.stock, slow * x, count) for x in (lines.lead_time, level)
+    )
+    position = np.round(position) - flow
+    inventory = np.maximum(position - added_up(position, parent, count) - lead_time * flow, 0)
+    due = (flow * (k < lead_time) for k in range(joint.stocks.pipeline_length))
+    return StockState(inventory, tuple(due))
+
+
+def numbers_for(
+    items: Items,
+    model: Model,
+    strategy: Strategy,
+    origin: int,
+    sampling: Sampling,
+    constant: tuple[LineLevels, Forecast] | None = None,
+) -> dict[str, float]:
+    """Tune the shared numbers before `origin`, for the levels of `model` or `constant` ones."""
+    when = range(max(origin - _TUNED_ON, min(_FIRST_PERIODS, origin // 2)), origin)
+    if constant is None:
+        found = whole_levels(model, items.history, strategy, origin, when, sampling)
+        constant = found.levels, found.forecast
+    return JointHistory.of(items, model, strategy, *constant, when, origin).tuned(sampling)
+
+
+def fitted_numbers(items: Items, fitted: Fitted, sampling: Sampling) -> dict[str, float]:
+    """Return the shared numbers of a plan; none if its rows share nothing."""
+    items = items.latest()
+    if not is_joined(items):
+        return {}
+    strategy, constant = items.strategy(fitted.choice.best).at(fitted.shortage_cost), None
+    if fitted.method != FOLLOWING:
+        moments = (np.where(fitted.ruled, x, 0) for x in (fitted.demand.mean, fitted.demand.std))
+        constant = fitted.levels, Forecast.steady(*moments)
+    return numbers_for(items, fitted.model, strategy, items.history.periods, sampling, constant)

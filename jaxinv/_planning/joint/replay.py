@@ -1,0 +1,218 @@
+"""Run all lines together through some periods of demand, and tune their shared numbers on that."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxinv._dynamics.period import fees
+from jaxinv._dynamics.rollout import Paths, Period, rollout
+from jaxinv._dynamics.scenarios import Draws, draw_deliveries
+from jaxinv._model.sharing import completed
+from jaxinv._model.stocks import StockState
+from jaxinv._planning.joint.deciding import SharedNumbers, Situation, choice_in
+from jaxinv._planning.joint.lines import ROLES, JointLines
+from jaxinv._planning.sourcing.network import SupplyNetwork
+from jaxinv._runtime.arrays import Numeric
+from jaxinv._runtime.compiling import program, work
+from jaxinv._tuning.search import Seed, key_of
+from jaxinv.policies._levels import Levels
+
+# Periods in one call, so that runs of every length share a program.
+_BLOCK = 13
+HORIZON = 64
+"""For so many periods after an order's arrival the season counts, and a closure is looked past."""
+_LONGEST_CLOSURE = 400
+_TIMING = SharedNumbers._fields[:-1]
+NAMES = *_TIMING, *ROLES
+"""Of the shared numbers, as a plan stores them."""
+# The moves of the search. A number must gain this share of the cost, or it may be fitted to luck.
+_STRIDES, _LEAST_GAIN, _FURTHEST = (0.5, 0.25), 0.004, 2.0
+# A history holds few order cycles, so the numbers that suit it best count only for this much.
+_SHRINKAGE = 0.5
+
+
+def numbers_of(named: Mapping[str, float]) -> SharedNumbers:
+    """Return the numbers that are stored under `NAMES`. One that is missing is 0."""
+    values = np.array([named.get(name, 0.0) for name in NAMES])
+    return SharedNumbers(*map(np.array, values[: len(_TIMING)]), values[len(_TIMING) :])  # type: ignore[call-arg]
+
+
+class Course(NamedTuple):
+    """What is known in each of some periods.
+
+    Attributes:
+        index_sums: The sum of each row's index before each period, and on into the future.
+    """
+
+    situations: Situation
+    index_sums: Float[np.ndarray, "ahead rows"]
+
+    @classmethod
+    def of(
+        cls,
+        joint: JointLines,
+        network: SupplyNetwork,
+        first: int,
+        levels: Levels,
+        forecast: tuple[np.ndarray, np.ndarray],
+        index: Float[np.ndarray, "rows ahead"],
+    ) -> Self:
+        """Return the course from the calendar's period `first`. `levels` are by period and line."""
+        (periods, _), lines, stocks = forecast[0].shape, joint.stocks.lines, joint.stocks
+        usual = Levels(0.0, np.inf, np.inf, lines.terms.least / 2, 0.0)
+        given = (x if own is None else own for own, x in zip(levels[:5], usual, strict=False))
+        level, point, *rest = (np.broadcast_to(x, (periods, len(joint.used))) for x in given)
+        # Only the fast line of a dual index leaves out what is due after its own lead time.
+        within = np.where(
+            (lines.rank == 0) & np.isinf(point), lines.lead_time, stocks.pipeline_length
+        )
+        levels = Levels(np.where(joint.used, level, 0), point, *rest, within.astype("int32"))  # type: ignore[call-arg]
+        is_open = network.open_in(first + np.arange(periods + _LONGEST_CLOSURE))
+        more = stocks.supplier_count - len(network.suppliers)
+        is_open, now = (
+            np.pad(is_open, ((0, 0), (0, more)), constant_values=True),
+            np.arange(len(is_open))[:, None],
+        )
+        opens = np.minimum.accumulate(np.where(is_open, now, len(now))[::-1])[::-1]
+        gap = (opens[1:] - now[:-1])[:periods].astype(float)
+        reserve = _own_share(network) * forecast[0]
+        wanted = np.full(level.shape, np.nan)
+        situations = Situation(levels, *forecast, reserve, is_open[:periods], gap, wanted)
+        return cls(situations, np.pad(np.cumsum(index.T, axis=0), ((1, 0), (0, 0))))
+
+    def part(self, start: int, periods: int, lead_time: int) -> "Course":
+        """Return so many periods from `start`, with the last one repeated if there are too few."""
+        now = start + np.arange(periods)
+        situations = jax.tree.map(lambda a: a.take(now, axis=0, mode="clip"), self.situations)
+        ahead = start + np.arange(periods + lead_time + HORIZON)
+        beyond = np.maximum(ahead - len(self.index_sums) + 1, 0)[:, None]
+        sums = self.index_sums.take(ahead, axis=0, mode="clip") + beyond
+        return Course(situations, sums - sums[:1])
+
+
+def _own_share(network: SupplyNetwork) -> Float[np.ndarray, " rows"]:
+    """Return the part of each hub's demand that is its own customers'; 0 for other rows."""
+    if network.own_demand is None:
+        return np.zeros(len(network.parent))
+    own = np.nansum(network.own_demand, axis=1)
+    total, count = own, len(own)
+    for _ in range(count):
+        larger = own + np.bincount(network.parent + 1, total, count + 1)[1:]
+        if np.array_equal(larger, total):
+            break
+        total = larger
+    return np.where(np.isin(np.arange(count), network.parent), own / np.maximum(total, 1e-30), 0)
+
+
+def summing(joint: JointLines, sums: Numeric, period: Array | int) -> Callable[[Array], Array]:
+    """Return what gives each line's index, summed over so many periods from `period`."""
+    rows, sums = joint.stocks.lines.stock, jnp.asarray(sums)
+
+    def index_until(periods: Array) -> Array:
+        place = jnp.asarray(period, float) + periods
+        left = jnp.clip(jnp.floor(place), 0, len(sums) - 2)
+        low, high = (sums[left.astype("int32") + k, rows] for k in (0, 1))
+        return low + (place - left) * (high - low) - sums[period, rows]
+
+    return index_until
+
+
+class JointRun(NamedTuple):
+    """What happened in each period.
+
+    Attributes:
+        keeping: What stock and shortages cost.
+        buying: What orders cost, beyond each unit's least price.
+        fees: What each line paid besides its goods, with its part of its supplier's shared costs.
+    """
+
+    keeping: Float[Numeric, "periods rows"]
+    buying: Float[Numeric, "periods rows"]
+    unmet: Float[Numeric, "periods rows"]
+    inventory: Float[Numeric, "periods rows"]
+    orders: Float[Numeric, "periods lines"]
+    fees: Float[Numeric, "periods lines"]
+
+
+def run(
+    joint: JointLines,
+    numbers: SharedNumbers,
+    course: Course,
+    start: StockState,
+    demand: Float[np.ndarray, "periods rows"],
+    seed: Seed,
+    first_orders: Float[np.ndarray, " lines"] | None = None,
+) -> JointRun:
+    """Run from `start` through `demand`. Any `first_orders` are placed in the first period."""
+    paths, parts, stocks = Paths.starting(joint.stocks, start), [], joint.stocks
+    for first in range(0, len(demand), _BLOCK):
+        part = course.part(first, _BLOCK, stocks.pipeline_length)
+        units = demand.take(first + np.arange(_BLOCK), axis=0, mode="clip")
+        placed = np.full((_BLOCK, len(joint.used)), np.nan)
+        placed[0] = placed[0] if first or first_orders is None else first_orders
+        with work("heavy" if len(joint.used) > 2000 else "intricate"):
+            paths, found = _block(
+                joint, numbers, part, paths, units, placed, seed + np.uint32(first)
+            )
+        parts.append(found)
+    return jax.tree.map(lambda *each: np.concatenate(each)[: len(demand)], *jax.device_get(parts))
+
+
+@program
+def _block(
+    joint: JointLines,
+    numbers: SharedNumbers,
+    course: Course,
+    paths: Paths,
+    demand: Array,
+    placed: Array,
+    seed: Seed,
+) -> tuple[Paths, JointRun]:
+    stocks = joint.stocks
+
+    def decide(_: Array, state: StockState, signal: tuple) -> tuple[Array, None]:
+        period, now, placed = signal
+        index_until = summing(joint, course.index_sums, period)
+        orders = choice_in(joint, numbers, now, index_until, state).orders()
+        return jnp.where(jnp.isnan(placed), orders, placed), None
+
+    def observe(_: None, period: Period) -> tuple[None, JointRun]:
+        record = period.record
+        keeping = record.holding_cost + record.shortage_cost
+        buying = record.cost - keeping - stocks.by_stock(joint.least_price * record.deliveries)
+        paid = fees(stocks, record.orders, record.placed)
+        return None, JointRun(keeping, buying, record.unmet, record.inventory, record.orders, paid)
+
+    draws = Draws(demand, draw_deliveries(stocks, key_of(seed), demand.shape[:1]))
+    signals = jnp.arange(_BLOCK, dtype="int32"), course.situations, placed
+    paths, _, found = rollout(stocks, decide, paths, draws, observe, None, signals=signals)
+    return paths, found
+
+
+def tuned_numbers(joint: JointLines, cost: Callable[[SharedNumbers], float]) -> dict[str, float]:
+    """Return the numbers with the least `cost`, by moving each in turn while that gains."""
+    assert joint.stocks.sharing is not None
+    shared = completed(joint.stocks.sharing.terms, joint.stocks.supplier_count)
+    waits = np.asarray(shared.rewards_waiting)[joint.stocks.lines.supplier] & joint.used
+    roles: Int[np.ndarray, " n"] = np.unique(
+        np.asarray(joint.role)[waits | (joint.in_tree & joint.used)]
+    )
+    names = [ROLES[role] for role in roles] + [*_TIMING[:3]] * bool(waits.any())
+    names += ["volume_value"] * bool(np.any(shared.container_cost))
+    best = dict.fromkeys(names, 0.0)
+    least = cost(numbers_of(best)) if names else 0.0
+    for stride in _STRIDES:
+        for name in names:
+            for move in stride, -stride:
+                before = least
+                while abs((tried := best | {name: best[name] + move})[name]) <= _FURTHEST:
+                    if not (found := cost(numbers_of(tried))) < least - _LEAST_GAIN * abs(least):
+                        break
+                    best, least = tried, found
+                if least < before:
+                    break
+    return {name: _SHRINKAGE * number for name, number in best.items()}
