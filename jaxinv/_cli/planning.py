@@ -42,6 +42,7 @@ def plan(
     item: Annotated[
         list[str] | None, takes("COLUMN", "Names the item. Repeat it for several columns.")
     ] = None,
+    site: Annotated[str | None, takes("COLUMN", "Names the site, if the terms have sites.")] = None,
     period: Annotated[str | None, takes("COLUMN", "Holds period numbers or dates.")] = None,
     demand: Annotated[str | None, takes("COLUMN", "Holds the quantities.")] = None,
     in_stock: options.InStock = None,

@@ -16,7 +16,7 @@ from jaxinv._planning.joint.history import JointHistory, is_joined, numbers_for
 from jaxinv._planning.replay import HistoryRun, LongRunMeans, long_run, on_history, stopped
 from jaxinv._planning.result import METHODS, Backtest, Trace
 from jaxinv._planning.settings import AUTO, FOLLOWING, STEADY, FitOptions
-from jaxinv._planning.steady.fitting import lives_before, steady_demand
+from jaxinv._planning.steady.fitting import lives_before, steady_demand, with_sites_covered
 from jaxinv._planning.steady.tuning import SupplierChoice, best_constant_levels, tuned_levels
 from jaxinv._runtime.devices import side_by_side
 from jaxinv._tuning.starts.textbook import Forecast, LineLevels, Strategy
@@ -79,8 +79,8 @@ class RollingBacktest(NamedTuple):
 
     @property
     def demand(self) -> Float[np.ndarray, "periods items"]:
-        """That of the periods that count."""
-        return self.items.history.demand[:, -len(self.runs[STEADY].cost) :].T
+        """That of each row's own customers, in the periods that count."""
+        return self.items.customers[:, -len(self.runs[STEADY].cost) :].T
 
     def saving(self) -> tuple[float, float]:
         """Return what following saved on steady levels, as a share of their cost, and its error.
@@ -109,7 +109,8 @@ class RollingBacktest(NamedTuple):
                 found[f"{prefix}_cost"] = cost + price * units / np.maximum(periods, 1)
                 found[f"{prefix}_fill_rate"] = fill_rate
         if method == FOLLOWING and (predicted := self.predicted) is not None:
-            bought = np.where(predicted.deliveries.any(1), predicted.deliveries.sum(1), np.nan)
+            alone = predicted.deliveries.any(1) & ~self.items.tree.joined
+            bought = np.where(alone, predicted.deliveries.sum(1), np.nan)
             found["backtest_periods"] = periods
             found["backtest_predicted_cost"] = predicted.cost + price * bought
             found["backtest_predicted_fill_rate"] = predicted.fill_rate + 0 * bought
@@ -226,7 +227,7 @@ def _moving(
         models = dict.fromkeys(strategies, model) | {"smoothing": Model.textbook(model.seasons)}
         when = span.start, span, options.sampling
         found = {
-            name: fitting.whole_levels(models[name], items.history, strategy, *when)
+            name: fitting.whole_levels(models[name], items, strategy, *when)
             for name, strategy in strategies.items()
         }
         parts.append(found)
@@ -259,13 +260,12 @@ def _steady(conditions: _Conditions, options: FitOptions) -> _Ordering:
             levels = found.levels
         else:
             levels = tuned_levels(sampling, strategy, task.atoms, task.steps)
+        levels = with_sites_covered(items, strategy, levels, demand, planned)
         parts += [(planned, levels)] * len(span)
     assert strategy is not None
     planned, levels = jax.tree.map(lambda *each: np.stack(each), *parts)
     when = range(spans[0].start, spans[-1].stop)
-    textbook = fitting.whole_levels(
-        Model.textbook(), seen[0].history, strategy, when.start, when, sampling
-    )
+    textbook = fitting.whole_levels(Model.textbook(), seen[0], strategy, when.start, when, sampling)
     levels = jax.tree.map(lambda *both: np.where(planned, *both), levels, textbook.levels)
     return _Ordering(strategy, stopped(levels, textbook.zero_run > 0))
 
@@ -337,7 +337,7 @@ def choose_method(
     # A history that is too small to learn from is backtested only for the sake of a baseline.
     if tested is not None and training.steps_for(tested.items.history.demand):
         return _by_backtest(tested)
-    return _by_flags(items.tempered(items.history.periods).latest().history.demand)
+    return _by_flags(items.tempered(items.history.periods).latest().customers)
 
 
 def _by_backtest(tested: RollingBacktest) -> tuple[str, str]:

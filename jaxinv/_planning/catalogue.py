@@ -19,6 +19,7 @@ from jaxinv._io.tables.meaning import net_amounts
 from jaxinv._io.tables.numerals import FLAGS
 from jaxinv._io.tables.roles import spellings
 from jaxinv._io.tables.sources import Source
+from jaxinv._planning.sites.tree import SiteTree
 from jaxinv._runtime.errors import InputError
 
 MAX_PERIODS_AHEAD = 2100
@@ -57,6 +58,7 @@ class Catalogue:
         sales_layout, forecast_layout: Where in its table each value was, by these periods.
         rules: How the periods lie among the days.
         planned_peaks: If it was joined to a plan's history, each item's largest sale in that.
+        tree: Which row supplies which, once the rows of any hubs have been added.
     """
 
     item_columns: tuple[str, ...]
@@ -76,6 +78,7 @@ class Catalogue:
     forecast_layout: TableLayout | None = None
     rules: CalendarRules = dataclasses.field(default_factory=CalendarRules)
     planned_peaks: dict[tuple[str, ...], float] = dataclasses.field(default_factory=dict)
+    tree: SiteTree | None = None
 
     def warn(self, stacklevel: int) -> None:
         """Issue the notes that are warnings. `stacklevel` counts from the caller."""

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import numpy as np
@@ -17,6 +17,8 @@ from jaxinv._planning import outliers
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.service import ServiceTargets
 from jaxinv._planning.settings import PlanSettings
+from jaxinv._planning.sites.echelons import EchelonTerms
+from jaxinv._planning.sites.tree import SiteTree
 from jaxinv._planning.sourcing.network import SupplyNetwork
 from jaxinv._planning.sourcing.rows import network_of, terms_by_row
 from jaxinv._planning.terms import Net, service_of
@@ -58,6 +60,23 @@ class ItemHistory(NamedTuple):
         skipped = max(self.periods - periods, 0)
         kept = jax.tree.map(lambda a: a[:, skipped:], self[:3])
         return ItemHistory._make([*kept, self.groups, self.first + skipped])
+
+    def of_echelons(self, tree: SiteTree) -> Self:
+        """Return the history with that of each hub's sites added to its own."""
+        demand = tree.demand(self.demand)
+        stocked = np.where(tree.hubs[:, None], ~np.isnan(demand), self.in_stock)
+        forecast = None if self.forecast is None else tree.demand(self.forecast)
+        # Before any site's first sale, demand is unknown although nothing was out of stock.
+        stocked |= tree.total(~self.in_stock) == 0
+        return self._replace(demand=demand, in_stock=stocked, forecast=forecast)
+
+    def without(self, rows: Bool[np.ndarray, " items"]) -> Self:
+        """Return the history with nothing known of these `rows`."""
+        demand, forecast = (
+            x if x is None else np.where(rows[:, None], np.nan, x)
+            for x in (self.demand, self.forecast)
+        )
+        return self._replace(demand=cast(np.ndarray, demand), forecast=forecast)
 
     def without_accidents(self, origin: int | None = None) -> Self:
         """Return the history with a usual value in each wild cell, as judged before `origin`."""
@@ -142,12 +161,15 @@ class Items:
     """A catalogue that is ready to be fitted.
 
     Attributes:
-        history: What estimates are made from: the `recorded` one, without its accidents.
-        stocks: With a line for each supplier. Prices are net of each item's lowest.
+        history: What estimates are made from: the `recorded` one, without its accidents. At a hub
+            that of its sites is added.
+        stocks: With a line for each supplier. Prices are net of each item's lowest, and at sites
+            the costs and lead times are those of the `echelons`.
         terms: Each item's own. An item whose terms are wrong has another's, and no known demand.
         errors: What is wrong with those, by row.
         batching: Whether any item has a reason to order in batches.
         network: What joins the rows, if the terms have tables of suppliers or sites.
+        echelons: What the rows' levels are set for, if any row supplies another.
     """
 
     history: ItemHistory
@@ -160,6 +182,7 @@ class Items:
     batching: bool
     settings: PlanSettings
     network: SupplyNetwork | None = None
+    echelons: EchelonTerms | None = None
 
     def __len__(self) -> int:
         return len(self.terms)
@@ -174,6 +197,19 @@ class Items:
         """What a unit short costs, net of the price and before any target raises it."""
         return np.asarray(self.stocks.shortage_cost)
 
+    @property
+    def tree(self) -> SiteTree:
+        """Which row supplies which."""
+        return SiteTree(np.full(len(self), -1)) if self.echelons is None else self.echelons.tree
+
+    @property
+    def customers(self) -> Float[np.ndarray, "items periods"]:
+        """The demand of each row's own customers, which may be added up over the rows."""
+        if self.network is None or self.network.own_demand is None:
+            return self.history.demand
+        own = self.network.own_demand[:, -self.history.periods :]
+        return np.where(self.tree.hubs[:, None], own, self.history.demand)
+
     def by_supplier(self, by_line: np.ndarray) -> np.ndarray:
         """Return a value of each line as a table, by item and supplier."""
         return np.reshape(by_line, (len(self), -1))
@@ -187,13 +223,22 @@ class Items:
 
     def as_of(self, origin: int) -> "Items":
         """Return the items as a backtest may see them: no cell from `origin` on judges another."""
-        return dataclasses.replace(self, history=self.recorded.without_accidents(origin))
+        return self.knowing(self.recorded.without_accidents(origin))
+
+    def knowing(self, own: ItemHistory) -> "Items":
+        """Return the items with this history of their `own` customers."""
+        if self.echelons is None or self.network is None:
+            return dataclasses.replace(self, history=own)
+        demand = np.where(self.echelons.selling[:, None], own.demand, 0)
+        network = dataclasses.replace(self.network, own_demand=demand)
+        return dataclasses.replace(self, history=own.of_echelons(self.tree), network=network)
 
     def tempered(self, origin: int) -> "Items":
         """Return the items for learning what they share, from the periods before `origin`."""
-        demand, forecast = outliers.tempered(self.history.demand, self.history.forecast, origin)
-        history = self.history._replace(demand=demand, forecast=forecast)
-        return dataclasses.replace(self, history=history)
+        # A hub repeats its sites' peaks, so it must not vouch for them.
+        own = self.history if self.echelons is None else self.recorded.without_accidents(origin)
+        demand, forecast = outliers.tempered(own.demand, own.forecast, origin)
+        return self.knowing(own._replace(demand=demand, forecast=forecast))
 
     def for_steady_levels(self, tuned: np.ndarray | bool = True) -> "Items":
         """Return the items, with the orders of the `tuned` ones inflated by a `steadying_factor`.
@@ -245,7 +290,27 @@ def clean(catalogue: Catalogue, settings: PlanSettings, *, planning: bool = Fals
     own, batching = [usable[k] for k in rows], bool(np.any(stocks.lines.batching))
     both = history.without_accidents(), history
     parts = stocks.take(rows), candidates, targets, own, failed, batching, settings, network
-    return Items(*both, *parts)
+    items = Items(*both, *parts)
+    return items if catalogue.tree is None else _in_echelons(items, catalogue.tree)
+
+
+def _in_echelons(items: Items, tree: SiteTree) -> Items:
+    """Return `items`, with the history and the terms by which the levels of sites are set."""
+    assert items.network is not None
+    filled = items.network.supplier >= 0
+    tree = SiteTree(np.where(filled.any(axis=1), tree.parent, -1))
+    if not tree.hubs.any():
+        return items
+    selling = np.any(items.recorded.demand > 0, axis=1)
+    echelons = EchelonTerms.of(tree, items.stocks, filled, selling)
+    real = items.shortage_cost
+    return dataclasses.replace(
+        items,
+        stocks=echelons.planned(items.stocks),
+        targets=None if items.targets is None else echelons.aiming(items.targets),
+        network=dataclasses.replace(items.network, parent=tree.parent, shortage_cost=real),
+        echelons=echelons,
+    ).knowing(items.history)
 
 
 def _history(catalogue: Catalogue, settings: PlanSettings) -> ItemHistory:

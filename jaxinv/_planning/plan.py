@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxinv._io.tables.calendars import CalendarRules
+from jaxinv._io.tables.cells import option
 from jaxinv._io.tables.choices import Choices, Columns, Where
 from jaxinv._io.tables.history import Reading
 from jaxinv._io.tables.periods import portable
@@ -42,6 +43,7 @@ from jaxinv._planning.result import Plan, all_columns, tabulated
 from jaxinv._planning.rows import Fitted, rows_of
 from jaxinv._planning.service import CATALOGUE, IMPLIED, ITEM
 from jaxinv._planning.settings import AUTO, FOLLOWING, STEADY, FitOptions, PlanSettings
+from jaxinv._planning.sites.hubs import with_hubs
 from jaxinv._planning.sourcing.document import stated_terms
 from jaxinv._planning.sourcing.reading import read_supply
 from jaxinv._planning.sourcing.tables import TableReading
@@ -58,6 +60,10 @@ _LONGEST_CYCLE = 1000
 _SERVICE_NOTE = (
     "Service targets are set {}. The service reached is that of {} Backtests and savings count "
     "shortages at the cost that the targets imply; the column cost does not."
+)
+_SITES_NOTE = (
+    "The levels and the mean of a hub count its sites too. A site's cost and fill_rate assume that "
+    "its source is never short; the rolling backtest does not."
 )
 _BY = {ITEM: "by item", CATALOGUE: "across the catalogue"}
 _REACHED = {
@@ -106,6 +112,7 @@ def plan(
     key: PRNGKeyArray,
     method: str = "auto",
     item: str | Sequence[str] | None = None,
+    site: str | None = None,
     period: str | None = None,
     demand: str | None = None,
     in_stock: Source | None = None,
@@ -148,6 +155,9 @@ def plan(
             each item for all time; "auto" chooses by a rolling backtest, and says why.
         item: The column or columns that name an item; "" makes all rows one item. Like `period`
             and `demand`, it is guessed where there is no doubt.
+        site: The column of sites, for terms that have the table `sites`. An item gets a row at
+            each site that sells it, and at each that supplies those. The levels of such a hub
+            count all stock at its sites, and on the way to them.
         period, demand: Their columns. Leave both out if there is a column for each period.
         in_stock: A table shaped like the history, or a column of it. Sales in a period out of
             stock are not taken for demand.
@@ -243,6 +253,7 @@ def plan(
     }
     later: dict[str, Any] = {"negate": negate, "undated": undated, "time_zone": time_zone}
     later |= {"items_in_columns": items_in_columns, "year_start": year_start}
+    later |= {"site": site}
     reading |= {k: value for k, value in later.items() if value != getattr(Reading, k)}
     beside = {"in_stock": in_stock, "forecast": forecast, "group": group}
     choices = Choices.of(columns, where)
@@ -277,6 +288,12 @@ def _read(sources: _Sources) -> Inputs:
         # Lead times in tables or with units are known only once the periods are.
         reading["forecast_lead"] = lead
         catalogue = read_catalogue(sources.history, known=(), **beside, **reading)
+    if reading.pop("site", None) is not None and not (sourcing and sourcing.sites):
+        raise InputError(
+            f"{option('site')} is given, but the terms have no table of sites. Add one, or name "
+            f"that column with {option('item')} too, and each site buys for itself."
+        )
+    catalogue = with_hubs(catalogue, sourcing)
     catalogue.warn(stacklevel=4)
     _check_names(catalogue.item_columns, [supplier.name for supplier in terms.suppliers])
     aimed = any(name in MEASURES for row in changes.rows.values() for _, name in row)
@@ -339,6 +356,7 @@ def _report(findings: _Findings, options: FitOptions) -> Plan:
             prices={item: cost for item, row, cost in priced if IMPLIED in row},
         )
     settings = dataclasses.replace(settings, joint=fitted_numbers(items, fitted, options.sampling))
+    notes += [_SITES_NOTE] * (items.echelons is not None)
     if IMPLIED in table:
         notes.append(_SERVICE_NOTE.format(_BY[settings.service_by], _REACHED[method]))
     summary = None

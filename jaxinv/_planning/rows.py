@@ -48,6 +48,7 @@ _FRACTIONS, _COARSE = (1 / 16, 1 / 8, 1 / 6, 1 / 4, 1 / 3, 1 / 2), 0.15
 # The solutions of so many items are held at once.
 _SOLVED_AT_ONCE = 512
 _BOUND_NOTE = "An upper bound, for demand that stays as it is."
+_SITE_NOTE = "Not computed, since the item's sites depend on each other."
 _TARGET_NOTE = "Not computed, since the item has a service target."
 
 
@@ -118,7 +119,7 @@ def named_rule(items: Items, place: int, levels: LineLevels, row: int) -> Policy
 def rows_of(items: Items, fitted: Fitted, options: FitOptions) -> list[Cells]:
     """Return each item's row: its status, its rule, and what that rule is expected to do."""
     options.progress("Pricing the levels", 0.0)
-    rows, ruled = [], fitted.ruled
+    rows, ruled, hubs = [], fitted.ruled, items.tree.hubs
     described = zip(fitted.cells, _predictions(items, fitted, options), strict=True)
     reached = None if fitted.service is None else fitted.service.reached
     for k, (cells, predicted) in enumerate(described):
@@ -133,7 +134,9 @@ def rows_of(items: Items, fitted: Fitted, options: FitOptions) -> list[Cells]:
         row |= columns.safety_stocks(row)
         if fitted.method == STEADY and "fast_supplier" not in row:
             del row["fast_lead_time_demand"]
-        if net.terms.service and fitted.service is not None and reached is not None:
+        if hubs[k] and items.targets is not None and items.targets.least[k].any():
+            row[service.IMPLIED] = net.gross(fitted.shortage_cost[k])
+        elif net.terms.service and fitted.service is not None and reached is not None:
             units, periods = fitted.service.asked[k]
             mean = units / max(periods, 1)
             row |= service.service_cells(net, fitted.shortage_cost[k], reached[k], mean)
@@ -148,7 +151,9 @@ def _predictions(items: Items, fitted: Fitted, options: FitOptions) -> Iterator[
     choice, demand, mean = fitted.choice, fitted.demand, fitted.demand.mean
     # What a target adds to the cost of a shortage is never paid.
     real = items.shortage_cost if items.targets is None else items.targets.shortage
-    strategy = items.strategy(choice.best).at(real)
+    strategy, hubs = items.strategy(choice.best).at(real), items.tree.hubs
+    if items.echelons is not None:
+        strategy = items.echelons.at_real_costs(strategy)
     estimate = long_run(options.sampling, strategy, fitted.levels, demand.atoms)
     cost = estimate.cost + items.price * mean
     soon, late = (line.lead_time_moments[0] + 1 for line in (strategy.fast, strategy.slow))
@@ -166,12 +171,13 @@ def _predictions(items: Items, fitted: Fitted, options: FitOptions) -> Iterator[
         "std": demand.std,
         "lead_time_demand": mean * late,
         "fast_lead_time_demand": np.where(strategy.single, np.nan, near),
-        "cost": cost,
-        "standard_error": standard_error(estimate.costs),
-        "fill_rate": estimate.fill_rate,
+        # Those of a hub would be of its echelon, and count its sites twice.
+        "cost": np.where(hubs, np.nan, cost),
+        "standard_error": np.where(hubs, np.nan, standard_error(estimate.costs)),
+        "fill_rate": np.where(hubs, np.nan, estimate.fill_rate),
         **{f"{name}.share": shares[:, k] for k, name in enumerate(names)},
         "single_supplier": np.where(np.isnan(choice.saving), "", names[choice.single % len(names)]),
-        "single_cost": cost + choice.saving,
+        "single_cost": np.where(hubs, np.nan, cost + choice.saving),
         "saving": choice.saving,
         "saving_percent": 100 * choice.saving / (cost + choice.saving + 1e-30),
     }
@@ -191,13 +197,15 @@ class _Relaxation(NamedTuple):
 def _gaps(items: Items, fitted: Fitted, cost: np.ndarray, options: FitOptions) -> list[Cells]:
     """Return the cells on the gap of each item's `cost`. An item with a target has none."""
     wanted = fitted.ruled if items.targets is None else fitted.ruled & ~items.targets.aimed
+    joined = items.tree.joined
+    wanted = wanted & ~joined
     bounds = _lower_bounds(items, fitted.demand.atoms, wanted, options.exact_gaps)
     percents = _percent(items, fitted.demand.mean, cost, bounds)
     found: list[Cells] = [
         {"gap_percent": percent, "gap_to": "bound", "gap_note": _BOUND_NOTE}
         if own
-        else {"gap_note": _TARGET_NOTE}
-        for own, percent in zip(wanted, percents.tolist(), strict=True)
+        else {"gap_note": _SITE_NOTE if among else _TARGET_NOTE}
+        for own, among, percent in zip(wanted, joined, percents.tolist(), strict=True)
     ]
     rows = np.flatnonzero(wanted & options.exact_gaps & (fitted.demand.mean > 0))
     for first in range(0, len(rows), _SOLVED_AT_ONCE):

@@ -94,16 +94,19 @@ def find_roles(
     demand: str | None,
     beside: Collection[int] = (),
     group: int | None = None,
+    site: str | None = None,
 ) -> Roles:
     """Find the columns that the user did not name, from their headings and contents.
 
     `beside` lists columns that are used for something else, such as a forecast. The `group` column
-    names the items only if no other does.
+    names the items only if no other does. The `site` column is the last that names them.
     """
+    last = [] if site is None else [table.position(site)]
     items = list(dict.fromkeys(table.position(name) for name in item or () if name))
+    items = [k for k in items if k not in last]
     named = {"period": period, "demand": demand}
     given = {role: table.position(name) for role, name in named.items() if name is not None}
-    taken = [*items, *given.values()]
+    taken = [*items, *last, *given.values()]
     if len(set(taken)) < len(taken):
         raise InputError("The item, the period and the demand must be different columns.")
     if clash := [table.columns[k] for k in beside if k in taken]:
@@ -152,14 +155,15 @@ def find_roles(
                     f"the items, name them with {option('item')}.",
                     items_in_columns=True,
                 )
-            if len(places) == 1 and _tells_apart(table, places[0], items[0]):
+            if not last and len(places) == 1 and _tells_apart(table, places[0], items[0]):
                 items = sorted([*items, *places])
                 table.notes.append(f"Kept each {quoted(table.columns[places[0]])} apart.")
-        elif item is None and len(table.rows) > 1:
+        elif item is None and not last and len(table.rows) > 1:
             raise InputError(
                 f"{table.name} has a column for each period, but none that names the items. "
                 f"Add one, or set {option('item')} to '' to add the rows up."
             )
+        items += last
         if unused := [
             name for k, name in enumerate(table.columns) if k not in {*across, *items, group}
         ]:
@@ -176,7 +180,7 @@ def find_roles(
         items = [choose("item", rest)] if _names_items(table, rest[0], when) else []
     if item is None and not items:
         items = spare
-    return Roles(items, when, [amount], years[0] if len(years) == 1 else None)
+    return Roles(items + last, when, [amount], years[0] if len(years) == 1 else None)
 
 
 def without_role(table: Sheet) -> list[int]:

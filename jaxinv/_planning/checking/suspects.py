@@ -78,7 +78,8 @@ class Screening(NamedTuple):
     def peaks(self) -> Float[np.ndarray, " items"]:
         """The most that each item sold in a period, or is forecast to, but for the suspects."""
         sales, forecast = self.corrected.sales, self.corrected.forecast
-        return np.fmax.reduce(sales if forecast is None else np.hstack([sales, forecast]), axis=1)
+        own = np.fmax.reduce(sales if forecast is None else np.hstack([sales, forecast]), axis=1)
+        return own if (tree := self.corrected.tree) is None else tree.known_total(own)
 
     def by_item(self) -> dict[int, list[Suspect]]:
         """Return the suspects of each item that has any, as they bear on it alone."""

@@ -169,7 +169,9 @@ def fit_model(
     strategy, shortage_cost = items.strategy(places, rows), shortage_cost[rows]
     past = items.history.take(rows[: len(items)]).before(origin)
     groups = int(items.history.groups.max(initial=-1)) + 1
-    model = Model.textbook(forecasts.fit_seasons(past, items.settings.cycles, groups))
+    # A hub would bear out its sites' every accident a second time.
+    selling = past if items.echelons is None else past.without(items.tree.hubs[rows[: len(items)]])
+    model = Model.textbook(forecasts.fit_seasons(selling, items.settings.cycles, groups))
     lead_time = int(np.median(strategy.lead_times[1][: len(items)]))
     both = indices(model, past, origin, origin)
     rate, trust = forecasts.fit_smoothing(past.demand, *both, lead_time)
@@ -189,15 +191,15 @@ def fit_model(
 
 def whole_levels(
     model: Model,
-    history: ItemHistory,
+    items: Items,
     strategy: Strategy,
     origin: int,
     when: range,
     sampling: Sampling,
 ) -> MovingLevels:
     """Return `moving_levels`, in whole units for the items whose demand before `origin` was."""
-    found = moving_levels(model, history, strategy, origin, when, sampling)
-    steps = diagnostics.unit_steps(history.demand[:, :origin])
+    found = moving_levels(model, items.history, strategy, origin, when, sampling, items.echelons)
+    steps = diagnostics.unit_steps(items.history.demand[:, :origin])
     return found._replace(levels=rounded(found.levels, steps))
 
 
@@ -212,8 +214,8 @@ def levels_for_today(
         ahead = history.forecast[:, now : now + strategy.stocks.pipeline_length + 1]
         unsold = np.isnan(demand).all(axis=1) & ~np.isnan(ahead).all(axis=1)
         demand[unsold, -1] = np.nanmean(ahead[unsold], axis=1)
-    today = range(now, now + 1)
-    found = moving_levels(model, history._replace(demand=demand), strategy, now, today, sampling)
+    today, known = range(now, now + 1), history._replace(demand=demand)
+    found = moving_levels(model, known, strategy, now, today, sampling, items.echelons)
     forecast, levels = jax.tree.map(lambda a: np.asarray(a[0], float), found[:2])
     capacities = items.by_supplier(items.stocks.lines.terms.most)
     steps = np.array(list(map(_step, history.demand, capacities, forecast.error)))
@@ -273,7 +275,7 @@ def _replayed_service(
     demand, settling = items.history.demand[:, :origin], strategy.stocks.pipeline_length + 1
     counted = max(_USUAL_PERIODS, round(max(items.settings.cycles, default=0)), 8 * settling)
     start = max(origin - counted - settling, 0)
-    found = whole_levels(model, items.history, strategy, origin, range(start, origin), sampling)
+    found = whole_levels(model, items, strategy, origin, range(start, origin), sampling)
     unmet = on_history(sampling, strategy, found.levels, found.forecast, demand[:, start:].T).unmet
     age = np.cumsum(np.cumsum(demand > 0, axis=1) > 0, axis=1)
     known = np.where(age > settling + 1, demand, np.nan)[:, start + settling :]

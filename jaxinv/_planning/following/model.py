@@ -20,6 +20,7 @@ from jaxinv._planning.following import forecasts
 from jaxinv._planning.following.forecasts import Season, seasonal_index
 from jaxinv._planning.items import ItemHistory
 from jaxinv._planning.replay import Sampling, stopped
+from jaxinv._planning.sites.echelons import EchelonTerms
 from jaxinv._runtime.arrays import Numeric, running_sums
 from jaxinv._runtime.compiling import program
 from jaxinv._runtime.devices import in_chunks, over_devices, rows_at_once
@@ -116,6 +117,7 @@ def moving_levels(
     origin: int,
     when: range,
     sampling: Sampling,
+    echelons: EchelonTerms | None = None,
 ) -> MovingLevels:
     """Return the levels of the periods `when`, with the seasons known before period `origin`."""
     arrays, rest = eqx.partition(model.network, eqx.is_inexact_array)
@@ -132,7 +134,12 @@ def moving_levels(
     count = len(history.demand)
     forecast, levels = in_chunks(of, count, chunk_size(history, sampling.mesh), axis=1)
     run = discontinued(model, history, strategy.stocks.pipeline_length, origin)[np.array(when)]
+    if echelons is not None:
+        run = np.where(echelons.tree.supplying((run == 0).T & (forecast.level > 0).T).T, 0, run)
     forecast = forecast._replace(level=np.where(run > 0, 0, forecast.level))
+    if echelons is not None:
+        mean, std = (each * forecast.far * (forecast.level > 0) for each in forecast[:2])
+        levels = echelons.covering(strategy, levels, mean, std)
     if strategy.slow.terms.plain:
         # Demand is never negative, so the last level cannot be. Only lots make up for one that is.
         levels = *levels[:-1], levels[-1]._replace(level=np.maximum(levels[-1].level, 0))

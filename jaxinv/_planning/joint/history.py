@@ -136,7 +136,7 @@ def numbers_for(
     """Tune the shared numbers before `origin`, for the levels of `model` or `constant` ones."""
     when = range(max(origin - _TUNED_ON, min(_FIRST_PERIODS, origin // 2)), origin)
     if constant is None:
-        found = whole_levels(model, items.history, strategy, origin, when, sampling)
+        found = whole_levels(model, items, strategy, origin, when, sampling)
         constant = found.levels, found.forecast
     return JointHistory.of(items, model, strategy, *constant, when, origin).tuned(sampling)
 

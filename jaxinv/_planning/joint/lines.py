@@ -121,7 +121,9 @@ def joint_lines(
         shared = SharedTerms(
             *(None if x is None else y for x, y in zip(shared, padded, strict=True))
         )
-    real = shortage_cost if network.shortage_cost is None else network.shortage_cost
+    real = shortage_cost
+    if network.shortage_cost is not None:  # What a target adds is charged at sites too.
+        real = network.shortage_cost + shortage_cost - items.shortage_cost
     stocks = dataclasses.replace(
         listed,
         holding_cost=np.asarray(network.holding_cost, float),

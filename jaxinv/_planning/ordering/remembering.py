@@ -13,6 +13,7 @@ from jaxinv._io.tables.history.timing import A_YEAR, FAR, MOST_STRAYS
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.checking.tracing import period_name
 from jaxinv._planning.settings import PlanSettings
+from jaxinv._planning.sites.hubs import site_tree
 from jaxinv._runtime.errors import InputError
 
 # An item's chance of selling nothing in a period is taken from so many of its last.
@@ -83,7 +84,13 @@ def joined_to_plan(settings: PlanSettings, recent: Catalogue, *, stock_outs: boo
         notes=(*recent.notes, *_notes(old, recent, offset, int(np.sum(~closed)))),
     )
     unsold = _plausibly_unsold(sales[:, :end], early, np.sum(in_stock & later, axis=1))
-    return _only(whole, listed | unsold, early)
+    kept = listed | unsold
+    if settings.sourcing is not None and settings.sourcing.hubs:
+        # A hub needs all its sites, so those that the file is not about stay, with unknown sales.
+        whole.sales[~kept[:, None] & silent] = np.nan
+        root = site_tree(recent.items, settings.sourcing)[1].root[: len(kept)]
+        kept = np.isin(root, root[listed]) | ~np.isin(root, root[~kept])
+    return _only(whole, kept, early)
 
 
 def _check_strays(old: Catalogue, recent: Catalogue) -> None:

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import itertools
 import typing
 from collections.abc import Sequence
 from typing import Any
@@ -24,6 +25,7 @@ from jaxinv._planning.replay import Sampling
 from jaxinv._planning.result import Plan
 from jaxinv._planning.rows import named_rule
 from jaxinv._planning.settings import FOLLOWING, PlanSettings
+from jaxinv._planning.sites.hubs import with_hubs
 from jaxinv._planning.terms import Item
 from jaxinv._runtime.errors import InputError
 from jaxinv._tuning.starts.textbook import Strategy
@@ -79,6 +81,7 @@ def read_for(
         )
     else:
         notes += _too_short(typing.cast(Plan, plan), len(catalogue.periods))
+    catalogue = with_hubs(catalogue, settings.sourcing)
     notes += _on_forecast(typing.cast(Plan, plan), catalogue)
     if catalogue.first + len(catalogue.periods) <= settings.last:
         notes.append(f"The history ends in {catalogue.periods[-1]}, before the plan's did.")
@@ -112,7 +115,8 @@ def remembered(plan: object) -> Catalogue | None:
     if not (isinstance(plan, Plan) and plan.method == FOLLOWING and plan._basis):
         return None
     history = plan._basis.history
-    return history and dataclasses.replace(history, unlisted=len(history.items))
+    history = history and dataclasses.replace(history, unlisted=len(history.items))
+    return history and with_hubs(history, plan._basis.sourcing)
 
 
 def updated(
@@ -166,8 +170,9 @@ def updated(
         else:
             found.append(rule)
     # An item that is only remembered was taken out of the plan's table by the user.
-    listed = len(catalogue.items) - catalogue.unlisted
-    new = [item for item, k in unplanned.items() if k < listed]
+    listed = np.arange(len(items)) < len(items) - catalogue.unlisted
+    listed |= items.tree.supplying(listed & np.isin(np.arange(len(items)), [*unplanned.values()]))
+    new = [item for item, k in unplanned.items() if listed[k]]
     return found + [following(item, "It is new since the plan.") for item in new]
 
 
@@ -193,9 +198,13 @@ def as_planned(plan: Plan, catalogue: Catalogue) -> tuple[Items, np.ndarray, Str
     multiplier of its pool, or else a first guess.
     """
     items = clean(catalogue, settings := settings_of(plan)).latest()
-    counts, worthwhile = collections.Counter(settings.choices.values()), items.candidates.worthwhile
+    choices, worthwhile = list(settings.choices.values()), items.candidates.worthwhile
+    if items.network is not None:
+        # A row with one supplier, such as a site, had no choice, and so sets no precedent.
+        several = itertools.compress(catalogue.items, worthwhile.sum(axis=1) > 1)
+        choices = [settings.choices[item] for item in several if item in settings.choices]
     # Failing any precedent, pairs come before single suppliers, and batches before caps.
-    size = worthwhile.shape[1]
+    counts, size = collections.Counter(choices), worthwhile.shape[1]
     ranks = np.array([counts[k] + (k + 1) / (size + 1) for k in range(size)])
     usual = np.argmax(ranks * worthwhile, axis=1)
     places = np.array(list(map(settings.choices.get, catalogue.items, usual)))

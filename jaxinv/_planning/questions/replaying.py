@@ -132,11 +132,12 @@ def _ledger(
     owed = np.where(np.isnan(demand), 0, np.maximum(-run.inventory, 0))
     short = (run.unmet if items.stocks.lost_sales else owed).sum(0, float) / periods
     stock = np.maximum(run.inventory, 0).mean(0, float)
+    paid = charged if items.echelons is None else charged - items.echelons.upstream
     return Ledger(
         fill_rate=float(max(1 - run.unmet.sum(dtype=float) / np.nansum(demand), 0)),
         stock_units=float(stock.sum()),
         stock_value=float(stock @ price),
-        running_cost=float(run.cost.sum(dtype=float) / periods - short @ charged),
-        shortage_cost=float(short @ charged),
+        running_cost=float(run.cost.sum(dtype=float) / periods - short @ paid),
+        shortage_cost=float(short @ paid),
         implied_cost=float(short @ np.maximum(charged - items.shortage_cost, 0)),
     )

@@ -94,6 +94,11 @@ def tuned_rules(
     notes: list[str],
 ) -> list[StoredRule]:
     """Return `rules`, with today's orders tuned on `forecast`, from the items' `holdings`."""
+    if settings.sourcing is not None and settings.sourcing.hubs:
+        raise InputError(
+            "scenarios tune each stock by itself, but this plan's sites supply each other. Give "
+            "their mean as a forecast instead."
+        )
     rules, listed = _with_listed(settings, rules, forecast, notes)
     stocks, lines, dues = holdings
     ready = {

@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from jaxinv._io.tables.cells import quoted
 from jaxinv._model.chains.reading import by_supplier
 from jaxinv._model.sharing import SharedTerms
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.settings import PlanSettings
+from jaxinv._planning.sites.tree import SiteTree
 from jaxinv._planning.sourcing.network import SupplyNetwork
 from jaxinv._planning.sourcing.offers import Basis, RowTerms, Sourcing
 from jaxinv._planning.sourcing.schedule import OrderCalendar, Schedule
-from jaxinv._planning.terms import net_of_price
+from jaxinv._planning.terms import Item, net_of_price
 from jaxinv._runtime.errors import InputError, JaxinvError
 
 
@@ -62,6 +64,8 @@ def terms_by_row(catalogue: Catalogue, settings: PlanSettings, *, planning: bool
             outcomes.append(
                 found[basis] if basis in found else found.setdefault(basis, place(basis))
             )
+    if catalogue.tree is not None:
+        _fail_below(outcomes, catalogue.items, catalogue.tree)
     errors = {row: each for row, each in enumerate(outcomes) if isinstance(each, str)}
     if not distinct:
         if too_long:
@@ -72,6 +76,15 @@ def terms_by_row(catalogue: Catalogue, settings: PlanSettings, *, planning: bool
         distinct.append(RowTerms(net_of_price(settings.terms), (-1,) * empty, 1.0, (0.0,) * empty))
     places = np.array([0 if isinstance(each, str) else each for each in outcomes])
     return TermsByRow(distinct, places, errors)
+
+
+def _fail_below(outcomes: list[int | str], items: Sequence[Item], tree: SiteTree) -> None:
+    """Give each row whose source has failed that reason, since it could never be supplied."""
+    for hubs in reversed(list(tree.upwards())):
+        for row in np.flatnonzero(tree.fed_by(hubs)).tolist():
+            hub = tree.parent[row]
+            if isinstance(outcomes[hub], str) and not isinstance(outcomes[row], str):
+                outcomes[row] = f"Its source {quoted(items[hub][-1])} failed. {outcomes[hub]}"
 
 
 def network_of(sourcing: Sourcing, rows: TermsByRow) -> SupplyNetwork:

@@ -1,6 +1,7 @@
 """The fitting stage for steady levels: one distribution and one constant rule for each item."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from jaxinv._planning.columns import Cells
 from jaxinv._planning.diagnostics import FEWEST_PERIODS, SellingLives
 from jaxinv._planning.following.model import Model
 from jaxinv._planning.items import Items
-from jaxinv._planning.replay import LongRunMeans, Sampling, on_history
+from jaxinv._planning.replay import LongRunMeans, Sampling, on_history, rounded
 from jaxinv._planning.rows import Fitted
 from jaxinv._planning.service import CATALOGUE, ServiceTargets, Shortfall
 from jaxinv._planning.settings import STEADY, FitOptions
@@ -31,7 +32,7 @@ from jaxinv._planning.steady.tuning import (
 from jaxinv._planning.terms import Net
 from jaxinv._runtime.arrays import common_divisor
 from jaxinv._runtime.errors import InputError, JaxinvError
-from jaxinv._tuning.starts.textbook import Forecast
+from jaxinv._tuning.starts.textbook import Forecast, LineLevels, Strategy
 
 _USUAL_HOLDOUT = 13
 # An item's own backtest runs through at least so many periods before those that count.
@@ -80,9 +81,12 @@ def lives_before(items: Items, origin: int, options: FitOptions) -> SellingLives
         items = items.tempered(origin)  # One item's peak would move the multiplier of all.
     past = items.history.before(origin)
     alive = past.foreseen(items.stocks.pipeline_length)[-1]
-    return diagnostics.selling_lives(
-        past.demand, past.in_stock, launched=options.launched, alive=alive
+    lives = functools.partial(
+        diagnostics.selling_lives, past.demand, past.in_stock, launched=options.launched
     )
+    found = lives(alive=alive)
+    needed = items.tree.supplying((found.after == 0) & np.any(past.demand > 0, axis=1))
+    return lives(alive=alive | needed) if np.any(needed & (found.after > 0)) else found
 
 
 def steady_demand(items: Items, lives: np.ndarray, options: FitOptions) -> SteadyDemand:
@@ -90,6 +94,16 @@ def steady_demand(items: Items, lives: np.ndarray, options: FitOptions) -> Stead
     observed = lives[:, -(options.recent or 0) :]
     fitted = fit_distributions(observed)
     return SteadyDemand(observed, fitted, np.array(list(map(_step, items.terms, *fitted[1:4]))))
+
+
+def with_sites_covered(
+    items: Items, strategy: Strategy, levels: LineLevels, demand: SteadyDemand, stocked: np.ndarray
+) -> LineLevels:
+    """Return `levels`, with each hub's raised by what its `stocked` sites cannot pool."""
+    if items.echelons is None:
+        return levels
+    moments = (np.where(stocked, x, 0) for x in demand.distributions[1:3])
+    return rounded(items.echelons.covering(strategy, levels, *moments), demand.steps)
 
 
 def _step(net: Net, mean: float, std: float, unit: float) -> float:
@@ -114,12 +128,15 @@ def fit_steady(items: Items, options: FitOptions) -> Fitted:
     cells = [_status(errors.get(row), *each) for row, each in enumerate(about)]
     if options.holdout != 0:
         options.progress("Testing the levels", 0.5)
-        wanted &= ~np.isin(np.arange(len(items)), list(errors))
-        for row, more in _held_out(items, lives, wanted, options).items():
+        # What a site would have done by itself is no test, so only the rolling backtest has it.
+        alone = wanted & ~np.isin(np.arange(len(items)), list(errors)) & ~items.tree.joined
+        for row, more in _held_out(items, lives, alone, options).items():
             note = f"{cells[row]['note']} {more.pop('note', '')}".strip()
             cells[row] |= more | {"note": note}
     fitted, service = demand.distributions, _shortfall(found.long_run, demand.distributions.mean)
-    rule = found.choice, shortage, found.levels, demand.steps
+    strategy = items.strategy(found.choice.best).at(shortage)
+    levels = with_sites_covered(items, strategy, found.levels, demand, wanted & ~ended)
+    rule = found.choice, shortage, levels, demand.steps
     return Fitted(STEADY, Model.textbook(), *rule, fitted, fitted.mean, service, cells)
 
 
@@ -212,6 +229,8 @@ def _held_out(
     items: Items, lives: SellingLives, wanted: Bool[np.ndarray, " items"], options: FitOptions
 ) -> dict[int, Cells]:
     """Fit the `wanted` items again without their last periods, and run them through those."""
+    if not wanted.any():
+        return {}
     usual = np.minimum(_USUAL_HOLDOUT, lives.length // 4)
     held = np.broadcast_to(options.holdout or usual, len(items))
     last = np.arange(lives.demand.shape[1])[::-1] < held[:, None]

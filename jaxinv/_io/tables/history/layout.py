@@ -126,7 +126,8 @@ def lay_out(
     """The layout of a history. `beside` and `group` are as for `find_roles`."""
     reading = reading.with_roles_of(table)
     if reading.items_in_columns:
-        if beside or group is not None or reading.demand or len(reading.item_columns or ()) > 1:
+        others = beside or group is not None or reading.demand or reading.site
+        if others or len(reading.item_columns or ()) > 1:
             raise InputError(
                 f"With {option('items_in_columns')}, every column but the period's is an item's "
                 "demand. Name no other, and give in_stock, forecast and group as tables."
@@ -135,7 +136,7 @@ def lay_out(
         table, roles = by_rows(table, reading.period, name, NO_NUMBER)
     else:
         named = reading.item_columns, reading.period, reading.demand
-        roles = find_roles(table, *named, beside, group)
+        roles = find_roles(table, *named, beside, group, reading.site)
     table = meant_rows(data_rows(table, roles), roles, [*beside, group], _STATES)
     table, undated = _split_undated(table, roles, reading)
     if not roles.items:

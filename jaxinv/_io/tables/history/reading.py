@@ -22,6 +22,7 @@ class Reading:
     """How to read a history. The docstring of `plan` has the options."""
 
     item: str | Sequence[str] | None = None
+    site: str | None = None  # One more column of the item, and its last.
     period: str | None = None
     demand: str | None = None
     missing: str = "zero"
@@ -70,7 +71,7 @@ class Reading:
 
     def table(self, source: Source, expect: Collection[str] = (), kind: str = "history") -> Sheet:
         """The table in `source`, which probably has the columns `expect` beside a history's."""
-        named = (*(self.item_columns or ()), self.period, self.demand, *expect)
+        named = (*(self.item_columns or ()), self.site, self.period, self.demand, *expect)
         named += tuple(FORECASTERS_NAMES.values())
         names = {name for name in named if name}.union(*USUAL_NAMES.values(), self.choices.columns)
         table = read_table(

@@ -1,0 +1,1 @@
+"""Sites that supply others: their rows, their demand, and the terms that set their levels."""
