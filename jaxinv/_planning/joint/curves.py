@@ -18,11 +18,9 @@ from jaxinv._runtime.arrays import Numeric
 from jaxinv.policies._curves import CostCurves
 
 # The slope is exact at these normal scores of demand, and straight between them.
-_SCORES = np.array([-3, -1.5, -0.6, 0, 0.6, 1.1, 1.5, 1.9, 2.3, 2.8, 3.8])[:, None]
-_RISKS = scipy.special.ndtr(-_SCORES)
-_MEAN_EXCESS = np.exp(-(_SCORES**2) / 2) / np.sqrt(2 * np.pi) / _RISKS - _SCORES
+_SCORES = -3, -1.5, -0.6, 0, 0.6, 1.1, 1.5, 1.9, 2.3, 2.8, 3.8
 # Further points lie so many order cycles beyond the last of those.
-_FURTHER = np.array([0.5, 2, 8, 40])[:, None]
+_FURTHER = 0.5, 2, 8, 40
 _MOST_STRETCH = 2.0
 
 
@@ -40,7 +38,7 @@ class DemandUntil(NamedTuple):
     def quantiles(self) -> Float[Array, "scores lines"]:
         """Return those of a gamma distribution, as Wilson and Hilferty (1931) approximate them."""
         third = jnp.minimum(self.std / (3 * self.mean + 1e-20), 0.7)[None]
-        return self.mean[None] * jnp.maximum(1 - third**2 + _SCORES * third, 0) ** 3
+        return self.mean[None] * jnp.maximum(1 - third**2 + np.c_[list(_SCORES)] * third, 0) ** 3
 
 
 class LineCosts(NamedTuple):
@@ -133,12 +131,17 @@ def _points(
     costs: LineCosts, before: DemandUntil, cycle: DemandUntil, interval: Array
 ) -> tuple[Array, Array]:
     """Return some positions, and the slope of the cost of one order cycle at each."""
+    scores = np.c_[list(_SCORES)]
+    risks = scipy.special.ndtr(-scores)
+    mean_excess = np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi) / risks - scores
     holding, shortage = costs.holding[None], costs.shortage[None]
     rate = ((cycle.mean - before.mean) / interval + 1e-20)[None]
     near, periods = cycle.quantiles(), interval[None]
-    positions = jnp.vstack([near, near[-1:] + _FURTHER * (rate * periods + costs.unit[None])])
-    short_for = jnp.clip(0.5 + cycle.std[None] * _MEAN_EXCESS / rate, 1, periods)
-    averted = _RISKS * (holding * short_for + shortage * jnp.where(costs.lost[None], 1, short_for))
+    positions = jnp.vstack(
+        [near, near[-1:] + np.c_[list(_FURTHER)] * (rate * periods + costs.unit[None])]
+    )
+    short_for = jnp.clip(0.5 + cycle.std[None] * mean_excess / rate, 1, periods)
+    averted = risks * (holding * short_for + shortage * jnp.where(costs.lost[None], 1, short_for))
     slopes = holding * periods - jnp.pad(averted, ((0, len(_FURTHER)), (0, 0)))
     usual = _level(positions, slopes, 0 * interval)[None]
     # What is left over of more than a cycle's demand displaces nothing from the next order.
