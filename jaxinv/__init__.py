@@ -49,6 +49,7 @@ if _typing.TYPE_CHECKING:
     from jaxinv._model.state import State as State
     from jaxinv._planning.ordering.orders import order as order
     from jaxinv._planning.plan import plan as plan
+    from jaxinv._planning.purchasing.orders import purchase_orders as purchase_orders
     from jaxinv._planning.result import Plan as Plan
     from jaxinv._runtime.errors import ConvergenceError as ConvergenceError
     from jaxinv._runtime.errors import InputError as InputError
@@ -100,6 +101,7 @@ _NAMES = {
     "_model.state": "Policy State",
     "_planning.ordering.orders": "order",
     "_planning.plan": "plan",
+    "_planning.purchasing.orders": "purchase_orders",
     "_planning.result": "Plan",
     "_runtime.errors": "ConvergenceError InputError JaxinvError SuspectDataWarning TooLargeError "
     "UnstablePolicyError",

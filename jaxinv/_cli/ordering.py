@@ -11,8 +11,9 @@ import jaxinv
 from jaxinv._cli import options
 from jaxinv._cli.options import takes, use_best_precision
 from jaxinv._cli.output import print_json, show_report
+from jaxinv._cli.purchases import OrderFiles, order_plan
 from jaxinv._cli.rules import decisions
-from jaxinv._cli.summaries import Manner, conclude, orders_report, warnings_as_notes
+from jaxinv._cli.summaries import Manner
 from jaxinv._runtime.display import Table, number
 from jaxinv._runtime.errors import InputError
 
@@ -89,6 +90,19 @@ def order(
     out: Annotated[
         str | None, takes("FILE", "Write a plan's orders: .csv, .tsv, .xlsx or .parquet.")
     ] = None,
+    lines: Annotated[
+        str | None,
+        takes("FILE", "Write the order lines; in .xlsx, a sheet a supplier."),
+    ] = None,
+    budget: Annotated[
+        float | None, typer.Option(metavar="MONEY", help="The most that today's goods may cost.")
+    ] = None,
+    look_ahead: Annotated[
+        str | None, takes("FILE", "Write the orders, stock and cash of the next 13 periods.")
+    ] = None,
+    report: Annotated[
+        str | None, takes("FILE", "Write the plan's report with these orders, as .html.")
+    ] = None,
     strict: options.Strict = False,
     verbose: options.Verbose = False,
     json: options.Json = False,
@@ -98,10 +112,13 @@ def order(
 
     past = {"open_orders": open_orders, "history": history, "in_stock": in_stock}
     past |= {"forecast": forecast, "scenarios": scenarios}
-    own = "file inventory pipeline period stock out json verbose strict"
+    own = " ".join(
+        ["file inventory pipeline period stock budget json verbose strict", *OrderFiles._fields]
+    )
     others = options.other_options(context, own)
     reading = {name: value for name, value in others.items() if value and name not in past}
-    kind = stored_kind(file)
+    reading |= {} if budget is None else {"budget": budget}
+    kind, files = stored_kind(file), OrderFiles(out, lines, look_ahead, report)
     if kind in CHAIN_KINDS:
         raise InputError(
             f"{file} holds a supply chain, which this command does not take. In Python, call "
@@ -118,9 +135,9 @@ def order(
             "a saved policy, without --stock", inventory=inventory, pipeline=pipeline, period=period
         )
         with options.suggesting(context):
-            _order_plan(file, stock, past, reading, out, Manner(json, verbose, strict))
+            _order_plan(file, stock, past, reading, files, Manner(json, verbose, strict))
     elif inventory is not None:
-        _refuse("a plan, with --stock", out=out, strict=strict or None, **reading, **past)
+        _refuse("a plan, with --stock", **files._asdict(), strict=strict or None, **reading, **past)
         _order_item(file, inventory, _parse_pipeline(pipeline), period, json=json)
     else:
         raise InputError("Give --inventory for a saved policy, or --stock FILE for a plan.")
@@ -199,27 +216,15 @@ def _order_plan(
     stock: str,
     past: dict[str, Any],
     reading: dict[str, Any],
-    out: str | None,
+    files: OrderFiles,
     manner: Manner,
 ) -> None:
-    from jaxinv._io.tables import check_table_target, write_table
-
-    if out is not None:
-        check_table_target(out, "--out")
     sources = {f"the {role.replace('_', '-')} file": name for role, name in past.items()}
-    options.check_outputs({"the plan": plan, "the stock table": stock, **sources}, out=out)
+    files.check({"the plan": plan, "the stock table": stock, **sources})
     use_best_precision()
-    arguments = reading | past
+    arguments = {"plan": plan, "stock": stock} | reading | past
     arguments["open_column"] = _parse_roles(reading.get("open_column", ()))
-    with warnings_as_notes():
-        orders = jaxinv.order(plan, stock, **arguments)
-    if out is not None:
-        write_table(out, orders)
-    notes = orders.attrs["notes"]
-    if manner.json:
-        conclude({"items": orders.to_dict("records"), "notes": notes}, notes, manner)
-    else:
-        conclude(orders_report(orders, out, verbose=manner.verbose), notes, manner)
+    order_plan(arguments, files, manner)
 
 
 def _parse_roles(pairs: list[str]) -> dict[str, str]:

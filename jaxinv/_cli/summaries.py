@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LISTED_ITEMS = 10
+_ONLY_PREMIUMS = (
+    "Some orders have no price in the terms, so these costs are only what one supplier charges "
+    "more than another. Give each supplier's full unit_cost to see what the orders are worth."
+)
 _FIGURE = re.compile(r"\d[\d.,]*")
 
 
@@ -64,7 +68,7 @@ def conclude(result: Report | Mapping[str, object], notes: Sequence[str], manner
 def orders_report(orders: "pd.DataFrame", out: str | None, *, verbose: bool) -> Report:
     """Return the orders unless they went to a file, their totals, and every kind of exception."""
     from jaxinv._planning.ordering.positions import IMPLAUSIBLE, OK
-    from jaxinv._planning.ordering.worksheet import ORDER
+    from jaxinv._planning.ordering.worksheet import COST, ORDER
 
     keys = list(orders.columns[: orders.columns.get_loc("status")])
     amounts = [name for name in orders.columns[len(keys) :] if name.endswith(ORDER)]
@@ -76,6 +80,8 @@ def orders_report(orders: "pd.DataFrame", out: str | None, *, verbose: bool) -> 
     if len(done):
         report += [_items(done, keys, suppliers)] if out is None else []
         report.append(_totals(done, suppliers))
+        free = ((done[name + ORDER] > 0) & (done[name + COST] == 0) for name in suppliers)
+        report += [_ONLY_PREMIUMS] * any(each.any() for each in free)
     tally = "Items: " + ", ".join(f"{count:,} {status}" for status, count in counts) + "."
     report.append(tally if out is None else f"{tally} Wrote every item to {out}.")
     most = None if verbose or out is None else _LISTED_ITEMS
@@ -137,7 +143,7 @@ def _items(done: "pd.DataFrame", keys: list[str], suppliers: list[str]) -> Table
         ("On order", done[ON_ORDER].map(_units)),
         ("Demand/period", done[MEAN].map(lambda mean: _units(mean, 2))),
         *((f"Order {name}", done[name + ORDER].map(_units)) for name in suppliers),
-        ("Cost", costs.map(money)),
+        ("Cost", costs.map(lambda cost: money(cost or math.nan))),
     ]
     shown = [(key, done[key]) for key in keys] + [c for c in columns if any(c[1])]
     headings, cells = zip(*shown, strict=True)
@@ -156,5 +162,12 @@ def _totals(done: "pd.DataFrame", suppliers: list[str]) -> Table:
         ends = when.to_numpy()[[0, -1] if len(own) else []]
         span = dict.fromkeys(day or f"in {periods:g}" for day, periods in ends)
         amounts = number(len(own)), number(own[name + ORDER].sum())
-        rows.append([name, *amounts, money(cost), " to ".join(span)])
+        rows.append(
+            [
+                name,
+                *amounts,
+                money(cost) if cost else "no price" * bool(len(own)),
+                " to ".join(span),
+            ]
+        )
     return Table(rows, ("Supplier", "Items", "Units", "Cost", "Arrival"), "<>>><")

@@ -121,6 +121,16 @@ class StoredRule(NamedTuple):
         prices = terms_of(problem)
         return cls(item, PLANNED, "", names, policy, *terms, "", _unless_plain(prices), prices)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Who is really in each of its `suppliers`' places."""
+        return self.sources or self.suppliers
+
+    @property
+    def whole(self) -> bool:
+        """Whether it is ordered in whole units."""
+        return self.step >= 1 and self.step % 1 == 0
+
     def state(self, inventory: float, pipeline: Sequence[float] = ()) -> State:
         """Return the state with `inventory` on hand and `pipeline` due in 0, 1, … periods."""
         due = np.pad(np.asarray(pipeline, float), (0, max(max(self.lead_times) - len(pipeline), 0)))
@@ -134,7 +144,7 @@ class StoredRule(NamedTuple):
         """
         assert self.policy is not None
         wanted = np.asarray(self.tuned if today and self.tuned else self.policy(state))
-        allowed = _whole if self.step >= 1 and self.step % 1 == 0 else OrderTerms.allowed
+        allowed = _whole if self.whole else OrderTerms.allowed
         return [float(allowed(state._terms_of(k), units)) for k, units in enumerate(wanted)]
 
 

@@ -313,7 +313,7 @@ def check_units(
     if table.named("factor") or in_base_unit(table, quantity):
         return {}
     found: dict[tuple[str, ...], str] = {}
-    columns = dict(_unit_columns(table, unused))
+    columns = dict(unit_columns(table, unused))
 
     def remoteness(name: str) -> tuple[bool, bool]:
         """A plain unit is likelier the quantity's than the base unit, or that of purchase."""
@@ -345,7 +345,7 @@ def check_units(
     return found
 
 
-def _unit_columns(table: Sheet, unused: Sequence[str]) -> Iterator[tuple[str, dict[str, str]]]:
+def unit_columns(table: Sheet, unused: Sequence[str]) -> Iterator[tuple[str, dict[str, str]]]:
     """Each column of units of measure, with the unit that each of its texts stands for."""
     for name in unused:
         named = _UNIT.fullmatch(words(name))

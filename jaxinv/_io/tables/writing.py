@@ -1,8 +1,9 @@
 """Writing a table in which text stays text, whatever opens it."""
 
+import itertools
 import re
-from collections.abc import Iterable
-from typing import BinaryIO
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,8 @@ from jaxinv._runtime.files import PathLike, check_writable, checked_path, write_
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 _SUFFIXES = (*_DELIMITERS, ".xlsx", ".parquet")
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_CHARACTERS = 2**20, 2**14, 2**15 - 1
+_LONGEST_TITLE, _WIDEST, _ROWS_FOR_WIDTH = 31, 80, 100
+_NOT_IN_TITLE = re.compile("[][:*?/\\\\\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 _LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 # XML cannot hold most control characters. Excel spells them _x001B_, and so must escape that too.
 _NOT_XML = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
@@ -31,18 +34,21 @@ def _suffix(path: PathLike, field: str) -> str:
     return suffix
 
 
-def write_table(path: PathLike, frame: pd.DataFrame) -> None:
+def write_table(
+    path: PathLike, frame: pd.DataFrame, sheets: Sequence[tuple[str, pd.DataFrame]] = ()
+) -> None:
     """Write `frame`, without its index, as CSV, TSV, Excel or Parquet by the extension of `path`.
 
     In CSV and TSV, text that a spreadsheet would run as a formula gets an apostrophe, also after a
     semicolon or another delimiter, which `read_table` takes off again. Excel gets a text cell.
+    Given `sheets`, each a name and a table, a workbook holds those in place of `frame`.
     """
     suffix = _suffix(path, "path")
     with write_atomically(path) as file:
         if suffix == ".parquet":
             _one_type_each(frame).rename(columns=str).to_parquet(file, index=False)
         elif suffix == ".xlsx":
-            _write_workbook(file, frame)
+            _write_workbook(file, sheets or [("Sheet", frame)])
         else:
             _write_delimited(file, frame, _DELIMITERS[suffix])
 
@@ -75,18 +81,30 @@ def _spelled(value: object, delimiter: str) -> object:
     return f"{value}0" if delimiter == "\t" and _LIKE_THOUSANDS.fullmatch(str(value)) else value
 
 
-def _write_workbook(file: BinaryIO, frame: pd.DataFrame) -> None:
+def _write_workbook(file: BinaryIO, sheets: Sequence[tuple[str, pd.DataFrame]]) -> None:
     import openpyxl
-    from openpyxl.cell import WriteOnlyCell
 
-    if len(frame) >= _EXCEL_ROWS or frame.shape[1] > _EXCEL_COLUMNS:
-        raise TooLargeError(
-            f"Excel cannot hold {len(frame):,} rows of {frame.shape[1]:,} columns. "
-            "Write .csv or .parquet instead."
-        )
+    for _, frame in sheets:
+        if len(frame) >= _EXCEL_ROWS or frame.shape[1] > _EXCEL_COLUMNS:
+            raise TooLargeError(
+                f"Excel cannot hold {len(frame):,} rows of {frame.shape[1]:,} columns. "
+                "Write .csv or .parquet instead."
+            )
     book = openpyxl.Workbook(write_only=True)
-    page = book.create_sheet()
+    for title, (_, frame) in zip(_titles(name for name, _ in sheets), sheets, strict=True):
+        _write_sheet(book.create_sheet(title), _rows(frame))
+    book.save(file)
+
+
+def _write_sheet(page: Any, rows: list[Iterable[object]]) -> None:
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.utils import get_column_letter
+
     page.freeze_panes = "A2"
+    # A date in too narrow a column shows as ####.
+    for k, values in enumerate(zip(*rows[:_ROWS_FOR_WIDTH], strict=True), 1):
+        longest = max(len(str(value)) for value in values)
+        page.column_dimensions[get_column_letter(k)].width = min(max(longest, 10) + 2, _WIDEST)
 
     def cell(value: object) -> object:
         if not isinstance(value, str) and value not in (np.inf, -np.inf):
@@ -98,6 +116,22 @@ def _write_workbook(file: BinaryIO, frame: pd.DataFrame) -> None:
         text.number_format = "@"
         return text
 
-    for row in _rows(frame):
+    for row in rows:
         page.append([cell(value) for value in row])
-    book.save(file)
+    page.close()  # Or each of hundreds of sheets keeps a file open.
+
+
+def _titles(names: Iterable[str]) -> Iterator[str]:
+    """Yield the nearest name that Excel allows for each sheet, unlike any before it in any case."""
+    taken = {"history"}  # Excel keeps it for itself.
+    for name in names:
+        allowed = _NOT_IN_TITLE.sub(" ", name).strip("' ") or "Sheet"
+        for count in itertools.count(1):
+            end = f" ({count})" * (count > 1)
+            # Excel counts UTF-16 units.
+            start = allowed.encode("utf-16-le")[: 2 * (_LONGEST_TITLE - len(end))]
+            title = start.decode("utf-16-le", "ignore").rstrip("' ") + end
+            if title.casefold() not in taken:
+                break
+        taken.add(title.casefold())
+        yield title

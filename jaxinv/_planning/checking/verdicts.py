@@ -65,15 +65,19 @@ class Objection(NamedTuple):
     def note(self, rule: StoredRule) -> str:
         """Return the item's note."""
         causes = " ".join(self.causes + [rule.note] * (_PLANNED_SO in self.causes))
-        return f"Check this: {causes} The order is {self.outcome(rule.suppliers)}."
+        return f"Check this: {causes} The order is {self.outcome(rule.names)}."
 
 
-def warnings_of(verdicts: Mapping[Item, Objection], suppliers: Sequence[str]) -> list[str]:
+def warnings_of(
+    verdicts: Mapping[Item, Objection], suppliers: Mapping[Item, Sequence[str]]
+) -> list[str]:
     """Return a warning that lists the implausible orders, and then one for each cause."""
     if not verdicts:
         return []
     first = list(verdicts.items())[:_LISTED]
-    listed = [f"{quoted(' '.join(item))} is {each.outcome(suppliers)}" for item, each in first]
+    listed = [
+        f"{quoted(' '.join(item))} is {each.outcome(suppliers[item])}" for item, each in first
+    ]
     more = [f"and {len(verdicts) - _LISTED:,} more"] * (len(verdicts) > _LISTED)
     summary = f"{counted(len(verdicts), 'implausible order')}: {'; '.join(listed + more)}."
     causes = [cause for each in verdicts.values() for cause in each.causes]
@@ -188,4 +192,4 @@ def _largest_lot(rule: StoredRule) -> float:
 
 def _listed(suppliers: Sequence[str], orders: Sequence[float]) -> str:
     pairs = zip(suppliers, orders, strict=True)
-    return " and ".join(f"{number(amount)} from {name}" for name, amount in pairs)
+    return " and ".join(f"{number(amount)} from {name}" for name, amount in pairs if name)

@@ -83,6 +83,7 @@ class Decision(NamedTuple):
     containers: Float[np.ndarray, " suppliers"]
     freight: Float[np.ndarray, " suppliers"]
     fixed_cost: Float[np.ndarray, " suppliers"]
+    unit_volume: Float[np.ndarray, " rows"]
     projection: Projection | None = None
 
 
@@ -140,6 +141,7 @@ def decide_today(
         waits,
         gap.astype(int),
         *totals,
+        network.volume[[numbers.get(each.rule.item, 0) for each in standings]],
     )  # fmt: skip
     if not look_ahead:
         return decision

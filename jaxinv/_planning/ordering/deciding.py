@@ -6,9 +6,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxinv._planning.checking.verdicts import warnings_of
+from jaxinv._planning.joint.today import Decision, Standing, decide_today
 from jaxinv._planning.ordering import positions
 from jaxinv._planning.ordering.assessing import Assessment
 from jaxinv._planning.ordering.situation import Situation
+from jaxinv._planning.result import Plan
 
 
 class Quantities(NamedTuple):
@@ -35,6 +37,7 @@ class TodaysOrders(NamedTuple):
     Attributes:
         items: Every item of any table.
         rows: The place among them of each row of the `quantities`.
+        joint: The decision on all rows together; None unless they need one, or a look ahead does.
         shortage: By item, the most that it is expected to lack before an order can arrive.
         alarms: The warnings on suspect data and implausible orders.
     """
@@ -43,39 +46,81 @@ class TodaysOrders(NamedTuple):
     items: list[Assessment]
     rows: list[int]
     quantities: Quantities
+    joint: Decision | None
     shortage: Float[np.ndarray, " items"]
     alarms: list[str]
 
 
 def decide(situation: Situation, items: list[Assessment]) -> TodaysOrders:
     """Return the orders, with a note for each item that will run out all the same."""
-    rows = [k for k, item in enumerate(items) if item.orderable]
-    quantities = _alone([items[k] for k in rows], situation.rules[0].suppliers)
-    items, shortage = _with_shortages(situation, items, rows, quantities)
+    items, rows = list(items), [k for k, item in enumerate(items) if item.orderable]
+    chosen, joint = [items[k] for k in rows], None
+    quantities = _alone(situation, chosen)
+    if chosen and (situation.request.together or situation.request.look_ahead):
+        joint = _together(situation, chosen)
+    if joint is not None and situation.request.together:
+        quantities = _with_joint(quantities, joint)
+        _aim_as_decided(situation, chosen, joint)
+    shortage = _note_shortages(situation, items, rows, quantities)
     verdicts = {each.item: each.verdict for each in items if each.verdict}
-    alarms = [*warnings_of(verdicts, situation.rules[0].suppliers), *situation.alarms]
-    return TodaysOrders(situation, items, rows, quantities, shortage, list(dict.fromkeys(alarms)))
+    names = {each.item: each.rule.names for each in items if each.verdict}
+    alarms = list(dict.fromkeys([*warnings_of(verdicts, names), *situation.alarms]))
+    return TodaysOrders(situation, items, rows, quantities, joint, shortage, alarms)
 
 
-def _alone(items: list[Assessment], names: tuple[str, ...]) -> Quantities:
-    shape = len(items), len(names)
-    own = np.array([each.own for each in items], float).reshape(shape)
+def _alone(situation: Situation, items: list[Assessment]) -> Quantities:
+    slots = situation.rules[0].suppliers
+    names = situation.sourcing.names if situation.sourcing else slots
+    places, shape = {name: k for k, name in enumerate(names)}, (len(items), len(slots))
+    supplier = np.array([[places.get(x, -1) for x in each.rule.names] for each in items], int)
+    own = np.array([each.own.units for each in items], float).reshape(shape)
     lead_time = np.array([each.rule.lead_times for each in items], int).reshape(shape)
-    return Quantities(names, np.indices(shape)[1], lead_time, own, own, own, own)
+    return Quantities(names, supplier.reshape(shape), lead_time, own, own, own, own)
 
 
-def _with_shortages(
+def _together(situation: Situation, items: list[Assessment]) -> Decision:
+    request = situation.request
+    assert isinstance(request.plan, Plan)
+    standings = [
+        Standing(each.rule, float(state.inventory), state.pipeline.tolist(), each.own.units)
+        for each in items
+        if (state := each.state) is not None
+    ]
+    when = situation.past, situation.ahead
+    limits = request.budget, request.look_ahead
+    return decide_today(request.plan, *when, standings, *limits, day=situation.day)
+
+
+def _with_joint(alone: Quantities, joint: Decision) -> Quantities:
+    steps = {name: np.zeros_like(alone.own) for name in ("own", "ahead", "unbudgeted", "orders")}
+    for name, units in steps.items():
+        units[joint.row, joint.slot] = np.round(np.asarray(getattr(joint, name), float), 9)
+    return alone._replace(**steps)
+
+
+def _aim_as_decided(situation: Situation, items: list[Assessment], joint: Decision) -> None:
+    """Give each line the level and position from which the joint decision started."""
+    lines = (x.tolist() for x in (joint.row, joint.slot, joint.level, joint.position))
+    for row, slot, level, position in zip(*lines, strict=True):
+        if aim := (aims := items[row].own.aims).get(slot):
+            echelon = situation.is_hub(items[row].item)
+            aims[slot] = aim._replace(level=level, position=position, echelon=echelon)
+
+
+def _note_shortages(
     situation: Situation, items: list[Assessment], rows: list[int], quantities: Quantities
-) -> tuple[list[Assessment], np.ndarray]:
+) -> Float[np.ndarray, " items"]:
+    """Return what each item is expected to lack, and put that in the notes of `items`."""
+    # A hub's demand is its sites', which their own stock meets first.
     plain = {
         k: (items[k].rule, state, orders)
         for k, orders in zip(rows, quantities.orders.tolist(), strict=True)
-        if items[k].status == positions.OK and (state := items[k].state) is not None
+        if items[k].status == positions.OK and not situation.is_hub(items[k].item)
+        if (state := items[k].state) is not None
     }
-    shortage, noted = np.full(len(items), np.nan), list(items)
-    unit = situation.now.unit if situation.now else ""
+    shortage, unit = np.full(len(items), np.nan), situation.now.unit if situation.now else ""
     shortage[list(plain)], alerts = positions.shortages(list(plain.values()), unit)
     for k, alert in zip(plain, alerts, strict=True):
         if alert:
-            noted[k] = items[k]._replace(note=f"{alert} {items[k].note}".rstrip())
-    return noted, shortage
+            items[k] = items[k]._replace(note=f"{alert} {items[k].note}".rstrip())
+    return shortage

@@ -54,6 +54,7 @@ class Line(NamedTuple):
         period: In how many it is due, 0 if `overdue`; None if it has no date.
         supplier: None unless it names one of the plan's.
         repeated: Whether an earlier line is the same in every column.
+        named: Its supplier's name, folded.
     """
 
     row: int
@@ -63,6 +64,7 @@ class Line(NamedTuple):
     overdue: bool
     supplier: int | None
     repeated: bool
+    named: str = ""
 
 
 def read_lines(
@@ -77,7 +79,8 @@ def read_lines(
     if not len(table.rows):
         return [], [*table.notes, "It has no lines."]
     table, planned = table.with_items_called(keys), [rule.item for rule in rules]
-    headings, suppliers = headings_of(table, keys, planned), rules[0].suppliers
+    headings = headings_of(table, keys, planned)
+    suppliers = tuple(dict.fromkeys(name for rule in rules for name in rule.names if name))
     table.notes.extend(_about(table, headings))
     table = _open_rows(_without_footers(table, headings), headings)
     own, strays = of_items(table, headings.items, planned, [headings.quantity, *headings.less])
@@ -112,10 +115,11 @@ def read_lines(
         table.labels(table.position(column), required="item")
     names = [table.text(column) for column in headings.items]
     dues, sources = _dues(table, headings, today, order), _suppliers(table, headings, suppliers)
+    named = map(folded, table.text(headings.supplier) if headings.supplier else [""] * len(units))
     lines = [
-        Line(int(row), tuple(item), float(amount), period, overdue, source, bool(again))
-        for row, amount, (period, overdue), source, again, *item in zip(
-            table.rows, units, dues, sources, repeated, *names, strict=True
+        Line(int(row), tuple(item), float(amount), period, overdue, source, bool(again), name)
+        for row, amount, (period, overdue), source, again, name, *item in zip(
+            table.rows, units, dues, sources, repeated, named, *names, strict=True
         )
     ]
     table.notes.append(

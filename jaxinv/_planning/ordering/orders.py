@@ -113,6 +113,10 @@ def order(
         in the plan's columns, but for items with scenarios.
         Unless the status is "ok", the numbers are NaN and the note says why.
 
+        If the terms have tables of suppliers or sites, the quantities are those of
+        `purchase_orders`. The columns are then of slots, such as `supplier_1`, and
+        `supplier_1.name` says who is in that for each item. Costs leave out what lines share.
+
         Only "implausible" keeps its numbers, unless the order is out of all proportion. It says
         that the order rests on a suspect cell, block of rows or period, or that the levels, the
         stock or an open order are far beyond the item's history. A `SuspectDataWarning` names

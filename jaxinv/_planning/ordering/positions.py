@@ -19,6 +19,7 @@ from jaxinv.policies._inflated import rule_of
 
 OK, IMPLAUSIBLE, NO_RULE, DUPLICATE = "ok", "implausible", "no rule", "duplicate"
 NOT_IN_STOCK, NOT_IN_PLAN, BAD_STOCK = "not in stock table", "not in plan", "bad stock"
+NOT_IN_HISTORY, NO_SOURCE = "not in history", "no source"
 
 _LISTED_ROWS = 5
 
@@ -48,7 +49,7 @@ def matched(
     spellings, unpadded = collections.defaultdict(set), collections.defaultdict(set)
     for rule in rules:
         found[rule.item].rules.append(rule)
-        spellings[_caseless(rule.item)].add(rule.item)
+        spellings[caseless(rule.item)].add(rule.item)
         unpadded[_unpadded(rule.item)].add(rule.item)
 
     def among(alike: set[Item], item: Item) -> Records:
@@ -56,20 +57,21 @@ def matched(
         return found[next(iter(alike)) if len(alike) == 1 else item]
 
     for stock in stocks:
-        among(spellings[_caseless(stock.item)], stock.item).stocks.append(stock)
+        among(spellings[caseless(stock.item)], stock.item).stocks.append(stock)
     for line in lines:
         # A line that lost its item with its leading zeros would be ordered a second time.
         padded = set() if line.item in found else unpadded[_unpadded(line.item)]
-        among(spellings[_caseless(line.item)] or padded, line.item).lines.append(line)
+        among(spellings[caseless(line.item)] or padded, line.item).lines.append(line)
     return found
 
 
-def _caseless(item: Item) -> Item:
+def caseless(item: Item) -> Item:
+    """Return the spelling by which items are matched."""
     return tuple(map(folded, item))
 
 
 def _unpadded(item: Item) -> Item:
-    return tuple(part.lstrip("0") if part.isdecimal() else part for part in _caseless(item))
+    return tuple(part.lstrip("0") if part.isdecimal() else part for part in caseless(item))
 
 
 def obstacle(records: Records, dues: Sequence[Due]) -> tuple[str, str]:
@@ -122,6 +124,7 @@ def state_of(records: Records, dues: Sequence[Due]) -> tuple[State, float, list[
     last, notes = last_counted(rule), []
     columns = {due: units for due, units in zip(dues, stock.due, strict=True) if units > 0}
     tabled = [_Arrival(due.period, units, due.supplier) for due, units in columns.items()]
+    lines = [_in_slot(line, rule) for line in lines]
     listed = [_Arrival(_period(line, rule, last), line.units, line.supplier) for line in lines]
     if tabled and _by_period(tabled) == _by_period(listed):
         notes.append("Its due columns repeat its open orders, which count once.")
@@ -141,7 +144,7 @@ def state_of(records: Records, dues: Sequence[Due]) -> tuple[State, float, list[
         "With no due date, so counted as if ordered today": [x for x in lines if x.period is None],
         "The same as an earlier line, and counted too": [x for x in lines if x.repeated],
         "Matched but for leading zeros": [
-            x for x in lines if _caseless(x.item) != _caseless(rule.item)
+            x for x in lines if caseless(x.item) != caseless(rule.item)
         ],
     }
     notes += [
@@ -158,6 +161,15 @@ def state_of(records: Records, dues: Sequence[Due]) -> tuple[State, float, list[
         if period < len(pipeline):
             pipeline[period] += units * (1 if supplier is None else rule.yields[supplier])
     return rule.state(stock.inventory, pipeline), sum(due.units for due in tabled + listed), notes
+
+
+def _in_slot(line: Line, rule: StoredRule) -> Line:
+    """Return `line` with the slot that its supplier has for this item, in a plan with slots."""
+    if not rule.sources:
+        return line
+    slots = {folded(name): k for k, name in enumerate(rule.sources) if name}
+    sole = 0 if len(slots) == 1 and not line.named else None
+    return line._replace(supplier=slots.get(line.named, sole))
 
 
 def _period(line: Line, rule: StoredRule, last: int) -> int:
@@ -212,7 +224,7 @@ def _note(rule: StoredRule, units: float, first: int, last: int, unit: str) -> s
     def when(periods: int) -> str:
         return f"in {counted(periods, unit)}" if periods else f"this {unit}"
 
-    able = zip(rule.lead_times, rule.suppliers, rule.capacities, strict=True)
+    able = zip(rule.lead_times, rule.names, rule.capacities, strict=True)
     sooner = [f"{name} {when(lead)}" for lead, name, most in sorted(able) if lead <= last and most]
     remedy = "No new order can arrive in time."
     if sooner:

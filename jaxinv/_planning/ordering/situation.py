@@ -7,6 +7,8 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from jaxinv._io.tables import Sheet, read_table
 from jaxinv._io.tables.cells import check_choice, option
 from jaxinv._io.tables.choices import Choices, Columns, Where
@@ -36,8 +38,9 @@ from jaxinv._planning.result import Plan
 from jaxinv._planning.scenarios.deciding import tuned_rules
 from jaxinv._planning.scenarios.reading import read_scenarios
 from jaxinv._planning.settings import FOLLOWING
+from jaxinv._planning.sourcing.offers import Sourcing
 from jaxinv._planning.storage import plan_in
-from jaxinv._planning.terms import changed
+from jaxinv._planning.terms import Item, changed
 from jaxinv._runtime.archive import PLAN, read_archive, stored_kind
 from jaxinv._runtime.errors import InputError
 
@@ -91,6 +94,17 @@ class OrderRequest(NamedTuple):
         names = "negate", "items_in_columns", "undated", "returns"
         return {name: value for name in names if (value := getattr(self, name))}
 
+    @property
+    def sourcing(self) -> Sourcing | None:
+        """The tables of the opened plan's terms, if it has any."""
+        plan = self.plan
+        return plan._basis.sourcing if isinstance(plan, Plan) and plan._basis else None
+
+    @property
+    def together(self) -> bool:
+        """Whether the items' orders are decided together."""
+        return bool(self.sourcing or self.budget is not None)
+
     def checked(self) -> Self:
         """Refuse what is wrong whatever the tables hold, and open a saved plan."""
         check_choice("dates", self.dates, (None, *ORDERS))
@@ -109,8 +123,9 @@ class OrderRequest(NamedTuple):
         plan: Any = self.plan
         if isinstance(plan, str | os.PathLike) and stored_kind(plan) == PLAN:
             plan = plan_in(read_archive(plan), plan)
-        for name in "scenarios", "budget", "look_ahead":
-            if getattr(self, name) is not None and (name != "look_ahead" or periods):
+        needing = {"scenarios": self.scenarios, "budget": budget, "look_ahead": periods or None}
+        for name, value in needing.items():
+            if value is not None:
                 settings_of(plan, option(name))
         return self._replace(plan=plan, budget=budget, look_ahead=periods)
 
@@ -145,15 +160,43 @@ class Situation:
     advice: list[str]
     alarms: list[str]
 
+    @property
+    def sourcing(self) -> Sourcing | None:
+        """The tables of the plan's terms, if it has any."""
+        return self.request.sourcing
 
-def read_situation(request: OrderRequest) -> Situation:
-    """Read every table of `request`. Warnings point at the caller of whoever calls this."""
+    @property
+    def period(self) -> int:
+        """The calendar's number of today's period, given the whole plan."""
+        past = self.past
+        last = past.first + len(past.periods) - 1 if past else settings_of(self.request.plan).last
+        return last + 1 + self.ahead
+
+    @property
+    def day(self) -> np.datetime64 | None:
+        """Today's date, if the periods have dates."""
+        moment = self.now and self.now.moment
+        return np.datetime64(moment, "D") if isinstance(moment, datetime.date) else None
+
+    def is_hub(self, item: Item) -> bool:
+        """Whether `item` is held at a site that supplies others."""
+        site = self.sourcing and self.sourcing.site_of(item)
+        return bool(site and self.sourcing and site.name in self.sourcing.hubs)
+
+
+def read_situation(request: OrderRequest, *, labelled: bool = False) -> Situation:
+    """Read every table of `request`, and if `labelled`, the stock's descriptions and units.
+
+    Warnings point at the caller of whoever calls this.
+    """
     request = request.checked()
     plan, dates, has_history = request.plan, request.dates, request.history is not None
     planned = read_table(plan.table if isinstance(plan, Plan) else plan, expect=_OF_A_PLAN)
     keys, rules = item_columns(planned), stored_rules(planned)
     if not rules:
         raise InputError("The plan has no items. Give a table from `jaxinv plan`.")
+    if rules[0].sources:
+        settings_of(plan, "A plan with tables of suppliers or sites")
     moving = "method" in planned.columns[len(keys) :] and FOLLOWING in planned.text("method")
     opened, choices = _opened(request, keys)
     counted, listed = opened["stock"], opened.get("open_orders")
@@ -173,7 +216,8 @@ def read_situation(request: OrderRequest) -> Situation:
     moved = moving and past is not None
     aging += staleness(ending, now, history=has_history, moving=moving, moved=moved)
 
-    stock, lines = read_stock(counted, keys, rules, listed=listed is not None), list[Line]()
+    stock = read_stock(counted, keys, rules, listed=listed is not None, labelled=labelled)
+    lines: list[Line] = []
     if listed is not None:
         lines, remarks = read_lines(listed, keys, rules, stock.units, now, dates)
         timing += [f"Open orders: {remark}" for remark in remarks]

@@ -47,6 +47,11 @@ _SNAPSHOT = re.compile(
     r"((stock|inventory|snapshot|report|as of|balance) )?(date|day|week|month|period|timestamp)|"
     r"as of|snapshot|datum|stichtag"
 )
+_OF_ITEM = "((item|product|material|article|part|sku|short|long) )?"
+_DESCRIPTION = (
+    rf"{_OF_ITEM}(desc\w*|\w*bezeichnung|\w*kurztext|libellé|désignation)( \d)?",
+    rf"{_OF_ITEM}(name|title|text)",
+)
 _ALL = re.compile(rf"{TOTAL.pattern}|all( \w+s)?", re.IGNORECASE)
 _STATES = meaning.RowStates(
     meaning.NEVER,
@@ -75,17 +80,26 @@ class Stock(NamedTuple):
 
 
 class StockTable(NamedTuple):
-    """What was read from the stock table. `units` has each item's unit of measure, if it says."""
+    """What was read from the stock table.
+
+    Attributes:
+        units: Each item's unit of measure, if it says.
+        labels: By the number of a row, its description and its unit as they are written.
+    """
 
     dues: list[Due]
     stocks: list[Stock]
     units: dict[Item, str]
+    labels: dict[int, tuple[str, str]]
 
 
 def read_stock(
-    sheet: Sheet, keys: Sequence[str], rules: Sequence[StoredRule], *, listed: bool
+    sheet: Sheet, keys: Sequence[str], rules: Sequence[StoredRule], *, listed: bool, labelled: bool
 ) -> StockTable:
-    """Return each item's free stock and its due columns. `listed` says that open orders follow."""
+    """Return each item's free stock and its due columns, and if `labelled`, what it is called.
+
+    `listed` says that open orders follow.
+    """
     sheet = sheet.with_items_called(keys)
     if lacking := [key for key in keys if not sheet.has(key)]:
         raise InputError(f"{sheet.lacking(lacking[0])} Name it with {COLUMNS}: stock.item=NAME.")
@@ -103,14 +117,27 @@ def read_stock(
     meaning.counting_rows(own, unused, [on_hand], _STATES)
     units = meaning.check_units(own, unused, on_hand, keys)
     reserved = _reserved(own, unused, on_hand)
-    if unused := [name for name in unused if name not in reserved]:
-        sheet.notes.append(f"Columns not used: {joined(unused)}.")
+    unused = [name for name in unused if name not in reserved]
+    labels = _label_columns(own, unused) if labelled else (None, None)
+    if idle := [name for name in unused if name not in labels]:
+        sheet.notes.append(f"Columns not used: {joined(idle)}.")
     numbers = sheet.block(list(map(sheet.position, amounts)), strays)
     held = np.nansum(sheet.block(list(map(sheet.position, reserved)), strays | {"-": ""}), axis=1)
     if reserved:
         sheet.notes.append(f"Subtracted {held.sum():,.12g} units in {joined(reserved)}.")
     numbers = meaning.net_amounts(sheet, np.column_stack([held, numbers]))
-    return StockTable(dues, _by_item(sheet, keys, unused, numbers), units)
+    texts = [sheet.text(name) if name else [""] * len(sheet.rows) for name in labels]
+    written = dict(zip(sheet.rows.tolist(), zip(*texts, strict=True), strict=True))
+    return StockTable(dues, _by_item(sheet, keys, unused, numbers), units, written)
+
+
+def _label_columns(sheet: Sheet, unused: Sequence[str]) -> tuple[str | None, str | None]:
+    """Return the columns of the item's description and of the unit in which it is counted."""
+    described = [n for form in _DESCRIPTION for n in unused if re.fullmatch(form, meaning.words(n))]
+    # With a factor, the stock is no longer counted in the unit that stands beside it.
+    units = [] if sheet.named("factor") else [n for n, _ in meaning.unit_columns(sheet, unused)]
+    units = [n for n in units if not re.search(r"purchas|order|\bpo\b", meaning.words(n))]
+    return next(iter(described), None), next(iter(units), None)
 
 
 def of_items(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from jaxinv._planning.columns import LEVELS, PARAMETERS, StoredRule
+from jaxinv._planning.columns import LEVELS, NAME, PARAMETERS, StoredRule
 from jaxinv._planning.ordering import positions
 from jaxinv._planning.ordering.assessing import Assessment
 from jaxinv._planning.ordering.deciding import TodaysOrders
@@ -15,7 +15,7 @@ from jaxinv._runtime.errors import InputError
 from jaxinv.policies._inflated import rule_of
 
 ORDER, DUE_IN, ARRIVAL, COST = ".order", ".due_in", ".arrival", ".cost"
-WITHOUT = ".without_suspects"
+NAMED, WITHOUT = f".{NAME}", ".without_suspects"
 ON_HAND, ON_ORDER, MEAN, SHORT = "on_hand", "on_order", "mean", "expected_shortage"
 
 NO_PRICES = "The plan's table lacks some prices, so those costs are blank. A new plan has them."
@@ -28,7 +28,8 @@ def worksheet(decided: TodaysOrders) -> pd.DataFrame:
     if situation.past is not None:
         used = set(situation.planned.columns).union(*map(_levels, situation.rules))
         shown = [name for name in LEVELS if name in used]
-    placed = [name + ORDER for name in suppliers]
+    texts = (NAMED, ARRIVAL) if situation.sourcing else (ARRIVAL,)
+    placed = [name + part for name in suppliers for part in (*texts[:-1], ORDER)]
     details = [name + part for name in suppliers for part in (DUE_IN, ARRIVAL, COST)]
     headings = [*keys, "status", *placed, "position", *shown, "note", *details]
     headings += ON_HAND, ON_ORDER, MEAN, SHORT, *(name + WITHOUT for name in suppliers)
@@ -37,12 +38,18 @@ def worksheet(decided: TodaysOrders) -> pd.DataFrame:
 
     rows, quantities = [], dict(zip(decided.rows, decided.quantities.orders.tolist(), strict=True))
     for k, each in enumerate(decided.items):
-        cells: dict[str, float | str] = {name + ARRIVAL: "" for name in suppliers}
+        cells: dict[str, float | str] = {name + part: "" for name in suppliers for part in texts}
         cells |= {"status": each.status, "note": each.note, SHORT: decided.shortage[k]}
+        if each.records.rules:
+            cells |= dict(
+                zip((name + NAMED for name in suppliers), each.rule.sources, strict=False)
+            )
         if each.state is not None:
             cells |= _checks(each) | (_levels(each.rule) if shown and not each.rule.tuned else {})
         if k in quantities:
             cells |= _placed(each.rule, quantities[k], situation.now)
+            if situation.sourcing and situation.sourcing.above(each.item):  # A transfer is free.
+                cells |= {name + COST: 0.0 for name in suppliers}
         rows.append([*each.item, *(cells.get(name, math.nan) for name in headings[len(keys) :])])
     orders = pd.DataFrame(rows, columns=headings)
     if not any(each.verdict for each in decided.items):

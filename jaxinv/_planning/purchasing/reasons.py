@@ -1,0 +1,94 @@
+"""Why a line has its quantity, in figures that add up.
+
+A reason is a chain of clauses. Each gives the quantity so far, or so many more or fewer.
+"""
+
+from typing import NamedTuple
+
+from jaxinv._model.order_terms import OrderTerms
+from jaxinv._planning.ordering.own_orders import Aim
+
+SHARED = "to allow for what it shares with other lines"
+
+
+class Steps(NamedTuple):
+    """A line's quantity after each step of the decision. `Decision` describes them."""
+
+    own: float
+    ahead: float
+    unbudgeted: float
+    orders: float
+
+
+class Causes(NamedTuple):
+    """What to call the steps that a supplier's lines have in common."""
+
+    pulled: str
+    raised: str
+    lowered: str
+
+
+def reason(aim: Aim | str, terms: OrderTerms, steps: Steps, causes: Causes) -> str:
+    """Return a line's reason. Its `aim` is in words if its rule has no level."""
+    own, ahead, unbudgeted, orders = map(_shown, steps)
+    clauses = [f"{_units(own)} {aim}"] if isinstance(aim, str) else _own_clauses(aim, terms, own)
+    changes = (
+        (ahead - own, causes.pulled, SHARED),
+        (unbudgeted - ahead, causes.raised, causes.lowered),
+        (orders - unbudgeted, "to make up for the budget's other cuts", "to keep to the budget"),
+    )
+    for change, more, fewer in changes:
+        if change := _shown(change):
+            clauses.append(
+                f"{_units(abs(change))} {'more ' + more if change > 0 else 'fewer ' + fewer}"
+            )
+    return "; ".join(clauses)
+
+
+def _own_clauses(aim: Aim, terms: OrderTerms, own: float) -> list[str]:
+    """Return how the item's own rule and terms lead from its level to its `own` order."""
+    level, position = round(aim.level, 2), round(aim.position, 2)
+    gap = _shown(level - position)
+    held = f"({_units(position)})" if position < 0 else _units(position)
+    held += " (with its sites)" * aim.echelon
+    clauses = [f"level {_units(level)} − position {held} = {_units(gap)}"]
+
+    def step(units: float, why: str) -> None:
+        nonlocal gap
+        if _shown(units) != gap:
+            clauses.append(f"{_units(gap := _shown(units))} {why}")
+
+    if not own:
+        waits = gap > 0 and aim.position > aim.reorder_point
+        why = "as that is too little to order" if gap > 0 else "needed yet"
+        step(0, f"above the reorder point of {_units(aim.reorder_point)}" if waits else why)
+        return clauses
+    if aim.cap < gap:
+        step(aim.cap, "at the rule's cap")
+    if aim.factor != 1:
+        step(round(gap * aim.factor, 2), "allowing for what is not delivered")
+    if float(terms.capacity) < gap:  # type: ignore[arg-type]
+        step(float(terms.capacity), "at the supplier's capacity")  # type: ignore[arg-type]
+    step(own, _rounding(terms, gap, own))
+    return clauses
+
+
+def _rounding(terms: OrderTerms, wanted: float, own: float) -> str:
+    """Return which of an item's terms turned what was `wanted` into its `own` order."""
+    pack = None if terms.pack is None else float(terms.pack)  # type: ignore[arg-type]
+    if terms.minimum is not None and wanted < terms.minimum and own <= _shown(float(terms.least)):
+        packs = f", in packs of {_units(pack)}" if pack and own > terms.minimum else ""
+        return f"for the minimum order{packs}"
+    if reached := [tier.quantity for tier in terms.tiers if wanted < tier.quantity <= own]:
+        return f"for the price break at {_units(float(reached[-1]))}"  # type: ignore[arg-type]
+    if abs(own - wanted) < (pack or 1):
+        return f"in packs of {_units(pack)}" if pack else "rounded"
+    return "by its rule" if terms.container_size is None else "in full containers"
+
+
+def _shown(units: float) -> float:
+    return round(units, 6) + 0.0
+
+
+def _units(units: float) -> str:
+    return f"{units + 0.0:,.6f}".rstrip("0").rstrip(".").replace("-", "−")
