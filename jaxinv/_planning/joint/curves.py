@@ -2,8 +2,8 @@
 
 The demand until the order after this one arrives is taken to be gamma distributed. A unit at
 position y is held until then, and averts a shortage if that demand exceeds y. A unit that is still
-not needed by the next order is held for longer. The curve is then stretched so that, with an order
-in every period, its lowest point is the line's own level: what was learnt of the item is kept.
+not needed by the next order is held for longer. The curve is then widened and moved so that, with
+an order in every period, it is lowest at the line's own level: what was learnt of the item is kept.
 """
 
 from typing import NamedTuple
@@ -91,7 +91,7 @@ class MovingCurves(CostCurves):
             return _level(*_points(costs, horizons.before, horizons.arrival, one), 0 * one)
 
         def moved(horizons: Horizons, factor: Array, shift: Array | float) -> Horizons:
-            spans = (DemandUntil(x.mean * factor + shift, x.std * factor) for x in horizons[:4])
+            spans = (DemandUntil(x.mean + shift, x.std * factor) for x in horizons[:4])
             return Horizons(*spans, *horizons[4:])  # type: ignore[call-arg]
 
         stretch = jnp.clip(anchor / (best(horizons) + 1e-20), 1 / _MOST_STRETCH, _MOST_STRETCH)

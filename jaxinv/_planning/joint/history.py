@@ -15,7 +15,7 @@ from jaxinv._planning.following import forecasts
 from jaxinv._planning.following.fitting import whole_levels
 from jaxinv._planning.following.model import Model, indices
 from jaxinv._planning.items import ItemHistory, Items
-from jaxinv._planning.joint.deciding import SharedNumbers
+from jaxinv._planning.joint.deciding import SharedNumbers, Situation
 from jaxinv._planning.joint.lines import JointLines, joins_rows, joint_lines, network_of
 from jaxinv._planning.joint.replay import HORIZON, Course, JointRun, numbers_of, run, tuned_numbers
 from jaxinv._planning.replay import HistoryRun, Sampling
@@ -82,7 +82,9 @@ class JointHistory(NamedTuple):
             expected = np.where(hubs, course.situations.reserve, flow)
         demand = demand[:, when.start : when.stop].T
         known = ~np.isnan(demand)
-        start = _opening_state(joint, network.parent, course.situations.levels.level[0], flow[0])
+        start = _opening_state(
+            joint, network.parent, jax.tree.map(lambda a: a[0], course.situations), flow[0]
+        )
         return cls(joint, course, start, np.asarray(standing_in(expected, demand, known)), known)
 
     def run(self, numbers: SharedNumbers, sampling: Sampling) -> JointRun:
@@ -111,11 +113,16 @@ class JointHistory(NamedTuple):
 
 
 def _opening_state(
-    joint: JointLines, parent: np.ndarray, level: np.ndarray, flow: np.ndarray
+    joint: JointLines, parent: np.ndarray, now: Situation, flow: np.ndarray
 ) -> StockState:
-    """Return a state in whole units, with full pipelines and each echelon near its level."""
+    """Return a state in whole units, with full pipelines and each echelon near its level.
+
+    A row whose supplier takes no order at first has enough to last until it does.
+    """
     lines, count = joint.stocks.lines, len(flow)
     flow, slow = np.round(flow), joint.used & (np.asarray(lines.rank) > 0)
+    closed_for = np.where(now.open, 0, now.gap)[lines.supplier]
+    level = now.levels.level + closed_for * flow[lines.stock]
     lead_time, position = (
         np.bincount(lines.stock, slow * x, count) for x in (lines.lead_time, level)
     )
