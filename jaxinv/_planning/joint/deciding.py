@@ -9,8 +9,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
 from jaxinv._model.chains.flows import with_those_below
@@ -53,7 +55,7 @@ class Situation(NamedTuple):
     Attributes:
         levels: Each line's own, with every field given.
         mean, error: Each row's demand in a period whose index is 1, and its standard deviation.
-        reserve: What each row keeps back from its sites, for its own customers.
+        reserve: The part of a hub's `mean` that is its own customers', and is kept back for them.
         open: Whether each supplier takes an order.
         gap: The periods until it next does, after this one.
         wanted: What each line's own rule orders, where that is not to be worked out; else NaN.
@@ -169,7 +171,7 @@ def choice_in(
     # With a random yield, more has to be ordered than is lacking.
     lacking = jnp.where(timed, jnp.maximum(anchor - position, 0), 0)
     start = position - lacking * (1 / jnp.maximum(lines.mean_yield, 0.05) - 1)
-    spare = state._replace(due=state.due[:1]).position - now.reserve
+    spare = state._replace(due=state.due[:1]).position - _kept(joint, now, until(1 + 0 * mean))
     return Choice(
         stocks,
         curves,
@@ -180,6 +182,19 @@ def choice_in(
         own,
         spare,
     )
+
+
+def _kept(joint: JointLines, now: Situation, today: DemandUntil) -> Float[Array, " rows"]:
+    """Return what each hub keeps for its own customers: a newsvendor's stock for one period.
+
+    Their share of its variance is taken to be their share of its mean.
+    """
+    stocks, lines, (holding, shortage) = joint.stocks, joint.stocks.lines, joint.costs[:2]
+    share = lines.of_stock(now.reserve / jnp.maximum(now.mean, 1e-20))
+    # The slow line's shortage cost is only a premium, so the line with the higher one decides.
+    safety = ndtri(jnp.clip(shortage / (holding + shortage), 0.5, 0.9999)) * jnp.sqrt(share)
+    kept = jnp.where(joint.used, share * today.mean + safety * today.std, 0)
+    return jnp.maximum(jax.ops.segment_max(kept, lines.stock, *stocks.shape), 0)
 
 
 def with_budget(joint: JointLines, budget: float | None) -> JointLines:

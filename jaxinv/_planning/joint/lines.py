@@ -140,7 +140,7 @@ def joint_lines(
         + (whole.container_cost / whole.container_size)[supplier] * network.volume[row]
     )
     least, fast_price, fast_lead = np.full(count, np.inf), np.zeros(count), np.zeros(count)
-    np.minimum.at(least, row, np.where(fed, 0, price))
+    np.minimum.at(least, row, price)
     fast_price[row[expedites]], fast_lead[row[expedites]] = (
         price[expedites],
         net.lead_time[expedites],

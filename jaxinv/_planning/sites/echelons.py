@@ -33,6 +33,7 @@ class EchelonTerms(NamedTuple):
         holding_cost: The mean along the way from the row's supplier to those customers.
         upstream: The part of that which is paid at the row's source in any case.
         shortage_cost: What a unit short costs those customers.
+        share: The part of the holding cost at those customers' sites that the row adds.
     """
 
     tree: SiteTree
@@ -41,6 +42,7 @@ class EchelonTerms(NamedTuple):
     holding_cost: Float[np.ndarray, " rows"]
     upstream: Float[np.ndarray, " rows"]
     shortage_cost: Float[np.ndarray, " rows"]
+    share: Float[np.ndarray, " rows"]
 
     @classmethod
     def of(cls, tree: SiteTree, stocks: Stocks, filled: np.ndarray, selling: np.ndarray) -> Self:
@@ -49,6 +51,7 @@ class EchelonTerms(NamedTuple):
         lead_time = np.sum(by_slot * filled, axis=1) / np.maximum(filled.sum(axis=1), 1)
         real, shortage = np.array(stocks.holding_cost, float), np.array(stocks.shortage_cost, float)
         holding, onward, selling = real.copy(), np.zeros(len(real), int), selling | ~tree.hubs
+        last = real.copy()
         outlets = tree.below(np.ones(len(real))) + selling
 
         def mean(below: np.ndarray, own: np.ndarray | float) -> np.ndarray:
@@ -56,11 +59,12 @@ class EchelonTerms(NamedTuple):
 
         for hubs in tree.upwards():
             onward[hubs] = np.round(mean(lead_time + onward, 0))[hubs]
-            shortage[hubs] = mean(shortage, shortage)[hubs]
-            further, share = mean(holding, real), lead_time / (lead_time + onward + 1)
-            holding[hubs] = (further - share * np.maximum(further - real, 0))[hubs]
+            shortage[hubs], last[hubs] = mean(shortage, shortage)[hubs], mean(last, real)[hubs]
+            further, early = mean(holding, real), lead_time / (lead_time + onward + 1)
+            holding[hubs] = (further - early * np.maximum(further - real, 0))[hubs]
         upstream = np.minimum(np.append(real, 0)[tree.parent], (1 - _LEAST_SHARE) * holding)
-        return cls(tree, selling, onward, holding, upstream, shortage)
+        added = np.divide(real - upstream, last, out=np.ones(len(real)), where=last > 0)
+        return cls(tree, selling, onward, holding, upstream, shortage, added.clip(_LEAST_SHARE, 1))
 
     def planned(self, stocks: Stocks) -> Stocks:
         """Return the stocks whose best levels, each by itself, are the echelons' levels."""
@@ -95,8 +99,7 @@ class EchelonTerms(NamedTuple):
         for hubs in tree.upwards():
             fed = tree.fed_by(hubs)
             np.maximum.at(least, tree.parent[fed], least[fed])
-        share = 1 - self.upstream / (self.holding_cost + 1e-300)
-        least = np.where(least > 0, 1 - share[:, None] * (1 - least), 0)
+        least = np.where(least > 0, 1 - self.share[:, None] * (1 - least), 0)
         kinds = np.column_stack([targets.pool, tree.hubs, least])
         pool = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
         shortage = np.where(tree.joined, self.shortage_cost + self.upstream, targets.shortage)
@@ -119,12 +122,11 @@ class EchelonTerms(NamedTuple):
         mean, std = (np.atleast_2d(np.asarray(each, float)).T for each in (mean, std))
         own_mean = self.selling[:, None] * np.maximum(mean - tree.below(mean), 0)
         own_std = self.selling[:, None] * np.sqrt(np.maximum(std**2 - tree.below(std**2), 0))
-        # Sites that are farther than usual may sell more or less than their share.
-        further = (
-            tree.below(mean * periods) + own_mean - (tree.below(mean) + own_mean) * (onward + 1)
-        )
-        apart, spread = np.zeros_like(std), std * np.sqrt(periods)
+        # What `onward` misses of the demand to cover, and the deviation of that demand.
+        further, apart, spread = np.zeros_like(mean), np.zeros_like(std), std * np.sqrt(periods)
         for hubs in tree.upwards():
+            covered = tree.below(mean * periods + further) + own_mean
+            further[hubs] = (covered - (tree.below(mean) + own_mean) * (onward + 1))[hubs]
             apart[hubs] = np.maximum(tree.below(spread) + own_std, std * np.sqrt(onward + 1))[hubs]
             spread[hubs] = np.sqrt(apart**2 + (periods - onward - 1) * std**2)[hubs]
         holding, shortage = (np.asarray(x) for x in unit_costs(strategy.stocks))
