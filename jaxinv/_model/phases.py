@@ -192,7 +192,7 @@ class Phases(NamedTuple):
             flat = {
                 k: self._repeated(f"{path}.{k}", a, demand._rank) for k, a in fields if np.ndim(a)
             }
-            return _with(demand, flat) if self._names else demand
+            return unchecked_copy(demand, flat) if self._names else demand
         listed = self._listed(f"{path}{demand.parameter}", demand.demands)
         kind, rank = type(listed[0][1]), listed[0][1]._rank
         if any(type(each) is not kind for _, each in listed):
@@ -224,10 +224,10 @@ def map_varying(change: _Change, part: _Part, path: str = "") -> _Part:
         return None if value is None else change(path, value)
 
     names = part._varying  # type: ignore[attr-defined]
-    return _with(part, {name: changed(getattr(part, name), path + name) for name in names})
+    return unchecked_copy(part, {name: changed(getattr(part, name), path + name) for name in names})
 
 
-def _with(module: _Part, fields: Mapping[str, object]) -> _Part:
+def unchecked_copy(module: _Part, fields: Mapping[str, object]) -> _Part:
     """Return a copy of `module` with other `fields`, unchecked."""
     copy = object.__new__(type(module))
     vars(copy).update(vars(module), **fields)

@@ -5,10 +5,11 @@ A term of more than one number is written in a table's cell as pairs: `100 @ 9.5
 
 import dataclasses
 import difflib
+import functools
 import math
 import re
 import types
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -21,7 +22,8 @@ from jaxinv._io.tables.numerals import is_number
 from jaxinv._io.tables.sources import Source
 from jaxinv._model import checks, schema
 from jaxinv._model.delivery import mean_yield, refuse_counts
-from jaxinv._model.parts import PriceBreak, Service, Supplier
+from jaxinv._model.parts import PriceBreak, Service, Supplier, as_lead_time, as_price_breaks
+from jaxinv._model.phases import unchecked_copy
 from jaxinv._model.problem import Problem
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.sourcing.schedule import NO_LENGTH, has_unit, in_periods, periods_a_year
@@ -63,6 +65,12 @@ _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 _COSTS = "holding_cost", "shortage_cost"
 _WORDS = "price_breaks_apply", "pay_on"
 _SUPPLIER_FIELDS = "unit_cost", "fixed_cost", "capacity", *_EXAMPLES, *_LOTS, *_WORDS
+_ALONE: dict[str, Callable[[str, Any], object]] = {
+    **dict.fromkeys(("unit_cost", "fixed_cost", "minimum_order"), checks.number_array),
+    "pack_size": functools.lru_cache(1024)(checks.positive),
+    "price_breaks": lambda _, breaks: as_price_breaks(breaks),
+    "lead_time": lambda _, lead_time: as_lead_time(lead_time),
+}
 _QUOTAS = "minimum_share", "minimum_frequency"
 _NO_QUOTAS = (
     "a plan cannot hold to. Lower that supplier's unit_cost or fixed_cost until the plan gives it "
@@ -150,6 +158,20 @@ def changed(terms: Problem, changes: Changes, unit: str) -> Problem:
     return with_costs(terms, suppliers, changes, unit)
 
 
+def revised(supplier: Supplier, **terms: Any) -> Supplier:
+    """Return `supplier` with other `terms`, as `dataclasses.replace` would.
+
+    That checks every term anew, which takes minutes for a large price list. So the commonest
+    changes, which cannot conflict with the other terms, are only checked by themselves.
+    """
+    if terms.keys() <= _ALONE.keys() and (
+        terms.keys().isdisjoint(_LOTS) or supplier.capacity == math.inf
+    ):
+        checked = {x: _ALONE[x](x, value) for x, value in terms.items() if value is not None}
+        return unchecked_copy(supplier, terms | checked) if terms else supplier
+    return dataclasses.replace(supplier, **terms)
+
+
 def changed_supplier(supplier: Supplier, changes: Changes, place: int) -> Supplier:
     """Return the terms of the supplier at `place`, for one item."""
     with schema.within(supplier.name):
@@ -158,7 +180,7 @@ def changed_supplier(supplier: Supplier, changes: Changes, place: int) -> Suppli
             for (at, name), x in changes.items()
             if at == place and name in _SUPPLIER_FIELDS
         }
-        found = dataclasses.replace(supplier, **own) if own else supplier
+        found = revised(supplier, **own)
         if supplier.random_capacity is not None and found.pay_on != supplier.pay_on:
             raise InputError("pay_on cannot differ by item with a random_capacity. Remove it.")
     return found
@@ -167,8 +189,13 @@ def changed_supplier(supplier: Supplier, changes: Changes, place: int) -> Suppli
 def with_costs(terms: Problem, suppliers: list[Supplier], changes: Changes, unit: str) -> Problem:
     """Return `terms` with these suppliers, and with one item's own costs and targets."""
     costs = {name: changes[None, name] for name in _COSTS if (None, name) in changes}
-    rates = {x: float(checks.scalar(x, changes[None, x])) for x in RATES if (None, x) in changes}
-    checks.positive("volume", rates.get("volume", 1))
+    rates = {
+        x: float(checks.number_array(x, changes[None, x])) for x in RATES if (None, x) in changes
+    }
+    if rates.get("volume") == 0:
+        raise InputError(
+            "volume is 0, but must be above zero. Correct it, or leave it blank for 1."
+        )
     for rate, cost in IN_PLACE_OF.items():
         if rate in rates and cost in costs:
             raise InputError(f"{cost} and {rate} are both given. Keep one.")
@@ -188,7 +215,8 @@ def with_costs(terms: Problem, suppliers: list[Supplier], changes: Changes, unit
     usual = zip(MEASURES, service_of(terms), strict=True)
     least: Any = {name: changes.get((None, name), target) or None for name, target in usual}
     service = Service(**least) if any(least.values()) else None
-    return terms.replace(suppliers=suppliers, service=service, **costs)
+    numbers = {name: checks.number_array(name, cost) for name, cost in costs.items()}
+    return unchecked_copy(terms, {"suppliers": tuple(suppliers), "service": service, **numbers})
 
 
 class Net(NamedTuple):
@@ -225,14 +253,15 @@ def net_of_price(terms: Problem) -> Net:
     price = lowest_price(suppliers)
     if any(s.pay_on == "ordered" and not s.reliable for s in suppliers):
         price = 0.0  # The units that are paid for then depend on the rule.
-    shortage = float(terms.period_costs(0.0, 1.0)[1])
+    shortage = float(terms.shortage_cost)  # type: ignore[arg-type]
     if terms.lost_sales:
         price = price if any(service_of(terms)) else min(price, shortage)
         shortage -= price
     if not (price or terms.service or any(s.pay_on == "ordered" for s in terms.suppliers)):
         return Net(terms, terms, price, shortage)
-    suppliers = [repriced(supplier, 1, price) for supplier in suppliers]
-    problem = terms.replace(suppliers=suppliers, shortage_cost=max(shortage, 0), service=None)
+    lowered = tuple(repriced(supplier, 1, price) for supplier in suppliers)
+    short = checks.number_array("shortage_cost", max(shortage, 0))
+    problem = unchecked_copy(terms, {"suppliers": lowered, "shortage_cost": short, "service": None})
     return Net(terms, problem, price, shortage)
 
 
@@ -248,8 +277,8 @@ def _paid_on_delivery(supplier: Supplier) -> Supplier:
 def repriced(supplier: Supplier, share: float, less: float) -> Supplier:
     """Return `supplier` with every price divided by `share`, and then lowered by `less`."""
     breaks = [PriceBreak(b.quantity, b.unit_cost / share - less) for b in supplier.price_breaks]
-    price = supplier.unit_cost / share - less
-    return dataclasses.replace(supplier, unit_cost=price, price_breaks=tuple(breaks))
+    price = float(supplier.unit_cost) / share - less
+    return revised(supplier, unit_cost=price, **{"price_breaks": breaks} if breaks else {})
 
 
 def read_overrides(

@@ -18,6 +18,7 @@ from jaxinv._model import checks
 from jaxinv._model.chains.reading import MAX_DEPTH
 from jaxinv._model.delivery import mean_capacity
 from jaxinv._model.parts import LeadTime, Supplier
+from jaxinv._model.phases import unchecked_copy
 from jaxinv._model.problem import Problem
 from jaxinv._model.sharing import SharedTerms
 from jaxinv._planning.sourcing.schedule import Schedule
@@ -31,12 +32,14 @@ from jaxinv._planning.terms import (
     lowest_price,
     net_of_price,
     repriced,
+    revised,
     with_costs,
 )
 from jaxinv._runtime.errors import InputError
 
 LINE, FAULT = "line", "fault"
 """In the price list's changes: the row that lists a supplier, and what is wrong with an item's."""
+_PLAIN, _EMPTY = Supplier(), Supplier(capacity=0)
 
 
 class Seller(NamedTuple):
@@ -180,11 +183,11 @@ class Sourcing:
     def row_terms(self, terms: Problem, basis: Basis, unit: str) -> RowTerms:
         """Return the terms of a row. A transfer is priced at the item's lowest price."""
         changes, places, note = dict(basis.changes), list(basis.sellers), ""
-        volume = float(checks.positive("volume", changes.get((None, "volume"), 1.0)))
+        volume = float(changes.get((None, "volume"), 1.0))
         lines = [changed_supplier(self.sellers[k].line, changes, k) for k in places]
         freight = [volume * self.sellers[k].freight for k in places]
         if (site := basis.site) is not None:
-            lines = [Supplier(lead_time=site.lead_time, unit_cost=lowest_price(lines))]
+            lines = [revised(_PLAIN, lead_time=site.lead_time, unit_cost=lowest_price(lines))]
             places, freight = [self.hubs[site.source]], [0.0]
         elif len(lines) > self.slots:
             kept = _best(lines, freight, self.slots)
@@ -197,27 +200,25 @@ class Sourcing:
             freight = [freight[k] for k in kept]
         empty = self.slots - len(lines)
         sources = *(self.names[k] for k in places), *[""] * empty
-        net = net_of_price(listed := with_costs(terms, self._in_slots(lines), changes, unit))
+        priced = listed = with_costs(terms, self._in_slots(lines), changes, unit)
         if len(set(freight)) > 1:
             landed = min(lowest_price([s]) + x for s, x in zip(lines, freight, strict=True))
-            freight = [x - landed + lowest_price(lines) for x in freight]
+            # Rounding must not take a price below zero.
+            least = [-lowest_price([line]) for line in lines]
+            freight = [max(x - landed - max(least), y) for x, y in zip(freight, least, strict=True)]
             lines = [repriced(s, 1, -x) for s, x in zip(lines, freight, strict=True)]
-            net = net_of_price(listed.replace(suppliers=self._in_slots(lines)))
+            priced = unchecked_copy(listed, {"suppliers": tuple(self._in_slots(lines))})
         else:
             freight = [0.0] * len(lines)
-        net = net._replace(terms=listed, sources=sources)
+        net = net_of_price(priced)._replace(terms=listed, sources=sources)
         return RowTerms(net, (*places, *[-1] * empty), volume, (*freight, *[0.0] * empty), note)
 
     def _in_slots(self, lines: Sequence[Supplier]) -> list[Supplier]:
         """An empty slot takes after the first, so that no extreme of price or lead time moves."""
         if empty := self.slots - len(lines):
-            first = lines[0]
-            price = lowest_price([first])
-            lines = [
-                *lines,
-                *[Supplier(lead_time=first.lead_time, unit_cost=price, capacity=0)] * empty,
-            ]
-        return [dataclasses.replace(s, name=x) for s, x in zip(lines, self.labels, strict=True)]
+            like = {"lead_time": lines[0].lead_time, "unit_cost": lowest_price(lines[:1])}
+            lines = [*lines, *[revised(_EMPTY, **like)] * empty]
+        return [unchecked_copy(s, {"name": x}) for s, x in zip(lines, self.labels, strict=True)]
 
 
 def _best(lines: Sequence[Supplier], freight: Sequence[float], count: int) -> list[int]:
