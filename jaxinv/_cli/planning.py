@@ -101,8 +101,10 @@ def plan(
     if out is None and save is None:
         context.fail("Missing option '--out', for the plan's table, or '--save', for all of it.")
     _check_formats(out, save, report)
+    from jaxinv._planning.sourcing.document import table_files  # Here, so that --help is quick.
+
     sources = {"history": history, "problem": problem, "overrides": overrides}
-    sources |= {"in-stock": in_stock, "forecast": forecast, "group": group}
+    sources |= {"in-stock": in_stock, "forecast": forecast, "group": group} | table_files(problem)
     named = {f"the {role} file": name for role, name in sources.items()}
     options.check_outputs(named, out=out, save=save, report=report)
     use_best_precision()

@@ -23,7 +23,8 @@ from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.parts import LeadTime, Supplier
 from jaxinv._model.problem import Problem, terms_of
 from jaxinv._model.state import Policy, State
-from jaxinv._planning.terms import Net, supplier_argument, written_pairs
+from jaxinv._planning.sourcing.cells import supplier_argument, written_pairs
+from jaxinv._planning.terms import Net
 from jaxinv._runtime.errors import InputError
 from jaxinv.policies import Inflated
 from jaxinv.policies._inflated import rule_of
@@ -201,6 +202,7 @@ def with_sources(cells: Cells, net: Net) -> Cells:
     empty = tuple(f"{slot}." for slot, name in names.items() if not name)
     kept = {column: cell for column, cell in cells.items() if not column.startswith(empty)}
     kept |= {x: names[kept[x]] for x in (*ROLES.values(), "single_supplier") if kept.get(x)}
+    kept["note"] = f"{kept['note']} {net.note}".strip()
     return kept | {f"{slot}.{NAME}": name for slot, name in names.items()}
 
 

@@ -149,7 +149,14 @@ def plan(
 
     Args:
         history: A data frame, or the path of a CSV, TSV, Excel or Parquet file.
-        terms: A problem without demand: a dictionary, or the path of a file.
+        terms: A problem without demand: a dictionary, or the path of a file. `suppliers`,
+            `price_list` and `sites` may be tables: each a data frame, a list of dictionaries, or a
+            path relative to that file. In a workbook they are the sheets of those names, and the
+            other keys are rows of a name and a value on the sheet `terms`. An item is bought from
+            those who list it, at most its best six. `holding_rate` is a holding cost as a share of
+            its lowest price, for a year; `lost_margin` is what a lost sale costs beyond that
+            price; `volume` is what a unit takes of a shared container. A lead time may have a
+            unit, as in "21 days", and is rounded up to periods.
         key: The source of all randomness.
         method: "following" trains levels that move with demand; "steady" fits one distribution to
             each item for all time; "auto" chooses by a rolling backtest, and says why.
@@ -167,7 +174,7 @@ def plan(
         group: A column of the history, or a table by item. A group may have its own season.
         cycle: The periods in a season; 1 for none. By default it comes from the dates.
         overrides: A second table, with the item's columns and such as `holding_cost`,
-            `fill_rate`, `air.unit_cost` and `sea.pack_size`. A blank cell keeps the terms.
+            `volume`, `fill_rate`, `air.unit_cost` and `sea.pack_size`. A blank keeps the terms.
         service_by: Whether each "item" aims at its service target, or all items with the same
             target do so together, across the "catalogue". That is cheaper, since stock goes
             where it serves most for its cost.

@@ -225,7 +225,10 @@ class Plan(Displayed):
     - `suspect_units`: how much of the levels is due to suspect data. Unless it is blank, `order`
       calls the item's order implausible.
     - `last_period`, `period_length`: where the history ended, so that dates can be placed.
-    - `format_version`: 1, or 2 with order terms. Later versions of jaxinv will read the table.
+    - `supplier_1.name`, `supplier_2.name`, …: if the terms have tables, NAME is one of these slots,
+      and this says who is in it for the item. An empty slot's cells are blank.
+    - `format_version`: 1, or 2 with order terms, or 3 with slots. Later versions of jaxinv will
+      read the table.
 
     Attributes:
         table: One row for each item, with the columns above.

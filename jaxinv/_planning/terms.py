@@ -1,24 +1,16 @@
-"""The terms of supply: a problem without demand, and what differs from it item by item.
-
-A term of more than one number is written in a table's cell as pairs: `100 @ 9.5; 500 @ 9`.
-"""
+"""The terms of supply: a problem without demand, and what differs from it item by item."""
 
 import dataclasses
 import difflib
 import functools
 import math
-import re
 import types
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-from jaxtyping import ArrayLike
-
 from jaxinv._io.tables import Sheet, read_table
-from jaxinv._io.tables.cells import Unreadable, joined, quoted
+from jaxinv._io.tables.cells import joined
 from jaxinv._io.tables.choices import IGNORE, Choices
-from jaxinv._io.tables.numerals import is_number
 from jaxinv._io.tables.sources import Source
 from jaxinv._model import checks, schema
 from jaxinv._model.delivery import mean_yield, refuse_counts
@@ -26,7 +18,15 @@ from jaxinv._model.parts import PriceBreak, Service, Supplier, as_lead_time, as_
 from jaxinv._model.phases import unchecked_copy
 from jaxinv._model.problem import Problem
 from jaxinv._planning.catalogue import Catalogue
-from jaxinv._planning.sourcing.schedule import NO_LENGTH, has_unit, in_periods, periods_a_year
+from jaxinv._planning.sourcing.cells import (
+    LOTS,
+    PAIRED,
+    WORDS,
+    plain,
+    supplier_argument,
+    term_cells,
+)
+from jaxinv._planning.sourcing.schedule import NO_LENGTH, periods_a_year
 from jaxinv._runtime.errors import InputError
 
 Changes: TypeAlias = dict[tuple[int | None, str], float | str]
@@ -51,20 +51,9 @@ _NOT_TERMS = {
     "regimes": "a plan follows the history instead; `solve` and `tune` take regimes for one item",
     "cycle": "a plan learns seasons from the history, and takes their length as its own `cycle`",
 }
-_EXAMPLES = {
-    "lead_time": "4, or as 4 @ 0.8; 6 @ 0.2 (periods @ probability)",
-    "price_breaks": "100 @ 9.5; 500 @ 9 (quantity @ unit cost)",
-    "container": "800 @ 2400 (size @ cost)",
-}
-"""The terms that are written as pairs, and how."""
-_LOTS = "minimum_order", "pack_size"
-_NONE = "none"
-_NUMBER = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(%?)")
-_CURRENCY = re.compile(r"^[$€£¥₹] ?| ?[$€£¥₹]$")
-_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
+_HIGHEST_RATE = 5
 _COSTS = "holding_cost", "shortage_cost"
-_WORDS = "price_breaks_apply", "pay_on"
-_SUPPLIER_FIELDS = "unit_cost", "fixed_cost", "capacity", *_EXAMPLES, *_LOTS, *_WORDS
+_SUPPLIER_FIELDS = "unit_cost", "fixed_cost", "capacity", *PAIRED, *LOTS, *WORDS
 _ALONE: dict[str, Callable[[str, Any], object]] = {
     **dict.fromkeys(("unit_cost", "fixed_cost", "minimum_order"), checks.number_array),
     "pack_size": functools.lru_cache(1024)(checks.positive),
@@ -165,7 +154,7 @@ def revised(supplier: Supplier, **terms: Any) -> Supplier:
     changes, which cannot conflict with the other terms, are only checked by themselves.
     """
     if terms.keys() <= _ALONE.keys() and (
-        terms.keys().isdisjoint(_LOTS) or supplier.capacity == math.inf
+        terms.keys().isdisjoint(LOTS) or supplier.capacity == math.inf
     ):
         checked = {x: _ALONE[x](x, value) for x, value in terms.items() if value is not None}
         return unchecked_copy(supplier, terms | checked) if terms else supplier
@@ -202,12 +191,16 @@ def with_costs(terms: Problem, suppliers: list[Supplier], changes: Changes, unit
     if "holding_rate" in rates:
         if not unit:
             raise InputError(f"holding_rate is for a year, but {NO_LENGTH}.")
+        if (share := rates["holding_rate"]) > _HIGHEST_RATE:
+            raise InputError(
+                f"holding_rate is {share:g}, or {share:,.0%} a year. Write 25% as 0.25."
+            )
         if not (price := lowest_price(suppliers)):
             raise InputError(
                 "holding_rate is a share of the lowest price, which is 0. Give full prices, or a "
                 "holding_cost."
             )
-        costs["holding_cost"] = rates["holding_rate"] * price / periods_a_year(unit)
+        costs["holding_cost"] = share * price / periods_a_year(unit)
     if "lost_margin" in rates:
         if not terms.lost_sales:
             raise InputError('lost_margin is for lost sales. Add unmet_demand = "lost".')
@@ -228,6 +221,7 @@ class Net(NamedTuple):
         shortage: What a unit short then really costs. A lost sale saves its purchase, so where a
             target stands in for the shortage cost, this is negative and that of `problem` is 0.
         sources: Who is in each slot, if the suppliers of `terms` are only slots; "" for nobody.
+        note: What the plan should say of those.
     """
 
     terms: Problem
@@ -235,6 +229,7 @@ class Net(NamedTuple):
     price: float
     shortage: float
     sources: tuple[str, ...] = ()
+    note: str = ""
 
     def gross(self, shortage: float) -> float:
         """Return a net shortage cost as the terms would state it."""
@@ -371,118 +366,9 @@ def _meant(column: str, suppliers: Sequence[Supplier], spellings: Collection[str
         return [ours]
     field = word if word in _SUPPLIER_FIELDS else checks.our_spelling(word, _SUPPLIER_FIELDS)
     # An item's list often has a bare price or lead time for the record, but hardly a bare lot.
-    if field and (owner or field in (*_LOTS, "price_breaks")):
+    if field and (owner or field in (*LOTS, "price_breaks")):
         meant = f"{owner or plain(suppliers[-1].name)}.{field}"
         return difflib.get_close_matches(meant, spellings, n=1)
     if word in MEASURES:
         return [word]
     return difflib.get_close_matches(plain(column), spellings, n=1, cutoff=0.8)
-
-
-def term_cells(
-    sheet: Sheet,
-    column: str,
-    field: str,
-    unit: str,
-    faults: dict[int, str] | None = None,
-    bare: str = "",
-) -> list[float | str | None]:
-    """Return a column's numbers, words and pairs; None where it is blank.
-
-    Spans are counted in periods of `unit`; `bare` is the unit of those that name none. A cell that
-    cannot be read raises an error, or is blank and has its cause put in `faults`, by its place.
-    """
-    position = sheet.position(column)
-    if field in _WORDS:
-        return [text.casefold() or None for text in sheet.text(column)]
-    codes, values = sheet.distinct([position])
-    words: dict[str, Any] = {_NONE: 0.0} if field in _LOTS + MEASURES else {}
-    written: dict[int, float | str] = {}
-    causes: dict[int, str] = {}
-    otherwise = "not a number" + f". Write it as {_EXAMPLES['lead_time']}" * (field == "lead_time")
-    for k, value in enumerate(values):
-        if isinstance(value, Unreadable) or (text := str(value)).casefold() in ("", *words):
-            continue
-        try:
-            if (cell := _written(field, text, unit, bare, sheet.decimal)) is not None:
-                written[k] = cell
-            elif is_number(amount := _CURRENCY.sub("", text)):
-                words |= {text.casefold(): amount} if amount != text else {}
-            elif faults is not None:
-                causes[k] = f"{field} is {quoted(text)}, which is {otherwise}."
-        except InputError as error:
-            if faults is None:
-                line = sheet.rows[np.argmax(codes == k)]
-                where = "the overrides" if sheet.kind == "overrides" else sheet.name
-                raise InputError(f"In row {line} of {where}, {error}") from None
-            causes[k] = str(error)
-    places = codes[:, 0].tolist()
-    numbers = np.full(len(places), np.nan)
-    rest = ~np.isin(places, [*written, *causes])
-    others = dataclasses.replace(sheet, cells=sheet.cells.select(rest))
-    numbers[rest] = others.block([position], words, otherwise)[:, 0]
-    if faults is not None:
-        faults |= {row: causes[k] for row, k in enumerate(places) if k in causes}
-    cells = (None if math.isnan(number) else number for number in numbers.tolist())
-    return [written.get(k, cell) for k, cell in zip(places, cells, strict=True)]
-
-
-def _written(
-    field: str, text: str, unit: str, bare: str, decimal: str | None
-) -> float | str | None:
-    """Return a cell that holds pairs or a span; None for any other."""
-    if field in ("lead_time", "order_every"):
-        text = f"{text} {bare}" if bare and is_number(text) else text
-        if has_unit(text) and (text := in_periods(field, text, unit)).isdecimal():
-            return float(text)
-    if field in _EXAMPLES and (field != "lead_time" or "@" in text):
-        return _tidied(field, text, decimal)
-    return None
-
-
-def plain(name: str) -> str:
-    """Return a heading as a key would spell it."""
-    return "_".join(name.casefold().split())
-
-
-def written_pairs(pairs: Iterable[tuple[ArrayLike, ArrayLike]]) -> str:
-    """Return the text that `supplier_argument` reads."""
-    return "; ".join(f"{a:.15g} @ {b:.15g}" for a, b in pairs)
-
-
-def _tidied(field: str, text: str, decimal: str | None) -> str:
-    """Return a user's cell as `written_pairs` would have it."""
-    return _NONE if text.casefold() in (_NONE, "0") else written_pairs(_pairs(field, text, decimal))
-
-
-def supplier_argument(field: str, cell: float | str) -> Any:
-    """Return a cell as the argument `field` of a `Supplier`. A lot of 0 is none."""
-    if field not in _EXAMPLES or not isinstance(cell, str):
-        return None if field in _LOTS and not cell else cell
-    pairs = [] if cell.casefold() == _NONE else _pairs(field, cell, ".")
-    if field == "lead_time":
-        return {"values": [a for a, _ in pairs], "probabilities": [b for _, b in pairs]}
-    if field == "price_breaks":
-        return [{"quantity": a, "unit_cost": b} for a, b in pairs]
-    return {"size": pairs[0][0], "cost": pairs[0][1]} if pairs else None
-
-
-def _pairs(field: str, text: str, decimal: str | None) -> list[tuple[float, float]]:
-    def unreadable(remedy: str = f"Write it as {_EXAMPLES[field]}.") -> InputError:
-        return InputError(f"{field} is {checks.show(text)}. {remedy}")
-
-    def number(word: str) -> float:
-        word = _CURRENCY.sub("", word.strip()).casefold()
-        if decimal is None and _THOUSANDS.fullmatch(word):
-            raise unreadable("Its comma is in doubt. Leave out thousands marks, or give decimal.")
-        if decimal == "," and "." in word:
-            raise unreadable("The decimal mark is a comma. Leave out thousands marks.")
-        match = _NUMBER.fullmatch(word if decimal == "." else word.replace(",", "."))
-        if match is None or (match[2] and field != "lead_time"):
-            raise unreadable()
-        return float(match[1]) / (100 if match[2] else 1)
-
-    parts = [part.split("@") for part in text.strip("; ").split(";")]
-    if any(len(part) != 2 for part in parts) or (field == "container" and len(parts) > 1):
-        raise unreadable()
-    return [(number(a), number(b)) for a, b in parts]

@@ -25,6 +25,7 @@ ROLES = {
     "suppliers": (
         *("supplier", "lead_time", "fixed_cost", "fixed_cost_waived_at", "container"),
         *("minimum_value", "capacity", "order_every", "next_order", "order_days", "closed"),
+        "unit_cost",
     ),
     "price_list": (
         *("item", "supplier", "unit_cost", "pack_size", "minimum_order", "price_breaks"),

@@ -19,7 +19,12 @@ from jaxinv._planning.rows import Fitted
 from jaxinv._planning.service import CATALOGUE, ServiceTargets, Shortfall
 from jaxinv._planning.settings import FOLLOWING, FitOptions
 from jaxinv._planning.steady.distributions import Distributions, gamma_distributions
-from jaxinv._planning.steady.tuning import SupplierChoice, TuningTask, best_constant_levels
+from jaxinv._planning.steady.tuning import (
+    SupplierChoice,
+    TuningTask,
+    best_constant_levels,
+    with_rows,
+)
 from jaxinv._runtime.arrays import common_divisor
 from jaxinv._runtime.errors import InputError
 from jaxinv._tuning.starts.textbook import Forecast, Strategy
@@ -127,11 +132,14 @@ def choose_suppliers(
 ) -> SupplierChoice:
     """Return the suppliers whose constant levels best suit each item's latest demand."""
     demand, count = items.history.demand[:, :origin], len(items)
-    if len(items.settings.terms.suppliers) == 1:
-        return SupplierChoice(np.zeros(count, int), np.zeros(count, int), np.zeros(count))
+    found = SupplierChoice(np.zeros(count, int), np.zeros(count, int), np.zeros(count))
+    if not len(rows := np.flatnonzero(items.candidates.worthwhile[:, 1:].any(axis=1))):
+        return found
+    demand = demand[rows]
     atoms = gamma_distributions(*_latest_moments(demand), diagnostics.unit_steps(demand)).atoms
-    task = TuningTask(np.arange(count), shortage_cost, atoms, np.zeros(count))
-    return best_constant_levels(items, task, sampling._replace(quick=True), hedge=True).choice
+    task = TuningTask(rows, shortage_cost[rows], atoms, np.zeros(len(rows)))
+    best = best_constant_levels(items, task, sampling._replace(quick=True), hedge=True)
+    return with_rows(found, rows, best.choice)
 
 
 def training_sample(

@@ -16,8 +16,9 @@ from jaxinv._io.tables.workbook import sheet_names
 from jaxinv._io.text import read_document
 from jaxinv._model import checks, schema
 from jaxinv._model.problem import Problem
+from jaxinv._planning.sourcing.cells import plain
 from jaxinv._planning.sourcing.schedule import has_unit
-from jaxinv._planning.terms import IN_PLACE_OF, MEASURES, RATES, Changes, plain, read_terms
+from jaxinv._planning.terms import IN_PLACE_OF, MEASURES, RATES, Changes, read_terms
 from jaxinv._runtime.errors import InputError
 
 TABLES = "suppliers", "price_list", "sites"
@@ -84,6 +85,12 @@ def stated_terms(terms: Any) -> StatedTerms:
     if (None, "lost_margin") in usual and not problem.lost_sales:
         raise InputError('lost_margin is for lost sales. Add unmet_demand = "lost".')
     return StatedTerms(problem, choices, usual, {k: x for k, x in tables.items() if x}, spans)
+
+
+def table_files(terms: str) -> dict[str, str]:
+    """Return the paths of the tables that a file of terms names. A pipe is not read."""
+    tables = stated_terms(terms).tables if os.path.isfile(os.path.expanduser(terms)) else {}
+    return {name: x.source for name, x in tables.items() if isinstance(x.source, str)}
 
 
 def _table(name: str, given: Any, folder: str) -> StatedTable | None:

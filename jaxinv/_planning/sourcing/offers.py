@@ -89,14 +89,12 @@ class RowTerms(NamedTuple):
         suppliers: Who is in each slot, as a place in `Sourcing.names`; -1 if nobody is.
         freight: By slot, a unit's part of a full shared container, less one amount for all slots.
             So it bears on the choice between suppliers, and leaves the lowest price as it is.
-        note: What the plan should say of them.
     """
 
     net: Net
     suppliers: tuple[int, ...] = ()
     volume: float = 1.0
     freight: tuple[float, ...] = ()
-    note: str = ""
 
 
 class Basis(NamedTuple):
@@ -210,8 +208,8 @@ class Sourcing:
             priced = unchecked_copy(listed, {"suppliers": tuple(self._in_slots(lines))})
         else:
             freight = [0.0] * len(lines)
-        net = net_of_price(priced)._replace(terms=listed, sources=sources)
-        return RowTerms(net, (*places, *[-1] * empty), volume, (*freight, *[0.0] * empty), note)
+        net = net_of_price(priced)._replace(terms=listed, sources=sources, note=note)
+        return RowTerms(net, (*places, *[-1] * empty), volume, (*freight, *[0.0] * empty))
 
     def _in_slots(self, lines: Sequence[Supplier]) -> list[Supplier]:
         """An empty slot takes after the first, so that no extreme of price or lead time moves."""

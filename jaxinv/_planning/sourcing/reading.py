@@ -1,7 +1,7 @@
 """From the terms as they were stated, and a history, to what a plan keeps of them."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jaxinv._io.tables.cells import counted, folded, joined, option, quoted
@@ -9,8 +9,10 @@ from jaxinv._io.tables.sources import Source
 from jaxinv._model import schema
 from jaxinv._model.parts import LeadTime, Supplier, as_lead_time
 from jaxinv._model.problem import Problem
+from jaxinv._planning.catalogue import Catalogue
+from jaxinv._planning.sourcing.cells import supplier_argument
 from jaxinv._planning.sourcing.document import StatedTerms
-from jaxinv._planning.sourcing.offers import LINE, Seller, Sourcing
+from jaxinv._planning.sourcing.offers import LINE, Seller, Site, Sourcing
 from jaxinv._planning.sourcing.schedule import NO_LENGTH, in_periods
 from jaxinv._planning.sourcing.tables import (
     TableReading,
@@ -18,7 +20,7 @@ from jaxinv._planning.sourcing.tables import (
     read_sites,
     read_suppliers,
 )
-from jaxinv._planning.terms import MOST_SUPPLIERS, Overrides, read_overrides, supplier_argument
+from jaxinv._planning.terms import MOST_SUPPLIERS, Overrides, read_overrides
 from jaxinv._runtime.errors import InputError
 
 
@@ -60,8 +62,11 @@ def read_supply(stated: StatedTerms, overrides: Source | None, how: TableReading
             lead_time = int(cell) if cell.isdecimal() else supplier_argument("lead_time", cell)
             listed[k] = dataclasses.replace(listed[k], lead_time=lead_time)
     terms, sourcing = terms.replace(suppliers=listed) if stated.spans else terms, None
+    sites = read_sites(tables["sites"], how) if "sites" in tables else {}
+    if sites:
+        how = how._replace(history=_at_every_hub(how.history, sites))
     if tables or len(listed) > MOST_SUPPLIERS:
-        sourcing = _sourcing(stated, listed, how)
+        sourcing = _sourcing(stated, listed, sites, how)
         listed = [seller.line for seller in sourcing.sellers]
         terms = terms.replace(suppliers=[Supplier(label) for label in sourcing.labels])
     changes, notes = read_overrides(overrides, how.history, listed, how.decimal, how.choices)
@@ -71,7 +76,21 @@ def read_supply(stated: StatedTerms, overrides: Source | None, how: TableReading
     return SupplyTerms(terms, changes._replace(usual=stated.usual), sourcing)
 
 
-def _sourcing(stated: StatedTerms, listed: Sequence[Supplier], how: TableReading) -> Sourcing:
+def _at_every_hub(history: Catalogue, sites: Mapping[str, Site]) -> Catalogue:
+    """Return `history` with the further items that a table may name: those at the hubs."""
+    if not (history.item_columns and any(folded(item[-1]) in sites for item in history.items)):
+        raise InputError(
+            f"The terms have the sites {joined([site.name for site in sites.values()], 5)}, but no "
+            f"item is at any of them. Name the history's column of sites with {option('site')}."
+        )
+    hubs = {site.source for site in sites.values()} - {""}
+    more = [(*item, hub) for item in {item[:-1] for item in history.items} for hub in hubs]
+    return dataclasses.replace(history, items=[*history.items, *more])
+
+
+def _sourcing(
+    stated: StatedTerms, listed: Sequence[Supplier], sites: Mapping[str, Site], how: TableReading
+) -> Sourcing:
     tables = stated.tables
     sellers, unstated = list(map(Seller, listed)), [""] * len(listed)
     if "suppliers" in tables:
@@ -79,15 +98,8 @@ def _sourcing(stated: StatedTerms, listed: Sequence[Supplier], how: TableReading
     names = [seller.line.name for seller in sellers]
     if len(set(map(folded, names))) < len(names):
         raise InputError("Two suppliers' names differ only in case or spaces. Rename one.")
-    sites = read_sites(tables["sites"], how) if "sites" in tables else {}
     if both := {folded(each.source) for each in sites.values()} & set(map(folded, names)):
         raise InputError(f"{quoted(sites[min(both)].name)} is a site and a supplier. Rename one.")
-    columns = how.history.item_columns
-    if sites and not (columns and any(folded(item[-1]) in sites for item in how.history.items)):
-        raise InputError(
-            f"The terms have the sites {joined([site.name for site in sites.values()], 5)}, but no "
-            f"item is at any of them. Name the history's column of sites with {option('site')}."
-        )
     price_list, slots = None, len(sellers)
     if "price_list" in tables:
         price_list = read_price_list(tables["price_list"], sellers, unstated, how)
@@ -95,7 +107,6 @@ def _sourcing(stated: StatedTerms, listed: Sequence[Supplier], how: TableReading
             key: [k for k, field in row if field == LINE] for key, row in price_list.rows.items()
         }
         sold = lines.keys() & set(map(price_list.key, how.history.items))
-        sold = set(lines) if sites and len(columns) - 1 in price_list.columns else sold
         slots = max((len(lines[key]) for key in sold), default=1)
         if idle := sorted(set(range(len(names))).difference(*lines.values())):
             how.notes.append(

@@ -22,22 +22,15 @@ from jaxinv._model import checks
 from jaxinv._model.chains.reading import shared_terms
 from jaxinv._model.parts import Supplier, as_lead_time
 from jaxinv._planning.catalogue import Catalogue
+from jaxinv._planning.sourcing.cells import plain, supplier_argument, term_cells
 from jaxinv._planning.sourcing.document import StatedTable
 from jaxinv._planning.sourcing.offers import FAULT, LINE, Seller, Site, check_trees
 from jaxinv._planning.sourcing.schedule import SPAN_UNIT, Schedule, weekdays_in
-from jaxinv._planning.terms import (
-    RATES,
-    Changes,
-    Item,
-    Overrides,
-    changed_supplier,
-    plain,
-    supplier_argument,
-    term_cells,
-)
+from jaxinv._planning.terms import RATES, Changes, Item, Overrides, changed_supplier
 from jaxinv._runtime.errors import InputError, JaxinvError
 
 _SHARED = "fixed_cost", "fixed_cost_waived_at", "container", "minimum_value", "capacity"
+_OF_LINES = "lead_time", "unit_cost"
 _TIMES = "order_days", "next_order", "closed"
 _USUAL_HEADINGS = {
     "supplier": "vendor supplier_name vendor_name",
@@ -48,8 +41,14 @@ _USUAL_HEADINGS = {
     "source": "supplied_by",
 }
 # A column that is like this is asked about, unless another has the role.
-_SUSPECTS = {"unit_cost": "price|cost", "lead_time": "lead", "source": "from|parent|hub|source"}
+_SUSPECTS = {
+    "minimum_value": "^min|moq",
+    "unit_cost": "price|cost",
+    "lead_time": "lead",
+    "source": "from|parent|hub|source",
+}
 _HEADING_UNIT = re.compile(rf"(lead_?time)_?(?:in_)?[(\[]?({SPAN_UNIT.replace(' ', '_')})[)\]]?")
+_IN_CURRENCY = re.compile(r"_?[(\[_](eur|usd|gbp|[$€£])[)\]]?$")
 _UNTIL = re.compile(r"\s+(?:to|until|-)\s+|\s*(?:–|—|\.\.)\s*", re.IGNORECASE)
 
 
@@ -157,11 +156,16 @@ def _headed(role: str, free: Sequence[str], roles: Sequence[str], sheet: Sheet) 
     """Return the column that has the name of `role`, or else a usual one for it."""
 
     def is_usual(heading: str) -> bool:
-        return heading not in roles and (
-            heading in _USUAL_HEADINGS.get(role, "").split()
-            or (heading == "name" and role == roles[0] and sheet.kind != "price_list")
-            or (role == "lead_time" and _HEADING_UNIT.fullmatch(heading) is not None)
-            or (role != "container" and checks.our_spelling(heading, [role]) is not None)
+        # In the suppliers' table a bare cost is as likely to be that of an order.
+        return (
+            heading not in roles
+            and (role, sheet.kind) != ("unit_cost", "suppliers")
+            and (
+                _IN_CURRENCY.sub("", heading) in (role, *_USUAL_HEADINGS.get(role, "").split())
+                or (heading == "name" and role == roles[0] and sheet.kind != "price_list")
+                or (role == "lead_time" and _HEADING_UNIT.fullmatch(heading) is not None)
+                or (role != "container" and checks.our_spelling(heading, [role]) is not None)
+            )
         )
 
     exact = [column for column in free if plain(column) == role]
@@ -176,7 +180,7 @@ def _headed(role: str, free: Sequence[str], roles: Sequence[str], sheet: Sheet) 
 def read_suppliers(table: StatedTable, how: TableReading) -> tuple[list[Seller], list[str]]:
     """Return the suppliers, and for each one whose lead time is blank, where its row is."""
     opened = _open("suppliers", table, how)
-    names, terms = opened.distinct("supplier"), opened.cells(["lead_time", "order_every", *_SHARED])
+    names, terms = opened.distinct("supplier"), opened.cells([*_OF_LINES, "order_every", *_SHARED])
     times = {role: opened.texts(role) for role in _TIMES}
     closures = [
         [_UNTIL.split(x.strip()) for x in t.split(";") if x.strip()] for t in times["closed"]
@@ -189,9 +193,8 @@ def read_suppliers(table: StatedTable, how: TableReading) -> tuple[list[Seller],
     sellers = []
     for row, (name, cells) in enumerate(zip(names, terms, strict=True)):
         with opened.at(row):
-            line = Supplier(
-                name, lead_time=supplier_argument("lead_time", cells.get("lead_time", 0))
-            )
+            own = {x: supplier_argument(x, cells[x]) for x in _OF_LINES if x in cells}
+            line = Supplier(name, **own)
             whole = {
                 field: supplier_argument(field, cells[field]) for field in _SHARED if field in cells
             }
