@@ -175,32 +175,33 @@ def changed_supplier(supplier: Supplier, changes: Changes, place: int) -> Suppli
     return found
 
 
+def rates_in(changes: Changes) -> dict[str, float]:
+    """Return those of the `RATES` that `changes` has, checked."""
+    given = {name: changes[None, name] for name in RATES if (None, name) in changes}
+    rates = {name: float(checks.number_array(name, value)) for name, value in given.items()}
+    if rates.get("volume") == 0:
+        raise InputError("volume is 0, but must be above zero. Correct it, or leave it out for 1.")
+    if (share := rates.get("holding_rate", 0)) > _HIGHEST_RATE:
+        raise InputError(f"holding_rate is {share:g}, or {share:,.0%} a year. Write 25% as 0.25.")
+    return rates
+
+
 def with_costs(terms: Problem, suppliers: list[Supplier], changes: Changes, unit: str) -> Problem:
     """Return `terms` with these suppliers, and with one item's own costs and targets."""
     costs = {name: changes[None, name] for name in _COSTS if (None, name) in changes}
-    rates = {
-        x: float(checks.number_array(x, changes[None, x])) for x in RATES if (None, x) in changes
-    }
-    if rates.get("volume") == 0:
-        raise InputError(
-            "volume is 0, but must be above zero. Correct it, or leave it blank for 1."
-        )
+    rates = rates_in(changes)
     for rate, cost in IN_PLACE_OF.items():
         if rate in rates and cost in costs:
             raise InputError(f"{cost} and {rate} are both given. Keep one.")
     if "holding_rate" in rates:
         if not unit:
             raise InputError(f"holding_rate is for a year, but {NO_LENGTH}.")
-        if (share := rates["holding_rate"]) > _HIGHEST_RATE:
-            raise InputError(
-                f"holding_rate is {share:g}, or {share:,.0%} a year. Write 25% as 0.25."
-            )
         if not (price := lowest_price(suppliers)):
             raise InputError(
                 "holding_rate is a share of the lowest price, which is 0. Give full prices, or a "
                 "holding_cost."
             )
-        costs["holding_cost"] = share * price / periods_a_year(unit)
+        costs["holding_cost"] = rates["holding_rate"] * price / periods_a_year(unit)
     if "lost_margin" in rates:
         if not terms.lost_sales:
             raise InputError('lost_margin is for lost sales. Add unmet_demand = "lost".')

@@ -68,9 +68,7 @@ def stated_terms(terms: Any) -> StatedTerms:
     for name in RATES:
         if (value := document.pop(name, None)) is None:
             continue
-        usual[None, name] = float(
-            (checks.positive if name == "volume" else checks.scalar)(name, value)
-        )
+        usual[None, name] = float(checks.scalar(name, value))
         if cost := IN_PLACE_OF.get(name):
             if document.get(cost) is not None:
                 raise InputError(f"The terms have both {cost} and {name}. Keep one.")

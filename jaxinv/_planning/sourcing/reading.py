@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from jaxinv._io.tables.cells import counted, folded, joined, option, quoted
+from jaxinv._io.tables.cells import counted, folded, joined, option, quoted, row_list
 from jaxinv._io.tables.sources import Source
 from jaxinv._model import schema
 from jaxinv._model.parts import LeadTime, Supplier, as_lead_time
@@ -15,12 +15,13 @@ from jaxinv._planning.sourcing.document import StatedTerms
 from jaxinv._planning.sourcing.offers import LINE, Seller, Site, Sourcing
 from jaxinv._planning.sourcing.schedule import NO_LENGTH, in_periods
 from jaxinv._planning.sourcing.tables import (
+    SupplierRows,
     TableReading,
     read_price_list,
     read_sites,
     read_suppliers,
 )
-from jaxinv._planning.terms import MOST_SUPPLIERS, Overrides, read_overrides
+from jaxinv._planning.terms import MOST_SUPPLIERS, Overrides, rates_in, read_overrides
 from jaxinv._runtime.errors import InputError
 
 
@@ -71,6 +72,7 @@ def read_supply(stated: StatedTerms, overrides: Source | None, how: TableReading
         terms = terms.replace(suppliers=[Supplier(label) for label in sourcing.labels])
     changes, notes = read_overrides(overrides, how.history, listed, how.decimal, how.choices)
     how.notes.extend(notes)
+    rates_in(stated.usual)
     if not unit and (None, "holding_rate") in stated.usual:
         raise InputError(f"holding_rate is for a year, but {NO_LENGTH}.")
     return SupplyTerms(terms, changes._replace(usual=stated.usual), sourcing)
@@ -92,9 +94,9 @@ def _sourcing(
     stated: StatedTerms, listed: Sequence[Supplier], sites: Mapping[str, Site], how: TableReading
 ) -> Sourcing:
     tables = stated.tables
-    sellers, unstated = list(map(Seller, listed)), [""] * len(listed)
+    sellers, rows, unstated = SupplierRows(list(map(Seller, listed)), [], [""] * len(listed))
     if "suppliers" in tables:
-        sellers, unstated = read_suppliers(tables["suppliers"], how)
+        sellers, rows, unstated = read_suppliers(tables["suppliers"], how)
     names = [seller.line.name for seller in sellers]
     if len(set(map(folded, names))) < len(names):
         raise InputError("Two suppliers' names differ only in case or spaces. Rename one.")
@@ -109,9 +111,10 @@ def _sourcing(
         sold = lines.keys() & set(map(price_list.key, how.history.items))
         slots = max((len(lines[key]) for key in sold), default=1)
         if idle := sorted(set(range(len(names))).difference(*lines.values())):
+            where = f" ({row_list([rows[k] for k in idle])})" if rows else ""
             how.notes.append(
                 f"The price list has no row for {counted(len(idle), 'supplier')}, from whom "
-                f"nothing is bought: {joined([names[k] for k in idle], 5)}."
+                f"nothing is bought: {joined([names[k] for k in idle], 5)}{where}."
             )
     elif any(unstated):
         raise InputError(f"{next(filter(None, unstated))}: the lead_time is blank. Fill it in.")

@@ -26,7 +26,7 @@ from jaxinv._planning.sourcing.cells import plain, supplier_argument, term_cells
 from jaxinv._planning.sourcing.document import StatedTable
 from jaxinv._planning.sourcing.offers import FAULT, LINE, Seller, Site, check_trees
 from jaxinv._planning.sourcing.schedule import SPAN_UNIT, Schedule, weekdays_in
-from jaxinv._planning.terms import RATES, Changes, Item, Overrides, changed_supplier
+from jaxinv._planning.terms import RATES, Changes, Item, Overrides, changed_supplier, rates_in
 from jaxinv._runtime.errors import InputError, JaxinvError
 
 _SHARED = "fixed_cost", "fixed_cost_waived_at", "container", "minimum_value", "capacity"
@@ -177,8 +177,20 @@ def _headed(role: str, free: Sequence[str], roles: Sequence[str], sheet: Sheet) 
     return found[0] if found else None
 
 
-def read_suppliers(table: StatedTable, how: TableReading) -> tuple[list[Seller], list[str]]:
-    """Return the suppliers, and for each one whose lead time is blank, where its row is."""
+class SupplierRows(NamedTuple):
+    """The suppliers, with the row of each if they are in a table.
+
+    Attributes:
+        unstated: For each one whose lead time is blank, where that is; otherwise "".
+    """
+
+    sellers: list[Seller]
+    rows: list[int]
+    unstated: list[str]
+
+
+def read_suppliers(table: StatedTable, how: TableReading) -> SupplierRows:
+    """Return the suppliers, with their shared terms and their schedules."""
     opened = _open("suppliers", table, how)
     names, terms = opened.distinct("supplier"), opened.cells([*_OF_LINES, "order_every", *_SHARED])
     times = {role: opened.texts(role) for role in _TIMES}
@@ -209,7 +221,7 @@ def read_suppliers(table: StatedTable, how: TableReading) -> tuple[list[Seller],
         f"{opened.sheet.name}, row {line}" * ("lead_time" not in cells)
         for line, cells in zip(opened.sheet.rows, terms, strict=True)
     ]
-    return sellers, unstated
+    return SupplierRows(sellers, opened.sheet.rows.tolist(), unstated)
 
 
 def _days_of(labels: list[set[str]], opened: _Opened) -> dict[str, tuple[int, int]]:
@@ -343,6 +355,7 @@ def read_price_list(
                 if changes.setdefault((None if field in RATES else k, field), cell) != cell:
                     raise InputError(f"{field} differs from that in row {shown[key][1]}. Give one.")
             changed_supplier(sellers[k].line, changes, k)
+            rates_in(changes)
         except JaxinvError as error:
             changes.setdefault((None, FAULT), f"{sheet.name}, row {line}: {error}")
     price_list = Overrides(tuple(named), rows)
