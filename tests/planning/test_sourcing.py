@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 import jaxinv as ji
 from jaxinv._cli.app import app
+from jaxinv._io.tables import read_table
 from jaxinv._io.tables.choices import Choices
 from jaxinv._model.order_terms import NEVER
 from jaxinv._planning import columns
@@ -333,9 +334,10 @@ def test_a_table_of_version_3_names_its_suppliers_and_orders_as_it_did(stored):
     """Up to 10 from Near, then the cap of 8 in packs of 6 from Far; and b up to 15."""
     assert stored.table["status"].tolist() == ["planned", "planned", "failed"]
     assert stored.table["supplier_2.name"].tolist() == ["Near", "", ""]
-    for source in stored.table, FIXTURES / "v3-plan.csv":
-        orders = ji.order(source, STOCK)[["supplier_1.order", "supplier_2.order"]]
-        assert orders.to_numpy()[:2].tolist() == [[6, 10], [15, 0]]
+    a, b, _ = columns.stored_rules(read_table(FIXTURES / "v3-plan.csv"))
+    assert (a.sources, b.sources) == (("Far", "Near"), ("Near", ""))
+    assert [rule.orders(rule.state(0)) for rule in (a, b)] == [[6, 10], [15, 0]]
+    assert ji.order(stored, STOCK).loc[1, ["supplier_1.name", "status"]].tolist() == ["Near", "ok"]
 
 
 def test_a_saved_plan_of_version_3_holds_its_tables(stored, tmp_path):
