@@ -50,6 +50,11 @@ def suggesting(context: typer.Context) -> Iterator[None]:
         raise
 
 
+def one_or_several(given: list[str] | None) -> str | list[str] | None:
+    """Return a repeatable option as the library takes it: one text may be a file."""
+    return given[0] if given and len(given) == 1 else given or None
+
+
 def other_options(context: typer.Context, own: str) -> dict[str, Any]:
     """Return the options that a command hands on to the library: all but the names in `own`."""
     return {
@@ -105,6 +110,10 @@ InStock = Annotated[
 ]
 Forecast = Annotated[
     str | None, takes("FILE|COLUMN", "Your own forecast, reaching into future periods.")
+]
+Drivers = Annotated[
+    list[str] | None,
+    takes("FILE|COLUMN", "Prices, promotions and so on, known ahead. Repeat it for columns."),
 ]
 Negate = Annotated[
     bool, typer.Option("--negate", help="Flip the history's signs, if issues are negative in it.")

@@ -50,6 +50,7 @@ def order(
     ] = None,
     in_stock: options.InStock = None,
     forecast: options.Forecast = None,
+    drivers: options.Drivers = None,
     scenarios: Annotated[
         str | None, takes("FILE", "For a saved plan: your own sample paths or quantiles of demand.")
     ] = None,
@@ -110,8 +111,9 @@ def order(
     """Say what to order today, given the stock and the open orders."""
     from jaxinv._runtime.archive import CHAIN_KINDS, PLAN, stored_kind
 
-    past = {"open_orders": open_orders, "history": history, "in_stock": in_stock}
+    past: dict[str, Any] = {"open_orders": open_orders, "history": history, "in_stock": in_stock}
     past |= {"forecast": forecast, "scenarios": scenarios}
+    past |= {"drivers": options.one_or_several(drivers)}
     own = " ".join(
         ["file inventory pipeline period stock budget json verbose strict", *OrderFiles._fields]
     )
@@ -219,7 +221,11 @@ def _order_plan(
     files: OrderFiles,
     manner: Manner,
 ) -> None:
-    sources = {f"the {role.replace('_', '-')} file": name for role, name in past.items()}
+    sources = {
+        f"the {role.replace('_', '-')} file": name
+        for role, name in past.items()
+        if not isinstance(name, list)
+    }
     files.check({"the plan": plan, "the stock table": stock, **sources})
     use_best_precision()
     arguments = {"plan": plan, "stock": stock} | reading | past

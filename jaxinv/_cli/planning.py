@@ -47,6 +47,7 @@ def plan(
     demand: Annotated[str | None, takes("COLUMN", "Holds the quantities.")] = None,
     in_stock: options.InStock = None,
     forecast: options.Forecast = None,
+    drivers: options.Drivers = None,
     group: Annotated[
         str | None, takes("COLUMN|FILE", "Puts items in groups, which may each have a season.")
     ] = None,
@@ -104,12 +105,14 @@ def plan(
     from jaxinv._planning.sourcing.document import table_files  # Here, so that --help is quick.
 
     sources = {"history": history, "problem": problem, "overrides": overrides}
-    sources |= {"in-stock": in_stock, "forecast": forecast, "group": group} | table_files(problem)
+    sources |= {"in-stock": in_stock, "forecast": forecast, "group": group}
+    sources |= {"drivers": drivers[0] if drivers else None} | table_files(problem)
     named = {f"the {role} file": name for role, name in sources.items()}
     options.check_outputs(named, out=out, save=save, report=report)
     use_best_precision()
     own = "history problem out save report seed json verbose strict"
     arguments = options.other_options(context, own)
+    arguments["drivers"] = options.one_or_several(drivers)
     arguments["undated"] = undated or "error"
     with progress_bar() as bar, options.suggesting(context), warnings_as_notes():
         progress = bar or silent

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxinv._io.tables import companions
-from jaxinv._io.tables.calendars import CalendarRules
+from jaxinv._io.tables.calendars import Calendar, CalendarRules
 from jaxinv._io.tables.cells import counted, folded, quoted
 from jaxinv._io.tables.history import NO_NUMBER, Reading, TableLayout, history_in
 from jaxinv._io.tables.history.losses import WARNING, LostVolumeWarning
@@ -19,6 +19,8 @@ from jaxinv._io.tables.meaning import net_amounts
 from jaxinv._io.tables.numerals import FLAGS
 from jaxinv._io.tables.roles import spellings
 from jaxinv._io.tables.sources import Source
+from jaxinv._planning.ahead import drivers as known_ahead
+from jaxinv._planning.ahead.tables import Axes
 from jaxinv._planning.sites.tree import SiteTree
 from jaxinv._runtime.errors import InputError
 
@@ -59,6 +61,7 @@ class Catalogue:
         rules: How the periods lie among the days.
         planned_peaks: If it was joined to a plan's history, each item's largest sale in that.
         tree: Which row supplies which, once the rows of any hubs have been added.
+        drivers: From the first period to at least the last; NaN where one is missing.
     """
 
     item_columns: tuple[str, ...]
@@ -79,6 +82,8 @@ class Catalogue:
     rules: CalendarRules = dataclasses.field(default_factory=CalendarRules)
     planned_peaks: dict[tuple[str, ...], float] = dataclasses.field(default_factory=dict)
     tree: SiteTree | None = None
+    drivers: Float[np.ndarray, "items beyond drivers"] | None = None
+    driver_names: tuple[str, ...] = ()
 
     def warn(self, stacklevel: int) -> None:
         """Issue the notes that are warnings. `stacklevel` counts from the caller."""
@@ -91,6 +96,32 @@ class Catalogue:
         """The sales, but NaN where the item was out of stock."""
         return np.where(self.in_stock, self.sales, np.nan)
 
+    @property
+    def named_drivers(self) -> known_ahead.Drivers | None:
+        """The drivers together with their names."""
+        return (
+            None if self.drivers is None else known_ahead.Drivers(self.drivers, self.driver_names)
+        )
+
+    def axes(self, reading: Reading) -> Axes:
+        """Return what another table is matched to. A remembered history needs `reading.rules`."""
+        layout, last = self.sales_layout, self.first + len(self.periods) - 1
+        drift = 0 if self.unit else last - int(self.periods[-1])
+        calendar = Calendar(self.periods, reading.rules.but(unit=self.unit), self.first, drift)
+        if layout is not None:
+            kept = layout.calendar
+            drift = kept.drift if self.unit else drift
+            calendar = dataclasses.replace(kept, labels=self.periods, first=self.first, drift=drift)
+        return Axes(self.item_columns, self.items, calendar, reading)
+
+    def with_drivers(self, source: Source, reading: Reading) -> "Catalogue":
+        """Return the catalogue with the drivers of a table joined to those that it has."""
+        (values, names), notes = known_ahead.in_table(
+            self.axes(reading), source, self.named_drivers
+        )
+        notes = [*self.notes, *(f"Drivers: {note}" for note in notes)]
+        return dataclasses.replace(self, drivers=values, driver_names=names, notes=tuple(notes))
+
 
 def read_catalogue(
     history: Source,
@@ -98,20 +129,27 @@ def read_catalogue(
     in_stock: Source | None = None,
     forecast: Source | None = None,
     group: Source | None = None,
+    drivers: Sequence[str] = (),
+    driver_names: Sequence[str] = (),
     known: Sequence[tuple[str, ...]] = (),
     **reading: Any,
 ) -> Catalogue:
     """Read a history and what goes with it: each a table, or the name of a column of the history.
 
     `reading` holds the options of `read_history`. docs/reference/tables.md has the rules. Any
-    `known` items that the history lacks come last, with unknown sales.
+    `known` items that the history lacks come last, with unknown sales. `drivers` names columns,
+    from which a plan has already made these `driver_names`, if any.
     """
     how = Reading(**reading)
     sources = {"in_stock": in_stock, "forecast": forecast, "group": group}
-    table = how.table(history, [name for name in sources.values() if isinstance(name, str)])
+    table = how.table(
+        history, [name for name in sources.values() if isinstance(name, str)] + [*drivers]
+    )
     columns = {name: companions.column_of(table, name, sources[name]) for name in sources}
     beside = [k for k in (columns["in_stock"], columns["forecast"]) if k is not None]
-    future = columns["forecast"] is not None
+    driving = [companions.column_of(table, "drivers", name) for name in drivers]
+    driven = [k for k in driving if k is not None]
+    beside, future = beside + driven, columns["forecast"] is not None or bool(driven)
     past, layout = history_in(table, how, beside, columns["group"], with_future=future)
     if unlisted := [*itertools.filterfalse(set(past.items).__contains__, known)]:
         layout = dataclasses.replace(layout, items=[*layout.items, *unlisted])
@@ -141,6 +179,11 @@ def read_catalogue(
     elif group is not None:
         groups, remarks = companions.groups_in_table(layout, group, how)
         notes += [f"Groups: {note}" for note in remarks]
+    values, names = None, tuple[str, ...]()
+    if driven:
+        own = dataclasses.replace(layout, table=layout.table.quietly())
+        values, names = known_ahead.in_columns(own, driven, len(past.periods), driver_names)
+        notes += [f"Drivers: {note}" for note in own.table.notes]
     return Catalogue(
         item_columns=past.item_columns,
         items=past.items,
@@ -158,6 +201,8 @@ def read_catalogue(
         unlisted=len(unlisted),
         sales_layout=layout,
         forecast_layout=foreseen,
+        drivers=values,
+        driver_names=names,
     )
 
 

@@ -34,6 +34,7 @@ class ItemHistory(NamedTuple):
         forecast: The user's, from the same first period.
         groups: The number of each item's group; -1 for none.
         first: The calendar's number of the first period.
+        drivers: From that period to at least the last; NaN where one is missing.
     """
 
     demand: Float[np.ndarray, "items periods"]
@@ -41,6 +42,7 @@ class ItemHistory(NamedTuple):
     forecast: Float[np.ndarray, "items ahead"] | None
     groups: Int[np.ndarray, " items"]
     first: int
+    drivers: Float[np.ndarray, "items beyond drivers"] | None = None
 
     @property
     def periods(self) -> int:
@@ -58,8 +60,8 @@ class ItemHistory(NamedTuple):
     def latest(self, periods: int) -> "ItemHistory":
         """Return at most so many of the last periods."""
         skipped = max(self.periods - periods, 0)
-        kept = jax.tree.map(lambda a: a[:, skipped:], self[:3])
-        return ItemHistory._make([*kept, self.groups, self.first + skipped])
+        kept: ItemHistory = jax.tree.map(lambda a: a[:, skipped:] if np.ndim(a) > 1 else a, self)
+        return kept._replace(first=self.first + skipped)
 
     def of_echelons(self, tree: SiteTree) -> Self:
         """Return the history with that of each hub's sites added to its own."""
@@ -68,7 +70,8 @@ class ItemHistory(NamedTuple):
         forecast = None if self.forecast is None else tree.demand(self.forecast)
         # Before any site's first sale, demand is unknown although nothing was out of stock.
         stocked |= tree.total(~self.in_stock) == 0
-        return self._replace(demand=demand, in_stock=stocked, forecast=forecast)
+        drivers = None if self.drivers is None else tree.known_mean(self.drivers)
+        return self._replace(demand=demand, in_stock=stocked, forecast=forecast, drivers=drivers)
 
     def without(self, rows: Bool[np.ndarray, " items"]) -> Self:
         """Return the history with nothing known of these `rows`."""
@@ -317,6 +320,5 @@ def _history(catalogue: Catalogue, settings: PlanSettings) -> ItemHistory:
     numbers = {name: k for k, name in enumerate(sorted(set(settings.groups.values()) - {""}))}
     names = catalogue.groups or [settings.groups.get(item, "") for item in catalogue.items]
     groups = np.array([numbers.get(name, -1) for name in names])
-    return ItemHistory(
-        catalogue.demand, catalogue.in_stock, catalogue.forecast, groups, catalogue.first
-    )
+    known = catalogue.demand, catalogue.in_stock, catalogue.forecast
+    return ItemHistory(*known, groups, catalogue.first, catalogue.drivers)

@@ -14,7 +14,7 @@ A history goes through five stages. Each takes the output of the one before:
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -26,6 +26,7 @@ from jaxinv._io.tables.history import Reading
 from jaxinv._io.tables.periods import portable
 from jaxinv._io.tables.sources import Source
 from jaxinv._model import checks
+from jaxinv._planning.ahead.drivers import DriverSource, column_names, missing_ahead
 from jaxinv._planning.backtest import RollingBacktest, backtest, choose_method
 from jaxinv._planning.catalogue import Catalogue, read_catalogue
 from jaxinv._planning.checking import suspects
@@ -84,6 +85,7 @@ class _Sources(NamedTuple):
     choices: Choices
     cycle: int | None
     service_by: str
+    drivers: DriverSource | None
 
 
 class Inputs(NamedTuple):
@@ -118,6 +120,7 @@ def plan(
     in_stock: Source | None = None,
     forecast: Source | None = None,
     group: Source | None = None,
+    drivers: DriverSource | None = None,
     cycle: int | None = None,
     overrides: Source | None = None,
     service_by: str = "item",
@@ -172,6 +175,12 @@ def plan(
             For a past period, give the one that you had a lead time or more before it.
             One with no past periods is taken as it stands.
         group: A column of the history, or a table by item. A group may have its own season.
+        drivers: What is known in advance, and whose effect is learnt: a table of the item's
+            columns (or some, or none, as for a holiday), the period, and columns such as price
+            or promotion, reaching into the future. Or the names of such columns of the history.
+            They hold numbers, yes and no, or a few categories, and a period takes the mean of
+            its rows. A missing value counts as usual; in a list of only the promotions or
+            holidays, as none.
         cycle: The periods in a season; 1 for none. By default it comes from the dates.
         overrides: A second table, with the item's columns and such as `holding_cost`,
             `volume`, `fill_rate`, `air.unit_cost` and `sea.pack_size`. A blank keeps the terms.
@@ -266,7 +275,8 @@ def plan(
     choices = Choices.of(columns, where)
 
     progress("Reading", 0.0)
-    inputs = _read(_Sources(history, terms, overrides, beside, reading, choices, cycle, service_by))
+    sources = history, terms, overrides, beside, reading, choices, cycle, service_by
+    inputs = _read(_Sources(*sources, drivers))
     items = clean(inputs.catalogue, inputs.settings, planning=True)
     sampling, launched = Sampling(len(items), seeds(key, 1)[0], mesh), before_first == "zero"
     options = FitOptions(method, recent, holdout, launched, bool(exact_gaps), sampling, progress)
@@ -287,19 +297,26 @@ def _read(sources: _Sources) -> Inputs:
     reading: dict[str, Any] = sources.reading | choices.options()
     if beside["forecast"] is not None:
         reading["forecast_lead"] = max(stated.problem.lead_times)
-    catalogue = read_catalogue(sources.history, known=(), **beside, **reading)
+    driving = {"drivers": names} if (names := column_names(sources.drivers)) else {}
+    tables: dict[str, Any] = beside | driving
+    catalogue = read_catalogue(sources.history, **tables, **reading)
     how = TableReading(catalogue, choices, *map(reading.get, ("decimal", "dates", "encoding")), [])
     supply = read_supply(stated, sources.overrides, how)
     (terms, changes, sourcing), notes = supply, how.notes
     if reading.get("forecast_lead", lead := supply.longest_lead_time) != lead:
         # Lead times in tables or with units are known only once the periods are.
         reading["forecast_lead"] = lead
-        catalogue = read_catalogue(sources.history, known=(), **beside, **reading)
+        catalogue = read_catalogue(sources.history, **tables, **reading)
     if reading.pop("site", None) is not None and not (sourcing and sourcing.sites):
         raise InputError(
             f"{option('site')} is given, but the terms have no table of sites. Add one, or name "
             f"that column with {option('item')} too, and each site buys for itself."
         )
+    if sources.drivers is not None and not driving:
+        catalogue = catalogue.with_drivers(cast(Source, sources.drivers), Reading(**reading))
+    if (drivers := catalogue.named_drivers) is not None:
+        missing = missing_ahead(drivers, len(catalogue.periods), supply.longest_lead_time + 1)
+        notes += [f"Drivers: {note}" for note in missing]
     catalogue = with_hubs(catalogue, sourcing)
     catalogue.warn(stacklevel=4)
     _check_names(catalogue.item_columns, [supplier.name for supplier in terms.suppliers])
@@ -318,7 +335,7 @@ def _read(sources: _Sources) -> Inputs:
     settings = PlanSettings(
         terms=terms,
         overrides=changes,
-        reading=reading | named | found,
+        reading=reading | named | driving | found,
         tables=tuple(k for k, each in beside.items() if each is not None and k not in named),
         unit=catalogue.unit,
         last=catalogue.first + len(catalogue.periods) - 1,

@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
+from jaxinv._io.tables.history import Reading
 from jaxinv._model.problem import Problem
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.replay import Sampling
@@ -17,6 +18,7 @@ FOLLOWING, STEADY, AUTO = "following", "steady", "auto"
 # Models and backtests leave out older periods, unless three cycles are longer.
 _MOST_PERIODS = 1200
 
+BESIDE = "in_stock", "forecast", "group", "drivers"
 Option: TypeAlias = str | bool | tuple[str, ...] | None
 
 
@@ -98,10 +100,20 @@ class PlanSettings:
             return RowTerms(net_of_price(changed(self.terms, dict(basis.changes), self.unit)))
         return self.sourcing.row_terms(self.terms, basis, self.unit)
 
+    def reader(self, **changes: Any) -> Reading:
+        """Return how a later table is read, which is as the history was but for the `changes`."""
+        options: dict[str, Any] = {k: x for k, x in self.reading.items() if k not in BESIDE}
+        return Reading(**options | {k: x for k, x in changes.items() if x is not None})
+
     @property
     def memory(self) -> int:
         """How many of the latest periods a model uses."""
         return max(_MOST_PERIODS, round(3 * max(self.cycles, default=0)))
+
+    @property
+    def driver_names(self) -> tuple[str, ...]:
+        """The drivers that the plan was made with."""
+        return self.history.driver_names if self.history else ()
 
     def remembering(self, read: Catalogue) -> Self:
         """Return the settings with the latest periods of `read`, and nothing of its files."""
@@ -110,4 +122,7 @@ class PlanSettings:
         forecast = None if read.forecast is None else read.forecast[:, skipped:]
         axes = read.item_columns, read.items, read.periods[skipped:], read.unit
         history = Catalogue(*axes, read.first + skipped, sales, in_stock, forecast, None, ())
+        if read.drivers is not None:
+            drivers, names = read.drivers[:, skipped:], read.driver_names
+            history = dataclasses.replace(history, drivers=drivers, driver_names=names)
         return dataclasses.replace(self, history=history)

@@ -20,7 +20,7 @@ from jaxinv._planning.following.model import FEATURES, Ensemble, Model
 from jaxinv._planning.questions.answers import Answers
 from jaxinv._planning.result import METHODS, Backtest, Plan, Trace
 from jaxinv._planning.service import CATALOGUE, ITEM
-from jaxinv._planning.settings import FOLLOWING, STEADY, PlanSettings
+from jaxinv._planning.settings import BESIDE, FOLLOWING, STEADY, PlanSettings
 from jaxinv._planning.sourcing.stored import decode_sourcing, decode_usual, encode_sourcing
 from jaxinv._planning.terms import RATES, Item, Overrides, changeable
 from jaxinv._runtime.archive import PLAN, Archive, Arrays, check_version, decoding, write_archive
@@ -37,8 +37,7 @@ A test holds the orders of a stored plan. A change that moves them needs a new v
 must keep the old meaning for the plans that were saved with it.
 """
 
-_BESIDE = "in_stock", "forecast", "group"
-_SINCE_3 = "sourcing", "rates", "joint"
+_SINCE_3 = "sourcing", "rates", "joint", "drivers"
 _TRACED = "demand", "level", "fast_level", "inventory"
 _SEASONAL = "prior", "sold", "expected"
 
@@ -219,6 +218,9 @@ def _encode_settings(settings: PlanSettings) -> tuple[Document, Arrays]:
         arrays |= {"history/sales": _narrowed(history.sales), "history/in_stock": history.in_stock}
         if history.forecast is not None:
             arrays["history/forecast"] = _narrowed(history.forecast)
+        if history.drivers is not None:
+            document["drivers"] = list(history.driver_names)
+            arrays["history/drivers"] = _narrowed(history.drivers)
     return document, _under("basis", arrays)
 
 
@@ -240,6 +242,13 @@ def _history(basis: Document, arrays: Arrays) -> Catalogue:
             raise InputError(f"basis/history/{name} is too short, negative or infinite.")
         return found
 
+    names, drivers = texts(basis, "drivers") if "drivers" in basis else (), None
+    if names:
+        drivers = take(arrays, "basis/history/drivers", (len(items), None, len(names))).astype(
+            float
+        )
+        if np.isinf(drivers).any() or drivers.shape[1] < len(periods):
+            raise InputError("basis/history/drivers is too short or infinite.")
     return Catalogue(
         item_columns=texts(document, "columns"),
         items=items,
@@ -251,13 +260,15 @@ def _history(basis: Document, arrays: Arrays) -> Catalogue:
         forecast=amounts("forecast", None) if "basis/history/forecast" in arrays else None,
         groups=None,
         notes=(),
+        drivers=drivers,
+        driver_names=names,
     )
 
 
 def _settings(document: Document, arrays: Arrays) -> PlanSettings:
     terms, given = Problem.from_dict(document["terms"]), entry(document, "reading", dict)
     reading = {k: texts(given, k) if isinstance(v, list) else v for k, v in given.items()}
-    if unknown := reading.keys() - {*_BESIDE, *(f.name for f in dataclasses.fields(Reading))}:
+    if unknown := reading.keys() - {*BESIDE, *(f.name for f in dataclasses.fields(Reading))}:
         raise InputError(f"reading has the unknown option {min(unknown)!r}.")
     chosen, width = _items(document["choices"]), len(reading["item"] or ())
     choices = take(arrays, "basis/choices", (len(chosen),), int)

@@ -21,6 +21,8 @@ ROLES = {
     "scenarios": ("item", "period", "ahead", "sample", "weight", "quantile", "demand"),
     "in_stock": (*_DATED, "in_stock"),
     "group": ("item", "group"),
+    "drivers": _DATED,
+    "events": ("item", "group", "first", "last", "factor", "extra"),
     "overrides": ("item",),
     "suppliers": (
         *("supplier", "lead_time", "fixed_cost", "fixed_cost_waived_at", "container"),

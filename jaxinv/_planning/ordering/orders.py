@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxinv._io.tables.choices import Columns, Where
 from jaxinv._io.tables.sources import Source
+from jaxinv._planning.ahead.drivers import DriverSource
 from jaxinv._planning.checking import suspects
 from jaxinv._planning.ordering.assessing import assess
 from jaxinv._planning.ordering.deciding import decide
@@ -29,6 +30,7 @@ def order(
     in_stock: Source | None = None,
     forecast: Source | None = None,
     scenarios: Source | None = None,
+    drivers: DriverSource | None = None,
     inventory_column: str | None = None,
     due_column: str | Sequence[str] = (),
     ignore: str | Sequence[str] = (),
@@ -74,6 +76,8 @@ def order(
             history get a rule, and one that has stopped selling is bought only for its backlog.
             Without a history or a later `today`, the levels are those of the plan's table.
         in_stock, forecast: As in `plan`, up to date. Columns that `plan` read are read again.
+        drivers: As in `plan`. The plan remembers its own, so the periods since will do. For each
+            item that a table names, it replaces what was known of its columns' future.
         scenarios: Your own forecast, taken at its word: the item's columns, the period, `sample`
             or `quantile`, and the demand. Or quantiles in columns (`p10`, `p90`), or bands as
             statsforecast writes them (`unique_id`, `ds`, `AutoETS`, `AutoETS-lo-90`, …); choose

@@ -51,6 +51,8 @@ def joined_to_plan(settings: PlanSettings, recent: Catalogue, *, stock_outs: boo
             "used. Number the periods on from the plan's, or give the whole history."
         )
         notes = [warning] * (count < len(old.periods))
+        drivers = _drivers(old, recent, np.full(len(rows), -1), 0, 0)
+        recent = dataclasses.replace(recent, drivers=drivers, driver_names=old.driver_names)
         return _only(dataclasses.replace(recent, notes=(*recent.notes, *notes)), listed)
 
     early, start = max(offset, 0), max(-offset, 0)
@@ -79,6 +81,8 @@ def joined_to_plan(settings: PlanSettings, recent: Catalogue, *, stock_outs: boo
         sales=np.where(remembered, sales, np.where(silent, nothing, own)),
         in_stock=in_stock,
         forecast=_forecast(old, recent, rows, early, start),
+        drivers=_drivers(old, recent, rows, early, start),
+        driver_names=old.driver_names,
         groups=recent.groups and _groups(settings, recent, listed),
         covered=covered,
         notes=(*recent.notes, *_notes(old, recent, offset, int(np.sum(~closed)))),
@@ -188,6 +192,22 @@ def _forecast(
     return given
 
 
+def _drivers(
+    old: Catalogue, recent: Catalogue, rows: np.ndarray, early: int, start: int
+) -> Float[np.ndarray, "items beyond drivers"] | None:
+    """Join the plan's drivers to those in the columns of `recent`, which win."""
+    if old.drivers is None:
+        return None
+    count, given = len(recent.periods), recent.named_drivers
+    new = given.named(old.driver_names, count) if given else None
+    length = max(start + old.drivers.shape[1], early + (count if new is None else new.shape[1]))
+    before = _placed(_of(old.drivers, rows, np.nan), start, length, np.nan)
+    if new is None:
+        return before
+    new = _placed(new, early, length, np.nan)
+    return np.where(np.isnan(new), before, new)
+
+
 def _groups(settings: PlanSettings, recent: Catalogue, listed: np.ndarray) -> list[str]:
     named = zip(recent.items, recent.groups or (), listed, strict=True)
     return [name if own else settings.groups.get(item, "") for item, name, own in named]
@@ -207,16 +227,15 @@ def _notes(old: Catalogue, recent: Catalogue, offset: int, gap: int) -> Iterator
 
 def _of(values: np.ndarray, rows: Int[np.ndarray, " items"], blank: float) -> np.ndarray:
     """Return these `rows` of `values`, where -1 stands for a `blank` row."""
-    return np.pad(values, ((0, 1), (0, 0)), constant_values=blank)[rows]
+    return np.pad(values, [(0, 1)] + [(0, 0)] * (values.ndim - 1), constant_values=blank)[rows]
 
 
 def _placed(values: np.ndarray, start: int, length: int, blank: float) -> np.ndarray:
     """Return so many periods, `blank` but for `values` from period `start` on."""
     values = values[:, max(-start, 0) : max(length - start, 0)]
     before = min(max(start, 0), length)
-    return np.pad(
-        values, ((0, 0), (before, length - before - values.shape[1])), constant_values=blank
-    )
+    more = [(0, 0), (before, length - before - values.shape[1]), (0, 0)]
+    return np.pad(values, more[: values.ndim], constant_values=blank)
 
 
 def _only(catalogue: Catalogue, kept: Bool[np.ndarray, " items"], early: int = 0) -> Catalogue:
@@ -238,6 +257,7 @@ def _only(catalogue: Catalogue, kept: Bool[np.ndarray, " items"], early: int = 0
         sales=catalogue.sales[rows],
         in_stock=catalogue.in_stock[rows],
         forecast=None if forecast is None else forecast[rows],
+        drivers=None if catalogue.drivers is None else catalogue.drivers[rows],
         groups=groups and [groups[k] for k in rows],
         covered=None if catalogue.covered is None else catalogue.covered[rows],
         unlisted=catalogue.unlisted - int(np.sum(~kept)),

@@ -17,10 +17,12 @@ from jaxinv._io.tables.sources import Source
 from jaxinv._model import checks
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.problem import terms_of
+from jaxinv._planning.ahead.drivers import DriverSource, column_names
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.checking import suspects
 from jaxinv._planning.checking.verdicts import Evidence, with_doubts
 from jaxinv._planning.columns import StoredRule, item_columns, stored_rules
+from jaxinv._planning.ordering.foresight import driven
 from jaxinv._planning.ordering.holdings import HoldingSources, as_choices, open_holdings
 from jaxinv._planning.ordering.open_orders import Line, read_lines
 from jaxinv._planning.ordering.stock import StockTable, read_stock
@@ -68,6 +70,7 @@ class OrderRequest(NamedTuple):
     in_stock: Source | None = None
     forecast: Source | None = None
     scenarios: Source | None = None
+    drivers: DriverSource | None = None
     inventory_column: str | None = None
     due_column: str | Sequence[str] = ()
     ignore: str | Sequence[str] = ()
@@ -114,6 +117,11 @@ class OrderRequest(NamedTuple):
             raise InputError(
                 "in_stock and forecast describe a history, but there is none. Give one."
             )
+        if self.history is None and (names := column_names(self.drivers)):
+            raise InputError(
+                f"{option('drivers')} is {names[0]!r}, which is no file, and there is no history "
+                "of which it could be a column."
+            )
         if self.open_orders is None and (self.open_column or self.open_sheet):
             raise InputError("open_column and open_sheet describe open_orders. Give those too.")
         budget, periods = self.budget, self.look_ahead
@@ -124,6 +132,7 @@ class OrderRequest(NamedTuple):
         if isinstance(plan, str | os.PathLike) and stored_kind(plan) == PLAN:
             plan = plan_in(read_archive(plan), plan)
         needing = {"scenarios": self.scenarios, "budget": budget, "look_ahead": periods or None}
+        needing |= {"drivers": self.drivers}
         for name, value in needing.items():
             if value is not None:
                 settings_of(plan, option(name))
@@ -210,7 +219,14 @@ def read_situation(request: OrderRequest, *, labelled: bool = False) -> Situatio
     if past is not None and request.today is not None:
         check_not_after(past, now, moving=moving)
     ahead = periods_between(ending, now)
-    past = remembered(plan) if past is None and ahead > 0 else past
+    past = remembered(plan) if past is None and (ahead > 0 or request.drivers is not None) else past
+    if isinstance(plan, Plan) and plan._basis:
+        how = {name: getattr(request, name) for name in ("dates", "decimal", "encoding")}
+        lead_time = max(max(rule.lead_times, default=0) for rule in rules)
+        past, said = driven(
+            plan, past, request.drivers, ahead, lead_time, **how | choices.options()
+        )
+        advice += said
     rules, evidence, alarms = _up_to_date(request, rules, past, ahead, moving=moving)
     aging = [_NOT_UPDATED if past is None else _MOVED] * (moving and not has_history)
     moved = moving and past is not None
@@ -252,6 +268,10 @@ def _history(request: OrderRequest, choices: Choices) -> tuple[Catalogue, list[s
     options = request.history_options | choices.options()
     options |= {name: getattr(request, name) for name in ("dates", "decimal", "period_length")}
     options |= {"time_zone": request.time_zone} if request.time_zone else {}
+    if names := column_names(request.drivers):
+        options["drivers"] = names
+    elif request.drivers is not None:
+        options["drivers"] = ()
     return read_for(request.plan, request.history, request.in_stock, request.forecast, **options)
 
 

@@ -55,6 +55,7 @@ def read_for(
     options: dict[str, Any] = dict(settings.reading)
     options |= {name: each for name, each in given.items() if name not in _SHARED}
     options.setdefault("calendar", CalendarRules(settings.unit).as_text())
+    options["driver_names"] = settings.driver_names
     options["known"] = settings.history.items if settings.history else ()
     try:
         catalogue = read_catalogue(history, **options)
@@ -188,6 +189,9 @@ def _moved_on(items: Items, periods: int) -> Items:
     history = history._replace(demand=demand, in_stock=np.pad(history.in_stock, more))
     if history.forecast is not None:
         history = history._replace(forecast=np.pad(history.forecast, more, constant_values=np.nan))
+    if history.drivers is not None:
+        drivers = np.pad(history.drivers, (*more, (0, 0)), constant_values=np.nan)
+        history = history._replace(drivers=drivers)
     return dataclasses.replace(items, history=history)
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxinv._io.tables.choices import Columns, Where
 from jaxinv._io.tables.sources import Source
+from jaxinv._planning.ahead.drivers import DriverSource
 from jaxinv._planning.checking import suspects
 from jaxinv._planning.ordering.assessing import assess
 from jaxinv._planning.ordering.deciding import decide
@@ -27,6 +28,7 @@ def purchase_orders(
     in_stock: Source | None = None,
     forecast: Source | None = None,
     scenarios: Source | None = None,
+    drivers: DriverSource | None = None,
     inventory_column: str | None = None,
     due_column: str | Sequence[str] = (),
     ignore: str | Sequence[str] = (),
@@ -59,7 +61,7 @@ def purchase_orders(
             fixed costs. The units that lower the expected cost the least for their price are cut.
         look_ahead: For so many periods, today's included, also work out the orders, stock and cash
             to expect. The budget holds for today only.
-        open_orders, today, history, in_stock, forecast, scenarios: As in `order`.
+        open_orders, today, history, in_stock, forecast, scenarios, drivers: As in `order`.
         inventory_column, due_column, ignore, open_column, period_length, dates: As in `order`.
         negate, items_in_columns, undated, returns, sheet, open_sheet: As in `order`.
         decimal, encoding, time_zone, columns, where: As in `order`.

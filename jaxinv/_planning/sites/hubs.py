@@ -42,7 +42,7 @@ def with_hubs(catalogue: Catalogue, sourcing: Sourcing | None) -> Catalogue:
     added = len(items) - len(catalogue.items)
 
     def longer(values: np.ndarray, blank: float) -> np.ndarray:
-        return np.pad(values, ((0, added), (0, 0)), constant_values=blank)
+        return np.pad(values, [(0, added)] + [(0, 0)] * (values.ndim - 1), constant_values=blank)
 
     def named(layout: TableLayout | None) -> TableLayout | None:
         return None if layout is None else dataclasses.replace(layout, items=items)
@@ -60,6 +60,7 @@ def with_hubs(catalogue: Catalogue, sourcing: Sourcing | None) -> Catalogue:
         sales_layout=named(catalogue.sales_layout),
         forecast_layout=named(catalogue.forecast_layout),
         tree=tree,
+        drivers=None if catalogue.drivers is None else longer(catalogue.drivers, np.nan),
     )
 
 

@@ -76,6 +76,12 @@ class SiteTree:
             self.total(~np.isnan(values)) > 0, self.total(np.nan_to_num(values)), np.nan
         )
 
+    def known_mean(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean over each echelon of the values that are not NaN."""
+        flat = values.reshape(len(values), -1)
+        mean = self.known_total(flat) / np.maximum(self.total(~np.isnan(flat)), 1)
+        return np.asarray(mean).reshape(values.shape)
+
     def demand(self, own: Float[np.ndarray, "rows periods"]) -> Float[np.ndarray, "rows periods"]:
         """Return each echelon's demand, which is unknown only where all its rows' `own` is.
 

@@ -1,0 +1,78 @@
+"""The items and periods that the rows of a table of drivers or events speak of."""
+
+import dataclasses
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxinv._io.tables import Sheet
+from jaxinv._io.tables.calendars import Calendar
+from jaxinv._io.tables.cells import folded, option
+from jaxinv._io.tables.history import NO_NUMBER, Reading
+from jaxinv._io.tables.history.timing import place_in_time
+from jaxinv._io.tables.roles import FORECASTERS_NAMES, USUAL_NAMES, Roles, without_role
+from jaxinv._io.tables.sheet import SeveralSheetsError
+from jaxinv._io.tables.sources import Source
+from jaxinv._runtime.errors import InputError
+
+Item = tuple[str, ...]
+
+
+class Axes(NamedTuple):
+    """The items and periods of a history, and how the tables beside it are read."""
+
+    item_columns: tuple[str, ...]
+    items: Sequence[Item]
+    calendar: Calendar
+    reading: Reading
+
+    def table(self, kind: str, source: Source, usual: Collection[str] = ()) -> Sheet:
+        """Return the table of this `kind`, with its item columns under the history's names."""
+        # The option `sheet` refers to the history's workbook, not to this one.
+        reading = dataclasses.replace(self.reading, sheet=None)
+        try:
+            table = reading.table(source, [*self.item_columns, *usual], kind)
+        except SeveralSheetsError as error:
+            remedy = f"Give {option(kind)} a file with only its own table."
+            raise InputError(f"{error.cause} {remedy}") from None
+        return table.with_items_called(self.item_columns)
+
+    def keys(self, table: Sheet) -> dict[int, int]:
+        """Return the position of each item column that `table` has, by its place in an item."""
+        found = {k: table.position(x) for k, x in enumerate(self.item_columns) if table.has(x)}
+        if not found and len(self.item_columns) == 1:
+            usual = called(table, "item", {*USUAL_NAMES["item"], FORECASTERS_NAMES["item"]})
+            return dict(enumerate(usual[:1]))
+        return found
+
+    def places(self, table: Sheet, roles: Roles, owners: np.ndarray) -> Int[np.ndarray, " rows"]:
+        """Return the place of each row's period in the history; negative if it is earlier."""
+        own = self.calendar
+        places, calendar = place_in_time(
+            table, roles, owners, self.reading, NO_NUMBER, own, events=True
+        )
+        if calendar.unit != own.unit:
+            raise InputError(
+                f"{table.name} has {calendar}, but the history has {own}. Give it the history's "
+                "kind of period."
+            )
+        return own.positions(calendar)[places[:, 0]]
+
+
+def called(table: Sheet, role: str, names: Collection[str]) -> list[int]:
+    """Return the columns that the user gave `role`, or else the free ones with these `names`."""
+    usual = [k for k in without_role(table) if folded(table.columns[k]) in names]
+    return [*map(table.position, table.named(role))] or usual
+
+
+def matching(found: Sequence[Item], wanted: Sequence[Item]) -> Int[np.ndarray, " wanted"]:
+    """Return the place of each `wanted` name among those `found`, or -1.
+
+    Letter case matters only where it tells the wanted ones apart.
+    """
+    exact, taken = {name: k for k, name in enumerate(found)}, set(wanted)
+    loose = {tuple(map(folded, name)): k for name, k in exact.items() if name not in taken}
+    places = (exact.get(name, loose.get(tuple(map(folded, name)), -1)) for name in wanted)
+    return np.fromiter(places, int, len(wanted))
