@@ -16,7 +16,7 @@ from jaxinv._model.parts import Supplier
 from jaxinv._model.problem import Problem
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.following.forecasts import Pool, Season
-from jaxinv._planning.following.model import FEATURES, Ensemble, Model
+from jaxinv._planning.following.model import FEATURES, FEATURES_VERSION, Ensemble, Model
 from jaxinv._planning.questions.answers import Answers
 from jaxinv._planning.result import METHODS, Backtest, Plan, Trace
 from jaxinv._planning.service import CATALOGUE, ITEM
@@ -30,12 +30,6 @@ from jaxinv._tuning.starts.textbook import OUTPUTS
 
 PLAN_VERSION = 3
 """Version 3 added `_SINCE_3`. A plan that has none of it is still written as version 2."""
-FEATURES_VERSION = 1
-"""Of what a network's inputs and outputs mean. Weights are worthless under any other meaning.
-
-A test holds the orders of a stored plan. A change that moves them needs a new version here, and
-must keep the old meaning for the plans that were saved with it.
-"""
 
 _SINCE_3 = "sourcing", "rates", "joint", "drivers"
 _TRACED = "demand", "level", "fast_level", "inventory"
@@ -79,7 +73,8 @@ def _encode(plan: Plan) -> Archive:
         "basis": _encode_settings(plan._basis) if plan._basis else (None, {}),
     }
     version = PLAN_VERSION if (parts["basis"][0] or {}).keys() & _SINCE_3 else 2
-    header = {"kind": PLAN, "plan_version": version, "features_version": FEATURES_VERSION}
+    features = plan.model.features_version
+    header = {"kind": PLAN, "plan_version": version, "features_version": features}
     header |= {"method": plan.method, "reason": plan.reason, "notes": list(plan.notes)}
     header |= {name: document for name, (document, _) in parts.items()}
     return Archive(header, {k: a for _, arrays in parts.values() for k, a in arrays.items()})
@@ -95,7 +90,7 @@ def _decode(archive: Archive) -> Plan:
         method=checks.choice("method", header["method"], (FOLLOWING, STEADY)),
         reason=entry(header, "reason", str),
         backtest=None if header["backtest"] is None else _backtest(header["backtest"], arrays),
-        model=_model(header["model"], arrays, groups),
+        model=_model(header["model"], arrays, groups, header["features_version"]),
         _basis=settings,
     )
 
@@ -114,7 +109,7 @@ def _encode_model(model: Model) -> tuple[Document, Arrays]:
     return {"layers": len(network.weights), "seasons": seasons}, _under("model", arrays)
 
 
-def _model(document: Document, arrays: Arrays, groups: int | None) -> Model:
+def _model(document: Document, arrays: Arrays, groups: int | None, version: int) -> Model:
     def finite(name: str, *shape: int | None) -> np.ndarray:
         array = take(arrays, f"model/{name}", shape)
         if not np.isfinite(array).all():
@@ -140,7 +135,7 @@ def _model(document: Document, arrays: Arrays, groups: int | None) -> Model:
         first = entry(about, "first", int)
         seasons.append(Season(pool, cycle, width, first, prior, sold, expected))
     network = Ensemble(tuple(weights), tuple(biases))
-    return Model(network, tuple(seasons), finite("rate"), finite("trust"))
+    return Model(network, tuple(seasons), finite("rate"), finite("trust"), version)
 
 
 def _encode_backtest(backtest: Backtest) -> tuple[Document, Arrays]:

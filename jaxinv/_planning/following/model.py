@@ -48,6 +48,12 @@ _CELLS = 800_000
 
 FEATURES = 30
 """How many numbers describe an item in a period."""
+FEATURES_VERSION = 2
+"""That of a new `Model`.
+
+A test holds the orders of a stored plan. A change that moves them needs a new version here, and
+must keep the old meaning for the plans that were saved with it.
+"""
 
 # Smoothing rates besides the fitted one. The last never forgets.
 _RATES = 1.0, 0.5, 0.2, 0.08, 0.03, 0.0
@@ -83,12 +89,15 @@ class Model(eqx.Module):
         seasons: Those that the history bore out.
         rate: Of the exponential smoothing that gives an item's expected demand.
         trust: From 0 to 1: how far expected demand follows the user's forecast.
+        features_version: Of what the network's inputs and outputs mean. Weights are worthless
+            under any other meaning, so a saved plan keeps its own.
     """
 
     network: Network
     seasons: tuple[Season, ...]
     rate: Float[np.ndarray, ""]
     trust: Float[np.ndarray, ""]
+    features_version: int = eqx.field(static=True, default=FEATURES_VERSION)
 
     @classmethod
     def textbook(cls, seasons: tuple[Season, ...] = ()) -> "Model":
