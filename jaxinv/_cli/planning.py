@@ -125,6 +125,8 @@ def plan(
         )
         progress("Writing the files", _PLANNING_SHARE)
         written = _write(result, save, out, report)
+    if save is None and result._basis and result._basis.sourcing:
+        written += " To order on these terms, `jaxinv order` needs the file from --save."
     summary = result.to_dict() if json else [*result._summary(), written]
     conclude(summary, result.notes, Manner(json, verbose, strict))
 

@@ -226,7 +226,8 @@ class Plan(Displayed):
       calls the item's order implausible.
     - `last_period`, `period_length`: where the history ended, so that dates can be placed.
     - `supplier_1.name`, `supplier_2.name`, …: if the terms have tables, NAME is one of these slots,
-      and this says who is in it for the item. An empty slot's cells are blank.
+      and this says who is in it for the item. An empty slot's cells are blank. Such a table does
+      not hold what orders share, so `order` then needs the trained plan.
     - `format_version`: 1, or 2 with order terms, or 3 with slots. Later versions of jaxinv will
       read the table.
 
