@@ -282,8 +282,9 @@ def clean(catalogue: Catalogue, settings: PlanSettings, *, planning: bool = Fals
     problems = [net.problem for net in usable]
     stocks = Stocks.of_problems(problems)
     candidates = Candidates(*(field[rows] for field in Candidates.of(problems, stocks)))
-    network = settings.sourcing and network_of(settings.sourcing, found)
-    if network is not None:
+    network = None
+    if settings.sourcing is not None:
+        network = network_of(settings.sourcing, found)
         candidates = candidates.among(network.supplier >= 0)
     targets = None
     if any(any(service_of(net.terms)) for net in usable):

@@ -300,7 +300,8 @@ def _read(sources: _Sources) -> Inputs:
     driving = {"drivers": names} if (names := column_names(sources.drivers)) else {}
     tables: dict[str, Any] = beside | driving
     catalogue = read_catalogue(sources.history, **tables, **reading)
-    how = TableReading(catalogue, choices, *map(reading.get, ("decimal", "dates", "encoding")), [])
+    decimal, dates, encoding = map(reading.get, ("decimal", "dates", "encoding"))
+    how = TableReading(catalogue, choices, decimal, dates, encoding, [])
     supply = read_supply(stated, sources.overrides, how)
     (terms, changes, sourcing), notes = supply, how.notes
     if reading.get("forecast_lead", lead := supply.longest_lead_time) != lead:

@@ -239,8 +239,9 @@ class Net(NamedTuple):
 
 def lowest_price(suppliers: Iterable[Supplier]) -> float:
     """Return the least that a delivered unit can cost."""
-    paid = map(_paid_on_delivery, suppliers)
-    return min(float(each.unit_cost) for s in paid for each in (s, *s.price_breaks))
+    paid = list(map(_paid_on_delivery, suppliers))
+    prices = [s.unit_cost for s in paid] + [b.unit_cost for s in paid for b in s.price_breaks]
+    return min(map(float, prices))
 
 
 def net_of_price(terms: Problem) -> Net:

@@ -254,17 +254,11 @@ def _days_of(labels: list[set[str]], opened: _Opened) -> dict[str, tuple[int, in
                     int(start.astype(int)),
                     int(own.start(own.number(start) + 1).astype(int)) - 1,
                 )
+    if rules is None or not dates:
+        return days
+    this_year = rules.start(how.history.first + len(how.history.periods)).item().year
     try:
-        found = (
-            parse_dates(
-                dates,
-                how.dates,
-                [],
-                1970 + int(rules.start(how.history.first).astype("datetime64[Y]").astype(int)),
-            )
-            if rules and dates
-            else []
-        )
+        found = parse_dates(dates, how.dates, [], this_year)
     except BadValueError as bad:
         with opened.at(rows[dates[bad.index]]):
             raise InputError(f"{bad.cause}. Write a closure as 2027-02-01 to 2027-02-21.") from None
