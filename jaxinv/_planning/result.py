@@ -262,7 +262,9 @@ class Plan(Displayed):
         """
         from jaxinv._planning.report.page import write_report  # It loads Matplotlib.
 
-        about = {"method": self.method, "reason": self.reason}
+        sourcing = self._basis and self._basis.sourcing
+        about: dict[str, Any] = {"method": self.method, "reason": self.reason}
+        about["with_sites"] = bool(sourcing and sourcing.hubs)
         notes = [*(f"{label}: {text}." for label, text in service.lines(self.table)), *self.notes]
         write_report(path, self.table, **about, backtest=self.backtest, notes=notes, orders=orders)
 

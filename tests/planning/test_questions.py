@@ -122,6 +122,18 @@ def test_a_target_without_prices_or_dates_is_answered_as_such(tmp_path):
     assert "Stock value" not in text
 
 
+def test_only_what_stock_cannot_cure_is_out_of_reach():
+    def statuses(terms, history):
+        return [
+            x["status"] for x in planned(terms, history).to_dict()["questions"]["service_levels"]
+        ]
+
+    risen = HISTORY.assign(sales=(DEMAND * np.where(np.arange(WEEKS) < 80, 1, 2)).ravel())
+    assert statuses(TERMS, risen) == ["replayed"] * 4
+    limited = TERMS | {"suppliers": [SUPPLIERS[0] | {"capacity": 1.2 * MEAN}]}
+    assert statuses(limited, risen) == ["out of reach"] * 4
+
+
 def test_the_page_gives_the_figures_and_what_is_out_of_reach(plan, tmp_path):
     lean, own = Ledger(0.92, 100, 1000, 10, 80, 0), Ledger(0.96, 200, 2000, 20, 40, 0)
     replays, today = (
@@ -130,8 +142,8 @@ def test_the_page_gives_the_figures_and_what_is_out_of_reach(plan, tmp_path):
     )
     changes = {"plan": own, "replays": replays, "baseline": today, "periods_per_year": 12.0}
     text = text_of(plan, tmp_path, **changes)
-    assert "90% is passed anyway: the leanest levels tried met 92.0%." in text
-    assert "99% is out of reach: the best levels tried met 98.5%." in text
+    assert "90%: passed anyway. The leanest levels tried met 92.0%." in text
+    assert "99%: out of reach. The best levels tried met 98.5%." in text
     # Of the way from 8% missed to 4%, log(8 / 5) / log(2) = 0.678 leads to 5%.
     assert (
         "95% would leave 322 less in stock. Holding and ordering would cost 39 less a year" in text

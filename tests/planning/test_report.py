@@ -208,3 +208,10 @@ def test_a_missing_folder_is_an_input_error(tmp_path):
         write_report(
             tmp_path / "a/b.html", TABLE, method="steady", reason="", backtest=None, notes=[]
         )
+
+
+def test_sites_are_counted_apart_from_items_and_a_hubs_level_is_explained(report):
+    table = pd.DataFrame([{"item": "", "site": site} | NUT for site in ("hub", "north", "south")])
+    text = report(table, backtest=None, with_sites=True).text
+    assert "1 item at 3 sites: 3 of these 3 stocks have a rule" in text
+    assert "count those sites too" in text

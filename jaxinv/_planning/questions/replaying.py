@@ -25,7 +25,10 @@ from jaxinv._runtime.errors import InputError
 from jaxinv._tuning.starts.textbook import Forecast, LineLevels, Strategy
 
 # Each replay multiplies or divides the shortage cost by this, at most so many times.
-_FACTOR, _MOST_STEPS = 4.0, 5
+_FACTOR, _MOST_STEPS = 4.0, 6
+# Real demand has heavier tails than the textbook's. Past this multiple, levels rise by 1, 3, 7 and
+# 15 standard deviations instead, so that only what stock cannot cure is out of reach.
+_FARTHEST = 16.0
 # So many more replays go between two whose shortfalls are too far apart to interpolate.
 _MOST_HALVINGS = 2
 _MOST_COVER = 1000
@@ -46,7 +49,9 @@ def answer(tested: RollingBacktest, method: str, options: FitOptions) -> Answers
     """Replay `method` at other shortage costs, until the fill rates span the `SERVICE_LEVELS`."""
     items, (strategy, levels) = tested.items, tested.orderings[method]
     price, charged = _prices(items), np.asarray(strategy.stocks.shortage_cost)
-    forecast, steps = _known_to(method, tested), diagnostics.unit_steps(_before(tested))
+    past = items.recorded.before(tested.origins[0]).without_accidents().demand
+    forecast, steps = _known_to(method, tested, past), diagnostics.unit_steps(past)
+    spread = forecast.error * forecast.far * np.sqrt(strategy.lead_times[1] + 1)
 
     def textbook(multiple: float) -> list[np.ndarray]:
         priced = strategy.at(charged * multiple)
@@ -55,7 +60,9 @@ def answer(tested: RollingBacktest, method: str, options: FitOptions) -> Answers
     own, usual = _ledger(tested, tested.runs[method], charged, price), textbook(1)
 
     def replayed(multiple: float) -> Ledger:
-        by = np.subtract(textbook(multiple), usual) * (forecast.level > 0)
+        beyond = max(math.sqrt(multiple / _FARTHEST) - 1, 0) * spread
+        by = np.subtract(textbook(min(multiple, _FARTHEST)), usual) + beyond
+        by *= tested.forecast.level > 0
         moved = _moved(strategy, levels, np.where(steps > 0, np.round(by), by))
         return _ledger(tested, tested.rerun(strategy, moved), charged, price)
 
@@ -89,17 +96,16 @@ def _spanning(own: Ledger, replayed: Callable[[float], Ledger]) -> tuple[Ledger,
     return tuple(found[multiple] for multiple in sorted(found))
 
 
-def _before(tested: RollingBacktest) -> Float[np.ndarray, "items periods"]:
-    return tested.items.history.demand[:, : tested.origins[0]]
-
-
-def _known_to(method: str, tested: RollingBacktest) -> Forecast:
-    """Return the forecast by period and item. Steady levels keep that of their origin."""
+def _known_to(method: str, tested: RollingBacktest, past: np.ndarray) -> Forecast:
+    """Return the forecast by period and item. Steady levels rest on all `past` demand, if any."""
     if method != STEADY:
         return tested.forecast
-    starts = np.subtract(tested.origins, tested.origins[0])
-    latest = np.repeat(starts, np.diff([*starts, len(tested.forecast.level)]))
-    return jax.tree.map(lambda a: a[latest], tested.forecast)
+    known = np.sum(~np.isnan(past), axis=1)
+    mean = np.nansum(past, axis=1) / np.maximum(known, 1)
+    std = np.sqrt(np.nansum((past - mean[:, None]) ** 2, axis=1) / np.maximum(known, 1))
+    usable = (known >= diagnostics.FEWEST_PERIODS) & (std > 0)
+    both = Forecast.steady(mean, std), tested.forecast
+    return jax.tree.map(lambda *each: np.where(usable, *each), *both)
 
 
 def _moved(

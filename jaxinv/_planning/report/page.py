@@ -49,6 +49,10 @@ _IMPLIED = (
     "These costs and savings rest on an implied shortage cost: the service targets set it, and "
     "nobody pays it."
 )
+_HUBS = (
+    " At a site that supplies others, demand and levels count those sites too, while the stock "
+    "and its cost are the site's own."
+)
 
 _MOST_LISTED, _MOST_SHOWN, _MOST_WITHOUT_RULE, _MOST_NOTES = 10, 8, 20, 50
 
@@ -62,6 +66,7 @@ def write_report(
     backtest: Backtest | None,
     notes: Sequence[str],
     orders: pd.DataFrame | None = None,
+    with_sites: bool = False,
 ) -> None:
     """Write a plan as one HTML page, which runs no script and loads nothing.
 
@@ -70,12 +75,18 @@ def write_report(
         method: The plan's method: one of `METHODS`. A backtest that lacks it is left out.
         reason: Why that method was chosen and, if there is no backtest, why not.
         orders: What `purchase_orders` returned. The page then starts with them.
+        with_sites: Whether the last column that names a row is its site, and some supply others.
     """
     table = table.reset_index(drop=True)
     if backtest is not None and method not in backtest.costs:
         backtest = None
     planned = int((table["status"] == PLANNED).sum())
     scope = [f"{counted(len(table), 'item')}, {planned:,} with an ordering rule"]
+    if with_sites:
+        *item, site = table.columns[: table.columns.get_loc("status")]
+        places = counted(table[site].nunique(), "site")
+        count = counted(len(table[item].drop_duplicates()) if item else 1, "item")
+        scope = [f"{count} at {places}: {planned:,} of these {len(table):,} stocks have a rule"]
     if backtest is not None:
         last = backtest.history[-1]
         scope += [" · history up to " + "period " * last.isdigit(), quoted(last)]
@@ -86,7 +97,7 @@ def write_report(
         _conclusion(method, reason, backtest, implied=_has_implied_costs(table, backtest)),
         questions_sections(backtest),
         "" if backtest is None else _backtest_section(table, method, backtest),
-        _dearest_section(table, method, backtest),
+        _dearest_section(table, method, backtest, with_sites=with_sites),
         _without_rule_section(table),
         _notes_section(notes),
     )
@@ -241,7 +252,9 @@ def _date(period: str) -> Html:
     return element("span", quoted(period, 24), class_="date")
 
 
-def _dearest_section(table: pd.DataFrame, method: str, backtest: Backtest | None) -> Html:
+def _dearest_section(
+    table: pd.DataFrame, method: str, backtest: Backtest | None, *, with_sites: bool
+) -> Html:
     """Return a table of the items that cost most, and a closer look at the first of them."""
     prefix = "" if backtest is None else f"rolling_{method}_"
     costs = table[prefix + "cost"].astype(float)
@@ -286,6 +299,7 @@ def _dearest_section(table: pd.DataFrame, method: str, backtest: Backtest | None
             "point, it waits until they have fallen that far. The fast supplier's level may count "
             "only what arrives within its own lead time. Safety stock is negative where running "
             "short, or ordering fast, is cheaper than holding more.",
+            _HUBS * with_sites,
             class_="hint",
         ),
         *cards,

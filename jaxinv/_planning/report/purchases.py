@@ -59,7 +59,10 @@ def _today(summary: pd.DataFrame, remarks: Sequence[str]) -> Html:
     if len(bought):
         parts += [_by_supplier(bought, "Supplier")]
     if len(moved):
-        parts += [element("h3", "Transfers between sites"), _by_supplier(moved, "Site")]
+        parts += [
+            element("h3", "Transfers, by the site that ships them"),
+            _by_supplier(moved, "Site"),
+        ]
     return element("section", *parts)
 
 

@@ -64,7 +64,8 @@ def _cost_change(answers: Answers, change: float) -> str:
 
 
 def _service(answers: Answers, periods: int) -> Html:
-    plan, sentences = answers.plan, []
+    plan = answers.plan
+    targets: dict[str, list[str]] = {}
     rows = [(plan.fill_rate, joined(element("strong", "This plan"), _rate(plan)), plan)]
     for target in SERVICE_LEVELS:
         status, ledger = answers.at(target)
@@ -76,13 +77,14 @@ def _service(answers: Answers, periods: int) -> Html:
                 f"cost {_cost_change(answers, ledger.running_cost - plan.running_cost)}."
             )
         elif status == EXCEEDED:
-            said = f" is passed anyway: the leanest levels tried met {percent(ledger.fill_rate)}."
+            said = f": passed anyway. The leanest levels tried met {percent(ledger.fill_rate)}."
         else:
-            said = f" is out of reach: the best levels tried met {percent(ledger.fill_rate)}."
+            said = f": out of reach. The best levels tried met {percent(ledger.fill_rate)}."
         if status != REPLAYED and all(ledger != each[2] for each in rows):
             name = "Leanest tried" if status == EXCEEDED else "Best tried"
             rows += [(ledger.fill_rate, joined(name, _rate(ledger)), ledger)]
-        sentences += [joined(element("strong", f"{target:.0%}"), said)]
+        targets.setdefault(said, []).append(f"{target:.0%}")
+    sentences = [joined(element("strong", ", ".join(each)), said) for said, each in targets.items()]
     rows.sort(key=lambda row: row[0])
     points = [(ledger.fill_rate, _stock(answers, ledger)) for _, _, ledger in rows]
     marked = {"This plan": plan, "Today's rule": answers.baseline}
