@@ -9,18 +9,18 @@ DEVICES ?= h100,t4 v5e
 .PHONY: bench bench-cuda bench-tpu bench-lost-sales bench-smoke
 
 demo: $(VENV)/.installed
-	@mkdir -p $(DEMO)
-	$(BIN)/jaxinv example history > $(DEMO)/history.csv
-	$(BIN)/jaxinv example terms > $(DEMO)/terms.toml
-	$(BIN)/jaxinv example stock > $(DEMO)/stock.csv
-	$(BIN)/jaxinv plan $(DEMO)/history.csv --problem $(DEMO)/terms.toml --in-stock in_stock \
-	    --group group --save $(DEMO)/plan.jaxinv --report $(DEMO)/report.html
-	@echo
-	$(BIN)/jaxinv order $(DEMO)/plan.jaxinv --stock $(DEMO)/stock.csv --history $(DEMO)/history.csv
-	@echo
+	@rm -rf $(DEMO)
 	$(BIN)/jaxinv example dual-sourcing | $(BIN)/jaxinv solve -
 	@echo
-	@echo "Open $(DEMO)/report.html for the plan's backtest and levels."
+	$(BIN)/jaxinv example catalogue $(DEMO) > /dev/null
+	$(BIN)/jaxinv plan $(DEMO)/history.csv --problem $(DEMO)/terms.toml --in-stock in_stock \
+	    --group group --save $(DEMO)/plan.jaxinv
+	@echo
+	$(BIN)/jaxinv order $(DEMO)/plan.jaxinv --stock $(DEMO)/stock.csv \
+	    --open-orders $(DEMO)/open_orders.csv --history $(DEMO)/history.csv \
+	    --lines $(DEMO)/orders.xlsx --report $(DEMO)/report.html
+	@echo
+	@echo "The purchase orders are in $(DEMO)/orders.xlsx. Open $(DEMO)/report.html for the rest."
 
 # Bytecode first, or each process that a test starts may compile the library's source again.
 test: $(VENV)/.installed-dev

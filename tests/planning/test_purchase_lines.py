@@ -76,7 +76,7 @@ def test_a_line_has_all_that_a_supplier_needs():
         (CappedBaseStock(40, 20), {"pack_size": 6}, "20 at the rule's cap; 18 in packs of 6"),
         (BaseStock(90, top_up=10), {"price_breaks": BREAKS}, "100 for the price break at 100"),
         (BaseStock(90, top_up=10), {"container": {"size": 50, "cost": 9}}, "in full containers"),
-        (BaseStock(4.25), {}, "level 4.25 − position (−3) = 7.25; 7 rounded"),
+        (BaseStock(4.25), {}, "level 4 − position (−3) = 7"),
         (Inflated(BaseStock(37), [1.25]), {}, "= 40; 50 allowing for what is not delivered"),
         (RnQ(10, 6), {}, "18 in lots, to get above the reorder point"),
     ],

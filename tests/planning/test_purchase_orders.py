@@ -2,8 +2,8 @@
 
 import datetime
 import json
+from pathlib import Path
 
-import jax
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -42,21 +42,12 @@ PRICES = pd.DataFrame(
     columns=["item", "supplier", "unit_cost", *TERMS],
 )
 VOLUME = pd.Series([2, 1, 0.5, 1, 1, 1, 1, 2, 1], list("abcdefghi"), name="volume")
-# The items a and d are sold in two shops, and the rest at the hub itself.
-SOLD = [(x, site) for x in VOLUME.index for site in (("north", "south") if x in "ad" else ["hub"])]
 
 
 @pytest.fixture(scope="module")
 def plan():
-    weeks = [str(MONDAY - k * WEEK) for k in range(30, 0, -1)]
-    sales = pd.DataFrame(np.random.default_rng(0).poisson(15, (len(SOLD), 30)), columns=weeks)
-    history = pd.DataFrame(SOLD, columns=["item", "depot"]).join(sales)
-    sites = pd.DataFrame({"site": ["hub", "north", "south"], "source": [None, "hub", "hub"]})
-    terms = {"holding_cost": 0.1, "shortage_cost": 4, "suppliers": SUPPLIERS.reset_index()}
-    terms |= {"price_list": PRICES, "sites": sites.assign(lead_time=[None, 1, 1])}
-    overrides = VOLUME.rename_axis("item").reset_index()
-    options = {"item": "item", "site": "depot", "method": "steady", "holdout": 0}
-    return ji.plan(history, terms, overrides=overrides, key=jax.random.key(0), **options)
+    """A steady plan on these terms, for 15 units a week. Shops sell a and d, the hub the rest."""
+    return ji.load(Path(__file__).parents[1] / "fixtures" / "v3-shared-terms-plan.jaxinv")
 
 
 def stock_of(plan, inventory=0, due=0):
@@ -81,7 +72,9 @@ def test_no_order_breaks_a_term(plan):
         assert lines["reason"].map(added_up).tolist() == pytest.approx(lines["quantity"].tolist())
 
         sent = lines[lines["supplier"] == "hub"]
-        there = stock[stock["depot"] == "hub"].set_index("item").eval("inventory + due_0").clip(0)
+        there = stock[stock["depot"] == "hub"].set_index("item").eval("inventory + due_0")
+        at_once = lines[lines["supplier"] == "Van"].set_index("item")["quantity"]
+        there = there.add(at_once, fill_value=0).clip(0)
         assert sent.groupby("item")["quantity"].sum().sub(there, fill_value=0).le(0).all()
         assert set(sent["site"]) <= {"north", "south"}
 

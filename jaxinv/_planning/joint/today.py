@@ -22,6 +22,7 @@ from jaxinv._planning.joint.replay import HORIZON, Course, numbers_of, run, summ
 from jaxinv._planning.ordering.updating import as_planned, settings_of
 from jaxinv._planning.result import Plan
 from jaxinv._planning.settings import FOLLOWING
+from jaxinv._planning.sites.hubs import with_hubs
 from jaxinv._runtime.compiling import has_float64, precision, program, work
 from jaxinv._tuning.starts.textbook import unit_costs
 from jaxinv.policies._coordination import loads
@@ -102,7 +103,9 @@ def decide_today(
     Its `day` matters to a supplier whose closure starts within the period.
     """
     settings = settings_of(plan, "ordering together")
-    catalogue = catalogue or settings.history or _blank(plan, standings)
+    catalogue = catalogue or with_hubs(
+        settings.history or _blank(plan, standings), settings.sourcing
+    )
     items, _, strategy = as_planned(plan, catalogue)
     numbers, network = dict(zip(catalogue.items, range(len(items)), strict=True)), network_of(items)
     if items.network is not None and day is not None:

@@ -103,7 +103,7 @@ def _aim_as_decided(situation: Situation, items: list[Assessment], joint: Decisi
     lines = (x.tolist() for x in (joint.row, joint.slot, joint.level, joint.position))
     for row, slot, level, position in zip(*lines, strict=True):
         if aim := (aims := items[row].own.aims).get(slot):
-            echelon = situation.is_hub(items[row].item)
+            echelon = items[row].item in situation.hubs
             aims[slot] = aim._replace(level=level, position=position, echelon=echelon)
 
 
@@ -115,7 +115,7 @@ def _note_shortages(
     plain = {
         k: (items[k].rule, state, orders)
         for k, orders in zip(rows, quantities.orders.tolist(), strict=True)
-        if items[k].status == positions.OK and not situation.is_hub(items[k].item)
+        if items[k].status == positions.OK and items[k].item not in situation.hubs
         if (state := items[k].state) is not None
     }
     shortage, unit = np.full(len(items), np.nan), situation.now.unit if situation.now else ""

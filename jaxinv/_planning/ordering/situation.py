@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import functools
+import itertools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -40,6 +41,7 @@ from jaxinv._planning.result import Plan
 from jaxinv._planning.scenarios.deciding import tuned_rules
 from jaxinv._planning.scenarios.reading import read_scenarios
 from jaxinv._planning.settings import FOLLOWING
+from jaxinv._planning.sites.hubs import site_tree
 from jaxinv._planning.sourcing.offers import Sourcing
 from jaxinv._planning.storage import plan_in
 from jaxinv._planning.terms import Item, changed
@@ -187,10 +189,13 @@ class Situation:
         moment = self.now and self.now.moment
         return np.datetime64(moment, "D") if isinstance(moment, datetime.date) else None
 
-    def is_hub(self, item: Item) -> bool:
-        """Whether `item` is held at a site that supplies others."""
-        site = self.sourcing and self.sourcing.site_of(item)
-        return bool(site and self.sourcing and site.name in self.sourcing.hubs)
+    @functools.cached_property
+    def hubs(self) -> set[Item]:
+        """The rows that supply others."""
+        if not (self.sourcing and self.sourcing.hubs):
+            return set()
+        rows, tree = site_tree([rule.item for rule in self.rules], self.sourcing)
+        return set(itertools.compress(rows, tree.hubs))
 
 
 def read_situation(request: OrderRequest, *, labelled: bool = False) -> Situation:

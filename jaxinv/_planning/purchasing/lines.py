@@ -105,6 +105,7 @@ def _lines(
                 terms,
                 Steps(*units),
                 causes[k],
+                whole=each.rule.whole,
             ),
         }
         found.append([day.name, *each.item, *map(cells.get, types)])

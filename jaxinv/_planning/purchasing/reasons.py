@@ -3,6 +3,7 @@
 A reason is a chain of clauses. Each gives the quantity so far, or so many more or fewer.
 """
 
+import math
 from typing import NamedTuple
 
 from jaxinv._model.order_terms import OrderTerms
@@ -28,10 +29,19 @@ class Causes(NamedTuple):
     lowered: str
 
 
-def reason(aim: Aim | str, terms: OrderTerms, steps: Steps, causes: Causes) -> str:
+def reason(aim: Aim | str, terms: OrderTerms, steps: Steps, causes: Causes, *, whole: bool) -> str:
     """Return a line's reason. Its `aim` is in words if its rule has no level."""
     own, ahead, unbudgeted, orders = map(_shown, steps)
-    clauses = [f"{_units(own)} {aim}"] if isinstance(aim, str) else _own_clauses(aim, terms, own)
+    if isinstance(aim, str):
+        clauses = [f"{_units(own)} {aim}"]
+    else:
+        aim = aim._replace(
+            level=round(aim.level, 0 if whole else 2), position=round(aim.position, 2)
+        )
+        # A cap that the next step lifts again explains nothing.
+        if aim.cap < (gap := aim.level - aim.position) < ahead and own:
+            aim, own = aim._replace(cap=math.inf), min(_shown(float(terms.allowed(gap))), ahead)
+        clauses = _own_clauses(aim, terms, own)
     changes = (
         (ahead - own, causes.pulled, SHARED),
         (unbudgeted - ahead, causes.raised, causes.lowered),
@@ -47,7 +57,7 @@ def reason(aim: Aim | str, terms: OrderTerms, steps: Steps, causes: Causes) -> s
 
 def _own_clauses(aim: Aim, terms: OrderTerms, own: float) -> list[str]:
     """Return how the item's own rule and terms lead from its level to its `own` order."""
-    level, position = round(aim.level, 2), round(aim.position, 2)
+    level, position = aim.level, aim.position
     gap = _shown(level - position)
     held = f"({_units(position)})" if position < 0 else _units(position)
     held += " (with its sites)" * aim.echelon
@@ -60,11 +70,11 @@ def _own_clauses(aim: Aim, terms: OrderTerms, own: float) -> list[str]:
 
     if not own:
         waits = gap > 0 and aim.position > aim.reorder_point
-        why = "as that is too little to order" if gap > 0 else "needed yet"
+        why = "as that is too little to order" if gap > 0 else "as none is due to be ordered"
         step(0, f"above the reorder point of {_units(aim.reorder_point)}" if waits else why)
         return clauses
     if aim.cap < gap:
-        step(aim.cap, "at the rule's cap")
+        step(round(aim.cap, 2), "at the rule's cap")
     if aim.factor != 1:
         step(round(gap * aim.factor, 2), "allowing for what is not delivered")
     if float(terms.capacity) < gap:  # type: ignore[arg-type]
@@ -82,7 +92,7 @@ def _rounding(terms: OrderTerms, wanted: float, own: float) -> str:
     if reached := [tier.quantity for tier in terms.tiers if wanted < tier.quantity <= own]:
         return f"for the price break at {_units(float(reached[-1]))}"  # type: ignore[arg-type]
     if abs(own - wanted) < (pack or 1):
-        return f"in packs of {_units(pack)}" if pack else "rounded"
+        return f"in packs of {_units(pack)}" if pack and pack != 1 else "rounded"
     return "by its rule" if terms.container_size is None else "in full containers"
 
 

@@ -68,7 +68,10 @@ def causes_of(decided: TodaysOrders, days: Sequence[SupplierDay]) -> list[Causes
             raised, lowered = f"as {day.name} can spare it", f"as {day.name} is short"
         until = "over the closure, until" if day.closing else "until"
         pulled = f"to last {until} the next order {day.next_named}"
-        return Causes(pulled if day.gap > 1 else SHARED, raised, lowered)
+        if day.gap <= 1:
+            pulled = "to last until another order is worth placing"
+            pulled = SHARED if all(term is None for term in shared[:-1]) else pulled
+        return Causes(pulled, raised, lowered)
 
     return list(map(causes, days, before.tolist(), after.tolist(), volume.tolist()))
 
@@ -91,7 +94,7 @@ def supplier_rows(
         "freight": costs.freight,
         "fixed_cost": costs.fixed_cost,
         "wanted": np.maximum(steps.own, steps.ahead),
-        "pulled_forward": np.maximum(steps.ahead - steps.own, 0),
+        "pulled_forward": np.maximum(np.minimum(steps.ahead, steps.unbudgeted) - steps.own, 0),
         "topped_up": np.maximum(change, 0),
         "held_back": np.maximum(-change, 0),
         "cut": np.maximum(steps.unbudgeted - steps.orders, 0),
@@ -103,7 +106,6 @@ def supplier_rows(
         if not own["slots"]:
             continue
         own["fill"] = math.nan
-        own["pulled_forward"] *= day.gap > 1
         if joint is not None:
             own["freight"] += float(joint.freight[k])
             own["fixed_cost"] += float(joint.fixed_cost[k])
@@ -141,10 +143,10 @@ def _state(day: SupplierDay, own: dict[str, float], causes: Causes) -> tuple[str
     note = " ".join(form.format(_units(own[key]), why) for form, key, why in changes if own[key])
     if day.transfer and own["held_back"]:
         return RATIONED, note
-    if own["lines"]:
-        return TOPPED_UP if own["topped_up"] > own["held_back"] else ORDERED, note
     if own["cut"]:
         return CUT, note
+    if own["lines"]:
+        return TOPPED_UP if own["topped_up"] > own["held_back"] else ORDERED, note
     if own["wanted"]:
         wanted = f"Its items want {_units(own['wanted'])}"
         return WAITS, f"{wanted}, but waiting costs less than an order on its terms. {later}"
