@@ -78,6 +78,7 @@ nav:
       - how-to/terms.md
       - how-to/rules.md
       - how-to/results.md
+      - how-to/supply-chains.md
       - how-to/jax.md
       - how-to/scaling.md
   - How it works:
@@ -85,6 +86,7 @@ nav:
       - how-it-works/method.md
       - how-it-works/bounds.md
       - how-it-works/plans.md
+      - how-it-works/sharing.md
       - how-it-works/structure.md
       - how-it-works/other-models.md
       - how-it-works/papers.md

@@ -76,33 +76,18 @@ def _ratios(results: Result) -> str:
 
 
 def _times(results: Result) -> str:
-    def cells(case: Case, result: Result) -> list[str]:
+    def cells(result: Result) -> list[str]:
         times = [_time(result, call) for call in _CALLS]
         if "exceeded" in result:
-            return [*times, "", "", ""]
-        notes = [f"{name} {value}" for name, value in result.get("settings", {}).items()]
-        if case.task == "environment":
-            rate = float(f"{1e6 / result['warm']:.3g}")
-            notes.append(f"{rate:,.0f} steps a second")
-        if "states" in result:
-            notes.append(f"{result['states']:,} states")
-        if "sweeps" in result:
-            notes.append(f"{result['sweeps']:,} sweeps")
-        if "device" in result:
-            notes.append(f"on {result['device']}")
-        if "build_seconds" in result:
-            notes.append(f"built in {_time(result, 'build_seconds')}")
-        return [*times, _megabytes(result["peak_bytes"]), f"{result['cost']:.7g}", ", ".join(notes)]
+            return [*times, "", ""]
+        return [*times, _megabytes(result["peak_bytes"]), f"{result['cost']:.7g}"]
 
     lines = []
     for name, case, row in _rows(results, "solve", "tune", "simulate", "environment", "batch"):
-        lines.append([f"`{name}`", "jaxinv", *cells(case, row["ours"])])
-        for side, variant in _VARIANTS.items():
-            if variant and side in row:
-                lines.append(["", f"jaxinv, {variant}", *cells(case, row[side])])
+        lines.append([f"`{name}`", "jaxinv", *cells(row["ours"])])
         if "rival" in row:
-            lines.append(["", case.rival.title, *cells(case, row["rival"])])
-    return _table(["Name", "Solver", *_CALLS.values(), "Peak memory", "Cost", "Notes"], lines)
+            lines.append(["", case.rival.title, *cells(row["rival"])])
+    return _table(["Name", "Solver", *_CALLS.values(), "Peak memory", "Cost"], lines)
 
 
 def _sweeps(results: Result) -> str:

@@ -3,10 +3,10 @@
 Each page runs from top to bottom in an empty directory, with one Python namespace:
 
 - `python` blocks are executed.
-- `toml` blocks must parse, and load if they are whole problems. One whose first line is a comment
-  with just a file name, like `# terms.toml`, is saved under that name; so is such a `csv` block,
-  without the comment.
-- In `console` blocks, lines that start with `jaxinv` or `$ jaxinv` are run; `|` and `>` work.
+- `toml` blocks must parse, and load if they are whole problems or chains. One whose first line is
+  a comment with just a file name, like `# terms.toml`, is saved under that name; so is such a `csv`
+  block, without the comment.
+- In `console` blocks, lines that start with `jaxinv` or `cd`, after any `$`, are run; `|` and `>` work.
 
 Blocks in other languages (`sh`, `text`) are not run. The examples in public docstrings are.
 Training a plan is slow, so only the buyer's tutorial does it. It runs the README's commands too,
@@ -16,6 +16,7 @@ and the ML engineer's tutorial goes on from its files.
 import doctest
 import inspect
 import itertools
+import os
 import re
 import shlex
 import tomllib
@@ -55,6 +56,8 @@ def run_console(block):
         for command in line.removeprefix("$ ").split(" && "):
             if command.startswith("jaxinv "):
                 run_command(command)
+            elif command.startswith("cd "):
+                os.chdir(command.removeprefix("cd "))
 
 
 def load_toml(block):
@@ -62,6 +65,8 @@ def load_toml(block):
     # Fragments are not problems, and neither is the file of a review cycle.
     if {"holding_cost", "demand", "suppliers"} <= document.keys() and "cycle" not in document:
         ji.Problem.from_dict(document)
+    elif "stocks" in document:
+        ji.SupplyChain.from_dict(document)
 
 
 def prose(page):
