@@ -10,6 +10,7 @@ value, and do no work unless those parameters are being differentiated.
 
 import dataclasses
 import functools
+import itertools
 import math
 from typing import NamedTuple, Self, TypeAlias
 
@@ -369,7 +370,7 @@ def uniform(key: PRNGKeyArray | None, stream: int | Array, shape: tuple[int, ...
 def delivery_scores(stocks: Stocks, deliveries: ByLine) -> list[Array]:
     """Return the `score` of each discrete yield and capacity. Flat lines lie before the paths."""
     found, risks = [], range(len(stocks.supplies))
-    for lines, delivery, k in ((*each, k) for each in stocks.each(deliveries) for k in risks):
+    for (lines, delivery), k in itertools.product(stocks.each(deliveries), risks):
         for source, drawn in zip(stocks.supplies[k], delivery, strict=False):
             table = source._table() if isinstance(source, TableYield) else source
             if _may_be(lines.supply, k) and isinstance(table, Demand) and table.discrete:

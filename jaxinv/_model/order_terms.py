@@ -207,7 +207,7 @@ class OrderTerms(NamedTuple):
     def lowest_price(self) -> Numeric:
         """The least that a unit can cost in any order, with its part of a full container."""
         if self.plain:
-            return self.unit_cost  # type: ignore[return-value]
+            return self.unit_cost
         xp = namespace(self)
         price = functools.reduce(xp.minimum, (t.unit_cost for t in self.tiers), self.unit_cost)
         return xp.add(price, self.freight)

@@ -78,7 +78,7 @@ class SharedTerms(NamedTuple):
         return allowed | ~placed
 
 
-WITHOUT_TERM = SharedTerms(0.0, NEVER, NEVER, 0.0, 0.0, math.inf)  # type: ignore[arg-type]
+WITHOUT_TERM = SharedTerms(0.0, NEVER, NEVER, 0.0, 0.0, math.inf)
 """What stands for each shared term at a supplier that does not have it."""
 
 

@@ -223,7 +223,7 @@ class Stocks(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         """The axis of the stocks; there is none for a single problem."""
         single = self.phase_shape is not None or callable(self.holding_cost)
-        return () if single else np.shape(self.holding_cost)  # type: ignore[arg-type]
+        return () if single else np.shape(self.holding_cost)
 
     @property
     def groups(self) -> tuple[Lines, ...]:

@@ -174,7 +174,7 @@ def holds_tracers(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves + _enclosed(leaves))
 
 
-def _unseen(leaf: object) -> object:
+def _unseen(leaf: Any) -> Any:
     """Return a NumPy array as a new object, since JAX 0.12 keeps one in its first precision."""
     return leaf.view() if type(leaf) is np.ndarray else leaf
 
@@ -225,7 +225,7 @@ def _uncached(function: Callable[..., Result], mesh: AbstractMesh | None, inputs
 
 def is_x64() -> bool:
     """Whether JAX works in double precision, on this thread and at this moment."""
-    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
 def has_float64() -> bool:

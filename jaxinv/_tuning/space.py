@@ -73,7 +73,7 @@ class Space(eqx.Module):
 
     def by_start(self) -> Self:
         """Return the space of each start, stacked on a first axis, without template and moves."""
-        shared = dataclasses.replace(self, template=None, starts=None, units=None, moves=None)  # type: ignore[arg-type]
+        shared = dataclasses.replace(self, template=None, starts=None, units=None, moves=None)
         stacked = jax.tree.map(lambda array: np.stack([array] * len(self.starts)), shared)
         return dataclasses.replace(stacked, starts=self.starts, units=self.units)
 

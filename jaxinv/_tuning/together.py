@@ -205,7 +205,7 @@ def _shape(call: Call) -> Hashable:
 
 
 def _bytes(call: Call) -> int:
-    return call.numbers * jax.dtypes.canonicalize_dtype(float).itemsize
+    return call.numbers * np.dtype(jax.dtypes.canonicalize_dtype(float)).itemsize
 
 
 class Finalist(NamedTuple):

@@ -201,8 +201,10 @@ def _tuned_chain(chain: SupplyChain, policy: Any, settings: Settings) -> Tuned:
     _refuse_traced(chain)
     training, fresh = jax.random.split(settings.key)
     kind = policy if isinstance(policy, type) else type(policy)
-    kind = {BaseStock: EchelonBaseStock, SS: EachAlone}.get(kind, kind)
+    for_chains: dict[type, type] = {BaseStock: EchelonBaseStock, SS: EachAlone}
+    kind = for_chains.get(kind, kind)
     options = settings.steps, settings.optimizer
+    found: Any
     if kind in CHAIN_RULES.values():
         found, history = tuned_rule(
             chain, kind, training, _share(settings, 0, 2).progress, *options
@@ -215,7 +217,7 @@ def _tuned_chain(chain: SupplyChain, policy: Any, settings: Settings) -> Tuned:
     else:
         found, history = tuned_module(chain, _with_parameters(policy), training, *options)
     result, _ = chain_simulation(chain, found, fresh, progress=_share(settings, 1, 2).progress)
-    return Tuned(chain, cast(Policy, found), result, history)
+    return Tuned(chain, found, result, history)
 
 
 def _tuned_on(
@@ -237,7 +239,7 @@ def _tuned_on(
     try:
         second = on(seen, 1)
         held_out = unseen.measure(
-            second.problem, second.policy, key_of(seeds(settings.key, 1)[0], 1)
+            cast(Problem, second.problem), second.policy, key_of(seeds(settings.key, 1)[0], 1)
         )
     except (InputError, ConvergenceError) as error:
         return _noting(tuned, f"Nothing was measured out of sample. Without {name}: {error}")

@@ -61,7 +61,7 @@ class ChainRule(eqx.Module):
 
 def in_units(terms: OrderTerms, unit: Numeric) -> OrderTerms:
     """Return `terms` with a pack of one `unit` on each line that has a unit and no pack."""
-    pack = NO_PACK if terms.pack is None else terms.pack
+    pack = jnp.asarray(NO_PACK if terms.pack is None else terms.pack)
     return terms._replace(pack=jnp.where(pack > NO_PACK, pack, jnp.maximum(unit, NO_PACK)))
 
 

@@ -268,7 +268,7 @@ class Solution(Displayed, eqx.Module):
         if levels and not np.isnan(critical := self.critical_levels).all():
             columns["Critical level"] = critical
         if not is_traced(columns):
-            columns = {title: np.asarray(values) for title, values in columns.items()}  # type: ignore[misc]
+            columns = {title: np.asarray(values) for title, values in columns.items()}
         rows = [
             [supplier.name, *(figure(values[..., k], 5) for values in columns.values())]
             for k, supplier in enumerate(self.problem.suppliers)

@@ -39,7 +39,7 @@ def index_type(n: int) -> np.dtype:
 def read(array: ArrayLike, flat: Array) -> Array:
     """Return the entries of `array` at `flat` indices that are known to be in range."""
     if array_library(array, flat) is np:
-        return np.take(array, flat)  # type: ignore[return-value]
+        return np.take(array, flat)
     return jnp.ravel(array).at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

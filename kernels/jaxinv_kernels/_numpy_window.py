@@ -1,14 +1,14 @@
 """The windowed minimum in NumPy, which is quick only in place and along long runs of memory."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jaxinv_kernels._arrays import Array, along, index_type, no_worse
 from jaxinv_kernels._shift import Folded, whole
 
-_Number = float | int | np.ndarray | np.floating | np.integer
+_Number: TypeAlias = float | int | np.ndarray | np.floating | np.integer
 
 # From this length of row on, a call for each row beats `accumulate`, which is not vectorised.
 _LONG_ROW = 200

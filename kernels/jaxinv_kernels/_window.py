@@ -102,7 +102,7 @@ def priced_min(
     """Return the minimum of `values + prices` along the last axis."""
     if not _in_numpy(values, prices):
         return _last_axis_min(jnp.add, values, prices)
-    return _numpy_window.priced_min(values, prices)  # type: ignore[arg-type,return-value]
+    return _numpy_window.priced_min(values, prices)
 
 
 def first_argmin(

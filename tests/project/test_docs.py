@@ -6,7 +6,7 @@ Each page runs from top to bottom in an empty directory, with one Python namespa
 - `toml` blocks must parse, and load if they are whole problems or chains. One whose first line is
   a comment with just a file name, like `# terms.toml`, is saved under that name; so is such a `csv`
   block, without the comment.
-- In `console` blocks, lines that start with `jaxinv` or `cd`, after any `$`, are run; `|` and `>` work.
+- In `console` blocks, the commands `jaxinv` and `cd` are run; `|` and `>` work.
 
 Blocks in other languages (`sh`, `text`) are not run. The examples in public docstrings are.
 Training a plan is slow, so only the buyer's tutorial does it. It runs the README's commands too,

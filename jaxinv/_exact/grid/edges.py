@@ -89,7 +89,7 @@ class Box(NamedTuple):
         placed = [order > 0 for order in orders]
         free = [order + 0.999 < most for order, most in zip(orders, capacities, strict=True)]
         inside = [at.clip(0, size - 1) for at, size in zip(index, self.shape, strict=True)]
-        reached = self.successor(inside, orders)  # type: ignore[arg-type]
+        reached = self.successor(inside, orders)
         buys = _any(placed[k] for k in suppliers)
 
         # Below the grid a prompt order makes up the difference, unless an idle rival would step in.

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 
 import jax
+import numpy as np
 
 from jaxinv._exact.grid.states import DEFERRED_STATES, LARGE_STATES, Grid, block_of, supplier_axes
 from jaxinv._model.problem import Problem, timeline_of, traces
@@ -91,7 +92,7 @@ def listing_bytes(problem: Problem, grid: Grid, split: bool = False, opening: in
 
 
 def _number_bytes() -> int:
-    return jax.dtypes.canonicalize_dtype(float).itemsize
+    return np.dtype(jax.dtypes.canonicalize_dtype(float)).itemsize
 
 
 def _on_tpu() -> bool:

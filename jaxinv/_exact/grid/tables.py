@@ -149,7 +149,7 @@ def convolve(a: Numeric, b: Numeric, valid: bool = False) -> Numeric:
             lambda a, b: xp.convolve(a, b, mode, precision="highest"), signature=signature
         )(*aligned(a, b))
     if a.ndim == b.ndim == 1 and a.size * b.size <= _DIRECT_WORK:
-        return np.convolve(a, b, mode)  # type: ignore[call-overload]
+        return np.convolve(a, b, mode)
     n, m = a.shape[-1], b.shape[-1]
     length = 1 << (n + m - 2).bit_length()
     full = np.fft.irfft(np.fft.rfft(a, length) * np.fft.rfft(b, length), length)
@@ -319,7 +319,7 @@ def opening_tables(
 
 
 def _in_each_regime(by_period: Numeric, regime_shape: tuple[int, ...]) -> Array:
-    return by_period.repeat(math.prod(regime_shape)).reshape(-1, *regime_shape)  # type: ignore[return-value]
+    return by_period.repeat(math.prod(regime_shape)).reshape(-1, *regime_shape)
 
 
 def _start(problem: Problem, grid: Grid) -> tuple[Array, Array]:
@@ -399,7 +399,7 @@ def _low_edge(
         if not timeline.shape:
             return (xp.minimum(now, waiting / xp.maximum(1 - discount, 1e-9)),) * 2
         last = problem.terminal.backlog_cost * grid.step
-        return stopping_costs(timeline, now, waiting, last, never)  # type: ignore[return-value]
+        return stopping_costs(timeline, now, waiting, last, never)
 
     sure = xp.logical_and(*aligned(unlimited, in_full))
     prompt, late = cheapest([None], sure), [a for a in layout.axes if a is not None]

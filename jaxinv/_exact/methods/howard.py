@@ -88,7 +88,7 @@ def _phase(layout: Layout, tables: Tables, orders: Array, phase: tuple[int, ...]
     tables = tables._replace(stage=jax.tree.map(lambda a: a[phase], tables.stage), transitions=None)
     transition, states = Transition.of(layout, tables, orders[phase]), math.prod(layout.shape)
     reached, index = np.unique(transition.flat.ravel(), return_inverse=True)
-    landing, odds = transition.entries(reached)  # type: ignore[arg-type]
+    landing, odds = transition.entries(reached)
     weights = odds.astype(float)
     size = len(reached)
     demand = scipy.sparse.csr_array(

@@ -63,7 +63,7 @@ def begin(layout: Layout, tables: Tables) -> Iterate:
             tables, rounding_scale(tables.stage) + tables.stage.inventory_cost.max()
         )
         blank = blank + 2 * dearest * tables.excursion
-    return Iterate(blank, np.int32(0), zero, -far, far, far)  # type: ignore[arg-type]
+    return Iterate(blank, np.int32(0), zero, -far, far, far)
 
 
 def begin_near(layout: Layout, tables: Tables, value: Float[np.ndarray, "*shape"]) -> Iterate:

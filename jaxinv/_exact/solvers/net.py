@@ -7,7 +7,7 @@ changes each value by the state's worth and the purchases to come, which are put
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -194,8 +194,8 @@ def restored(
     """
     if purchases is None:
         return optimum
-    value, orders = optimum.value, optimum.orders
-    figures = optimum._replace(value=None, orders=None)  # type: ignore[arg-type]
+    value: Any = optimum.value
+    orders, figures = optimum.orders, optimum._replace(value=None, orders=None)  # type: ignore[arg-type]
     if is_traced((purchases, optimum)) or layout.mesh is not None:
         figures = _figures(purchases, accuracy, figures)
         held = lax.stop_gradient(purchases)

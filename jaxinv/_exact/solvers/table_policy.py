@@ -214,7 +214,7 @@ def steps_at(
     xp = namespace((table, index, phase))
     if isinstance(table, StagedOrders):
         column = xp.ravel_multi_index(index[1:], table.layout.shape[1:], mode="clip")
-        return table.at(index[0], column.astype(index[0].dtype))  # type: ignore[arg-type]
+        return table.at(index[0], column.astype(index[0].dtype))
     steps = xp.asarray(table)[*phase, :, *index]
     return xp.moveaxis(steps, -1, 0) if phase else steps
 

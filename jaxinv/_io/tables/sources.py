@@ -1,7 +1,7 @@
 """From a file of any format, or a data frame, to cells."""
 
 import json
-from typing import Any, Protocol, cast, runtime_checkable
+from typing import Any, Protocol, TypeAlias, cast, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ class ArrowStream(Protocol):
     def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
 
 
-Source = PathLike | pd.DataFrame | ArrowStream
+Source: TypeAlias = PathLike | pd.DataFrame | ArrowStream
 
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old Excel .xls file, or a workbook with a password",

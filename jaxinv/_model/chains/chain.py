@@ -132,7 +132,7 @@ class SupplyChain(Part):
         )
         names = tuple(dict.fromkeys(line.name for line in lines))
         whole = {supplier.name: supplier.terms for supplier in listed}
-        self.holding_cost, self.shortage_cost = flat.holding_cost, flat.shortage_cost  # type: ignore[assignment]
+        self.holding_cost, self.shortage_cost = flat.holding_cost, flat.shortage_cost
         self.volume = xp.asarray([stock.volume for stock in read], float)
         self.terms, self.supplies = flat.lines.terms, flat.supplies
         self.shared = by_supplier([whole.get(name, SharedTerms()) for name in names])
@@ -317,7 +317,7 @@ def _supplier(chain: SupplyChain, line: int) -> Supplier:
 def _shared_table(shared: SharedTerms, supplier: int) -> Document:
     own = SharedTerms(
         *(
-            None if column is None or column[supplier] == absent else float(column[supplier])  # type: ignore[arg-type]
+            None if column is None or column[supplier] == absent else float(column[supplier])
             for column, absent in zip(shared, WITHOUT_TERM, strict=True)
         )
     )

@@ -131,7 +131,7 @@ def _offset(old: Catalogue, recent: Catalogue, sales: np.ndarray) -> int | None:
         places = {label: k for k, label in enumerate(old.periods)}
         shared = (places[x] - k for k, x in enumerate(recent.periods) if x in places)
         return next(shared, recent.first - old.first)
-    given = np.where(recent.covered, recent.sales, np.nan)  # type: ignore[arg-type]
+    given = np.where(recent.covered, recent.sales, np.nan)
 
     def tally(offset: int) -> tuple[int, int]:
         """Return how many of the sales that both give are equal, and how many differ."""

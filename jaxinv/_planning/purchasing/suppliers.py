@@ -48,7 +48,7 @@ class SupplierDay(NamedTuple):
         """Return when today's order arrives."""
         if (placed := self.ordered_on) is None:
             return None
-        return max(placed.after(lead_time), placed.moment)  # type: ignore[type-var]
+        return max(placed.after(lead_time), placed.moment)
 
 
 def supplier_days(decided: TodaysOrders) -> list[SupplierDay]:

@@ -154,7 +154,7 @@ def service_chart(
             ax.plot(*point, "s", color=pens[name].colour, markersize=8)
         ax.margins(0.08, 0.15)
         ax.set_ylim(bottom=0)
-        ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(*ax.get_xlim())
+        ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(*ax.get_xlim()))
         ticks = ticks[(ticks >= max(ax.get_xlim()[0], 0)) & (ticks < min(ax.get_xlim()[1], 1.0001))]
         ax.set_xticks(ticks, [f"{round(100 * tick, 2):g}%" for tick in ticks])
         _label_amounts(ax, 5)

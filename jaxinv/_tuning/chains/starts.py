@@ -120,7 +120,9 @@ class Starts:
             if kind is EachAlone:
                 numbers |= {"level": alone.curves.best + extra, "cap": self._caps(alone, 1)}
         intervals = periods if kind is PeriodicReview else np.ones(len(periods))
-        rule = LineLevelsRule(self.chain, *numbers.values(), point, joins_at, intervals)
+        rule = LineLevelsRule(
+            self.chain, **numbers, reorder_point=point, can_order_point=joins_at, interval=intervals
+        )
         return RuleStart(rule, *units, lumpy, together & (kind is CanOrder))
 
     def _coordinated(self, found: Solved, interval: np.ndarray, numbers: dict) -> Coordinated:

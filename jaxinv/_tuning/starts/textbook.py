@@ -156,7 +156,7 @@ def _rounding(
     holding, threshold = holding + 1e-30, terms.least / 2 + 0 * usual
     saving, room, below = 0 * usual, jnp.inf + usual, Tier(0.0, terms.unit_cost, 0.0)
     for k, tier in enumerate(terms.tiers):
-        drop = (below.unit_cost - tier.unit_cost) * tier.quantity + below.base - tier.base  # type: ignore[operator]
+        drop = (below.unit_cost - tier.unit_cost) * tier.quantity + below.base - tier.base
         reached, below = usual * 1.001 >= tier.quantity, tier
         saving = jnp.where(reached | (k == 0), jnp.maximum(drop, 0), saving)
         # The usual order must not be carried on to a break that does not pay.
