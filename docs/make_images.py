@@ -1,8 +1,8 @@
 """Redraw docs/images. Run `python docs/make_images.py`, with names to redraw only those."""
 
 import functools
-import io
 import sys
+import tempfile
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
@@ -15,7 +15,7 @@ from PIL import Image
 
 import jaxinv as ji
 from jaxinv._cli.example import bundled_examples
-from jaxinv._cli.example_sales import history_csv
+from jaxinv._cli.example_folder import write_catalogue
 from jaxinv._planning.result import METHODS
 from jaxinv._runtime.display import COLOURS, INK
 
@@ -33,9 +33,10 @@ def solved(name: str) -> ji.Solution:
 
 @functools.cache
 def planned() -> ji.Plan:
-    history, terms = pd.read_csv(io.StringIO(history_csv())), bundled_examples()["terms"]
-    key = jax.random.key(0)
-    return ji.plan(history, tomllib.loads(terms), key=key, in_stock="in_stock", group="group")
+    with tempfile.TemporaryDirectory() as folder:
+        write_catalogue(folder)
+        history, terms = Path(folder, "history.csv"), Path(folder, "terms.toml")
+        return ji.plan(history, terms, key=jax.random.key(0), in_stock="in_stock", group="group")
 
 
 def backtest(ax: Axes) -> Axes:
@@ -53,8 +54,8 @@ def levels(ax: Axes) -> Axes:
     plan = planned()
     hose = next(t for t in plan.backtest.traces if plan.table["item"][t.row] == "hose")
     weeks = pd.to_datetime(plan.backtest.history)
-    ax.plot(weeks, hose.level, color=COLOURS[1], label="Level for sea")
-    ax.plot(weeks, hose.fast_level, "--", color=COLOURS[2], label="Level for air")
+    ax.plot(weeks, hose.level, color=COLOURS[1], label="Slow level")
+    ax.plot(weeks, hose.fast_level, "--", color=COLOURS[2], label="Fast level")
     ax.plot(weeks, hose.demand, color=INK, linewidth=1, label="Demand")
     ax.fill_between(weeks, hose.inventory, step="mid", color=COLOURS[5], lw=0, label="Stock")
     return labelled(ax, "Hoses")
