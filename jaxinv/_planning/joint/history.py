@@ -1,5 +1,6 @@
 """The joint run on the demand that came: for the backtest, and to tune the shared numbers."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple, Self, cast
 
@@ -72,15 +73,13 @@ class JointHistory(NamedTuple):
             model, history, origin, when.stop + joint.stocks.pipeline_length + HORIZON
         )
         by_line, index = cast(Levels, joint.picked(levels)), index[:, when.start :]
+        if network.own_demand is not None:
+            network = dataclasses.replace(network, own_demand=items.customers[:, :origin])
         course = Course.of(joint, network, history.first + when.start, by_line, forecast[:2], index)
 
         flow = forecast.level * index[:, : len(when)].T
-        demand, expected = history.demand, flow
-        if network.own_demand is not None:
-            hubs = np.isin(np.arange(len(items)), network.parent)
-            demand = np.where(hubs[:, None], network.own_demand[:, -history.periods :], demand)
-            expected = np.where(hubs, course.situations.reserve, flow)
-        demand = demand[:, when.start : when.stop].T
+        expected = np.where(items.tree.hubs, course.situations.reserve, flow)
+        demand = items.customers[:, when.start : when.stop].T
         known = ~np.isnan(demand)
         start = _opening_state(
             joint, network.parent, jax.tree.map(lambda a: a[0], course.situations), flow[0]

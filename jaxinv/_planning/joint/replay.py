@@ -15,6 +15,7 @@ from jaxinv._model.sharing import completed
 from jaxinv._model.stocks import StockState
 from jaxinv._planning.joint.deciding import SharedNumbers, Situation, choice_in
 from jaxinv._planning.joint.lines import ROLES, JointLines
+from jaxinv._planning.sites.tree import SiteTree
 from jaxinv._planning.sourcing.network import SupplyNetwork
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.compiling import program, work
@@ -26,6 +27,8 @@ _BLOCK = 13
 HORIZON = 64
 """For so many periods after an order's arrival the season counts, and a closure is looked past."""
 _LONGEST_CLOSURE = 400
+# A hub's own customers keep the share of its demand that they had in so many periods.
+_SHARE_OVER = 52
 _TIMING = SharedNumbers._fields[:-1]
 NAMES = *_TIMING, *ROLES
 """Of the shared numbers, as a plan stores them."""
@@ -98,14 +101,8 @@ def _own_share(network: SupplyNetwork) -> Float[np.ndarray, " rows"]:
     """Return the part of each hub's demand that is its own customers'; 0 for other rows."""
     if network.own_demand is None:
         return np.zeros(len(network.parent))
-    own = np.nansum(network.own_demand, axis=1)
-    total, count = own, len(own)
-    for _ in range(count):
-        larger = own + np.bincount(network.parent + 1, total, count + 1)[1:]
-        if np.array_equal(larger, total):
-            break
-        total = larger
-    return np.where(np.isin(np.arange(count), network.parent), own / np.maximum(total, 1e-30), 0)
+    tree, own = SiteTree(network.parent), np.nansum(network.own_demand[:, -_SHARE_OVER:], axis=1)
+    return np.where(tree.hubs, own / np.maximum(tree.total(own), 1e-30), 0)
 
 
 def summing(joint: JointLines, sums: Numeric, period: Array | int) -> Callable[[Array], Array]:
