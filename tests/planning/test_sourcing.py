@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 import re
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -14,7 +15,6 @@ from typer.testing import CliRunner
 import jaxinv as ji
 from jaxinv._cli.app import app
 from jaxinv._io.tables import read_table
-from jaxinv._io.tables.choices import Choices
 from jaxinv._model.order_terms import NEVER
 from jaxinv._planning import columns
 from jaxinv._planning.items import clean
@@ -43,12 +43,15 @@ def history(items="ab", periods=WEEKS, **more):
     return keys.to_frame(index=False, name=["item", *more, "period"]).assign(sales=5)
 
 
-def read(terms, sales=None, overrides=None, columns=None, where=None, **reading):
+def read(terms, sales=None, overrides=None, **options):
+    """What the first stage of `plan` finds."""
     sales = history() if sales is None else sales
-    beside = dict.fromkeys(("in_stock", "forecast", "group"))
-    beside["forecast"] = reading.pop("forecast", None)
-    given = sales, terms, overrides, beside, {"decimal": None} | reading
-    return planning._read(planning._Sources(*given, Choices.of(columns, where), None, "item"))
+    with (
+        mock.patch.object(planning, "_read", side_effect=InterruptedError) as stage,
+        pytest.raises(InterruptedError),
+    ):
+        ji.plan(sales, terms, overrides=overrides, key=jax.random.key(0), **options)
+    return planning._read(*stage.call_args.args)
 
 
 def cleaned(*arguments, **options):

@@ -137,7 +137,7 @@ def test_what_cannot_be_saved_replaces_nothing(plan, tmp_path):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("plan_version", lambda _: 3, "plan format version 3.*Upgrade"),
+        ("plan_version", lambda _: 4, "plan format version 4.*Upgrade"),
         ("features_version", lambda _: 3, "features version 3.*Upgrade"),
         ("features_version", lambda _: None, "damaged"),
         ("method", lambda _: "guess", "damaged.*method"),
