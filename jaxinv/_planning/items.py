@@ -292,9 +292,8 @@ def clean(catalogue: Catalogue, settings: PlanSettings, *, planning: bool = Fals
     history = _history(catalogue, settings)
     history.demand[list(failed)] = np.nan
     own, batching = [usable[k] for k in rows], bool(np.any(stocks.lines.batching))
-    both = history.without_accidents(), history
     parts = stocks.take(rows), candidates, targets, own, failed, batching, settings, network
-    items = Items(*both, *parts)
+    items = Items(history.without_accidents(), history, *parts)
     return items if catalogue.tree is None else _in_echelons(items, catalogue.tree)
 
 

@@ -1,6 +1,7 @@
 """An item at several sites: the rows of its hubs, their demand, and their echelon levels."""
 
 import dataclasses
+from unittest import mock
 
 import jax
 import numpy as np
@@ -13,7 +14,6 @@ from jaxinv._planning.following.fitting import fit_model
 from jaxinv._planning.following.model import Model, moving_levels
 from jaxinv._planning.items import clean
 from jaxinv._planning.ordering.updating import read_for
-from jaxinv._planning.plan import Choices, _read, _Sources
 from jaxinv._planning.replay import Sampling
 from jaxinv._planning.settings import FitOptions
 from jaxinv._planning.sites.tree import SiteTree
@@ -46,12 +46,12 @@ def wide(rows, first=1):
     return keys.join(pd.DataFrame(values, columns=range(first, first + values.shape[1])))
 
 
-def read(history, stated, overrides=None, cycle=None, **beside):
-    beside = dict.fromkeys(["in_stock", "forecast", "group"]) | beside
-    reading = {"item": "sku", "site": "place", "decimal": None}
-    choices = Choices.of(None, None)
-    inputs = _read(_Sources(history, stated, overrides, beside, reading, choices, cycle, "item"))
-    return inputs.catalogue, clean(inputs.catalogue, inputs.settings, planning=True)
+def read(history, stated, overrides=None, **options):
+    """The catalogue and the items of a plan, which is stopped before it fits anything."""
+    stopping = mock.patch("jaxinv._planning.plan.clean", side_effect=InterruptedError)
+    with stopping as stage, pytest.raises(InterruptedError):
+        ji.plan(history, stated, item="sku", site="place", overrides=overrides, key=KEY, **options)
+    return stage.call_args.args[0], clean(*stage.call_args.args, **stage.call_args.kwargs)
 
 
 def poisson(mean, seed):

@@ -194,7 +194,7 @@ def _kept(joint: JointLines, now: Situation, today: DemandUntil) -> Float[Array,
     # The slow line's shortage cost is only a premium, so the line with the higher one decides.
     safety = ndtri(jnp.clip(shortage / (holding + shortage), 0.5, 0.9999)) * jnp.sqrt(share)
     kept = jnp.where(joint.used, share * today.mean + safety * today.std, 0)
-    return jnp.maximum(jax.ops.segment_max(kept, lines.stock, *stocks.shape), 0)
+    return jnp.maximum(jax.ops.segment_max(kept, lines.stock, stocks.shape[0]), 0)
 
 
 def with_budget(joint: JointLines, budget: float | None) -> JointLines:
