@@ -88,7 +88,7 @@ def _by_supplier(summary: pd.DataFrame, noun: str) -> Html:
         rows += [(counted(len(rest), f"other {noun.lower()}"), *cells(rest))]
     if len(summary) > 1:
         rows += [tuple(element("strong", cell) for cell in ("Total", *cells(summary)))]
-    notes = [
+    notes: list[str] = [
         joined(element("strong", quoted(name, 40)), ": ", quoted(note, 400))
         for name, note in zip(listed["supplier"], listed["note"], strict=True)
         if isinstance(note, str) and note
