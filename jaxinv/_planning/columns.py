@@ -10,6 +10,7 @@ who is in it for each item, and the cells of an empty slot are blank.
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -128,13 +129,26 @@ class StoredRule(NamedTuple):
         return self.sources or self.suppliers
 
     @property
+    def used(self) -> tuple[int, ...]:
+        """The places of the suppliers that its rule orders from, fastest first."""
+        assert self.policy is not None
+        rule = rule_of(self.policy)
+        # Equinox makes a module of each bound method, which takes longer than the call.
+        return type(rule)._suppliers(rule, self.lead_times)  # type: ignore[no-any-return]
+
+    @property
     def whole(self) -> bool:
         """Whether it is ordered in whole units."""
         return self.step >= 1 and self.step % 1 == 0
 
+    def terms_of(self, slot: int) -> OrderTerms:
+        """Return the terms by which an order in `slot` is rounded."""
+        terms = self.terms[slot] if self.terms else OrderTerms()
+        return terms._replace(capacity=self.capacities[slot])
+
     def state(self, inventory: float, pipeline: Sequence[float] = ()) -> State:
         """Return the state with `inventory` on hand and `pipeline` due in 0, 1, … periods."""
-        due = np.pad(np.asarray(pipeline, float), (0, max(max(self.lead_times) - len(pipeline), 0)))
+        due = np.array([*pipeline, *[0.0] * (max(self.lead_times) - len(pipeline))], float)
         arrays: Any = np.asarray(inventory, float), due, np.asarray(0), np.array(self.capacities)
         return State(arrays[0], arrays[1], arrays[2], arrays[3], self.lead_times, _terms=self.terms)
 
@@ -313,11 +327,11 @@ def _with_rule(row: StoredRule, cells: Cells) -> StoredRule:
             arguments[field.name] = required(PARAMETERS.get(field.name, field.name))
     rule, factors = kind(**arguments), each("factor", 1)
     sources = [_supplier(name, required(name + _LEAD_TIME), cells) for name in row.suppliers]
-    terms = list(map(OrderTerms.of, sources))
+    lead_times, terms = zip(*sources, strict=True)
     prices = zip(terms, each("unit_cost", math.nan), each("fixed_cost", math.nan), strict=True)
     return row._replace(
         policy=rule if set(factors) == {1} else Inflated(rule, factors),
-        lead_times=tuple(LeadTime.of(source.lead_time).longest for source in sources),
+        lead_times=lead_times,
         capacities=each("capacity", math.inf),
         yields=each("mean_yield", 1),
         step=float(cells.get("step", math.nan)),
@@ -334,11 +348,18 @@ def _with_rule(row: StoredRule, cells: Cells) -> StoredRule:
     )
 
 
-def _supplier(name: str, lead_time: int, cells: Cells) -> Supplier:
+def _supplier(name: str, lead_time: int, cells: Cells) -> tuple[int, OrderTerms]:
+    """Return a supplier's longest lead time and its terms, with its price only beside breaks."""
     given = {field: cells[key] for field in ORDER_TERMS if (key := f"{name}.{field}") in cells}
     if "price_breaks" not in given:
         given.pop("unit_cost", None)
-    plain = Supplier(lead_time=lead_time, capacity=cells.get(f"{name}.capacity", math.inf))
+    return _checked(name, lead_time, cells.get(f"{name}.capacity", math.inf), **given)
+
+
+@functools.lru_cache(maxsize=4096)  # A catalogue has few such terms, and checking them is slow.
+def _checked(name: str, lead_time: int, capacity: float, **given: Any) -> tuple[int, OrderTerms]:
+    supplier = Supplier(lead_time=lead_time, capacity=capacity)
     with schema.within(name):
         terms = {field: supplier_argument(field, cell) for field, cell in given.items()}
-        return dataclasses.replace(plain, **terms) if terms else plain
+        supplier = dataclasses.replace(supplier, **terms) if terms else supplier
+    return LeadTime.of(supplier.lead_time).longest, OrderTerms.of(supplier)

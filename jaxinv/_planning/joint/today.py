@@ -195,7 +195,7 @@ class _Table(NamedTuple):
         for row, (rule, inventory, due, orders) in zip(rows, standings, strict=True):
             assert rule.policy is not None
             named = rule_of(rule.policy)
-            used = named._suppliers(rule.lead_times)
+            used = rule.used
             slots[:, row], own[row, : len(orders)] = (used[0], used[-1]), orders
             for side, prefix in enumerate(("fast_", "slow_") if len(used) > 1 else ("", "")):
                 levels[side, :, row] = [_parameter(named, prefix, names) for names in _FIELDS]

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxinv._model.order_terms import OrderTerms
-from jaxinv._model.state import State
+from jaxinv._model.state import State, summed
 from jaxinv._planning.columns import StoredRule
 from jaxinv.policies._inflated import rule_of
 from jaxinv.policies._levels import Levels
@@ -86,15 +86,15 @@ def own_orders(rules: Sequence[StoredRule], states: Sequence[State]) -> list[Own
 def _lines_of(row: int, rule: StoredRule, state: State) -> list[_RuleLine]:
     """Return a rule's lines, fastest first; none unless each orders up to a level."""
     assert rule.policy is not None
-    named, lines = rule_of(rule.policy), []
-    used, last = named._suppliers(rule.lead_times), named._longest_lead_time(rule.lead_times)
-    for slot, wish in zip(used, named._wishes(state), strict=True):
+    named, used, lines = rule_of(rule.policy), rule.used, []
+    kind, last = type(named), max(rule.lead_times[k] for k in used)  # Unbound methods are quicker.
+    inventory, due = float(state.inventory), state.pipeline.tolist()
+    for slot, wish in zip(used, kind._wishes(named, state), strict=True):
         if rule.tuned or not isinstance(wish, Levels):
             return []
-        rounding = (getattr(named, named._slot(used, slot, kind)[0]) for kind in Rounding._fields)
+        rounding = (getattr(named, kind._slot(named, used, slot, x)[0]) for x in Rounding._fields)
         within = min(rule.lead_times[slot] if wish.within is None else wish.within, last)
-        stock = float(state.position(within)), float(state.inventory)
-        lines.append(
-            _RuleLine(row, slot, Levels(*wish[:3], *rounding), state._terms_of(slot), *stock)
-        )
+        position = float(summed([inventory, *due[: within + 1]]))
+        levels = Levels(*wish[:3], *rounding)
+        lines.append(_RuleLine(row, slot, levels, rule.terms_of(slot), position, inventory))
     return lines

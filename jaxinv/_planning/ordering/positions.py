@@ -15,7 +15,6 @@ from jaxinv._planning.ordering.open_orders import Line, described
 from jaxinv._planning.ordering.stock import Due, Stock
 from jaxinv._planning.terms import Item
 from jaxinv._runtime.display import number
-from jaxinv.policies._inflated import rule_of
 
 OK, IMPLAUSIBLE, NO_RULE, DUPLICATE = "ok", "implausible", "no rule", "duplicate"
 NOT_IN_STOCK, NOT_IN_PLAN, BAD_STOCK = "not in stock table", "not in plan", "bad stock"
@@ -114,8 +113,7 @@ def _obstacle(records: Records, dues: Sequence[Due]) -> tuple[str, str]:
 
 def last_counted(rule: StoredRule) -> int:
     """Return in how many periods an open order must be due for the rule to count it."""
-    assert rule.policy is not None
-    return rule_of(rule.policy)._longest_lead_time(rule.lead_times)
+    return max(rule.lead_times[k] for k in rule.used)
 
 
 def state_of(records: Records, dues: Sequence[Due]) -> tuple[State, float, list[str]]:
@@ -199,11 +197,13 @@ def shortages(
     mean, step = np.array([(rule.mean, rule.step) for rule in rules]).T
     lead_times = np.array([rule.lead_times for rule in rules])
     horizon, periods = np.array(list(map(_quickest, rules))), np.arange(lead_times.max() + 1)
-    arriving = np.stack([np.pad(s.pipeline, (0, len(periods) - len(s.pipeline))) for s in states])
+    arriving, demand = np.zeros((2, len(rules), len(periods)))
+    for k, (rule, state) in enumerate(zip(rules, states, strict=True)):
+        arriving[k, : len(state.pipeline)] = state.pipeline
+        demand[k] = np.resize(rule.outlook, len(periods)) if rule.outlook else rule.mean
     delivered = np.array(orders) * [rule.yields for rule in rules]
     np.add.at(arriving, (np.arange(len(rules))[:, None], lead_times), delivered)
     inventory = np.array([state.inventory for state in states])
-    demand = np.array([np.resize(rule.outlook or rule.mean, len(periods)) for rule in rules])
     lack = np.cumsum(demand - arriving, axis=1) - inventory[:, None]
     lack = np.where(periods <= horizon[:, None], lack, -np.inf)
     most, first = np.maximum(lack.max(axis=1), 0), np.argmax(lack > 0, axis=1)
@@ -216,8 +216,7 @@ def shortages(
 
 
 def _quickest(rule: StoredRule) -> int:
-    assert rule.policy is not None
-    return min(rule.lead_times[k] for k in rule_of(rule.policy)._suppliers(rule.lead_times))
+    return min(rule.lead_times[k] for k in rule.used)
 
 
 def _note(rule: StoredRule, units: float, first: int, last: int, unit: str) -> str:

@@ -10,7 +10,6 @@ import pandas as pd
 
 from jaxinv._io.tables.cells import counted, joined
 from jaxinv._io.tables.history.losses import WARNING
-from jaxinv._model.order_terms import OrderTerms
 from jaxinv._planning import columns
 from jaxinv._planning.ordering import positions
 from jaxinv._planning.ordering.assessing import Assessment
@@ -90,8 +89,7 @@ def _lines(
         *(x.tolist() for x in place), *(x[place].tolist() for x in by_line), strict=True
     ):
         each, day, quantity = decided.items[decided.rows[row]], days[k], tidied(units[-1])
-        terms = each.rule.terms[slot] if each.rule.terms else OrderTerms()
-        terms = terms._replace(capacity=each.rule.capacities[slot])
+        terms = each.rule.terms_of(slot)
         value = math.nan if day.transfer else value
         description, unit = situation.stock.labels[each.records.stocks[0].row]
         cells = {
