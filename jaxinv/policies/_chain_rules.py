@@ -21,7 +21,7 @@ from jaxinv._model.stocks import Stocks, StockState
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.display import settings
 from jaxinv.policies._coordination import Positions, Timing, purchases, with_transfers
-from jaxinv.policies._curves import TabulatedCurves
+from jaxinv.policies._curves import BufferedCurves, CostCurves, TabulatedCurves
 from jaxinv.policies._levels import Levels, line_position, orders_by_line
 
 
@@ -131,6 +131,8 @@ class Coordinated(ChainRule):
         volume_value: By supplier, what is saved later by shipping a unit of volume now.
         reserve: By stock, what it keeps back for its own demand.
         fee_factor: What each line's fixed cost counts for. None if packs are the only terms.
+        buffer, credit: The part of the level that is held against a shared capacity or the budget
+            running short, and what a unit of it is worth. None without such a limit.
         hurry: The cost of waiting is that of a position so much lower.
         first, step, costs, waits, scale, shifts: The curves, as in `TabulatedCurves`.
     """
@@ -141,6 +143,8 @@ class Coordinated(ChainRule):
     volume_value: Float[Numeric, " suppliers"]
     reserve: Float[Numeric, " stocks"]
     fee_factor: Float[Numeric, " lines"] | None
+    buffer: Float[Numeric, " lines"] | None
+    credit: Float[Numeric, " lines"] | None
     hurry: Float[Numeric, " lines"]
     first: Float[Numeric, " lines"]
     step: Float[Numeric, " lines"]
@@ -164,10 +168,16 @@ class Coordinated(ChainRule):
         wish = self.level - line_position(stocks.lines, echelon, None)
         return jnp.asarray(with_gradient_of(jnp.where(orders > 0, wish, 0), orders))
 
+    def _curves(self) -> CostCurves:
+        tables = self.hurry, self.first, self.step, self.costs, self.waits, self.scale, self.shifts
+        if self.buffer is None or self.credit is None:
+            return TabulatedCurves(self.level, *tables)
+        plain = TabulatedCurves(self.level - self.buffer, *tables)
+        return BufferedCurves(plain, self.level, self.credit)
+
     def _orders(self, state: ChainState) -> Array:
         stocks, own, echelon = self._seen(state)
-        tables = self.first, self.step, self.costs, self.waits, self.scale, self.shifts
-        curves, terms = TabulatedCurves(self.level, self.hurry, *tables), stocks.lines.terms
+        curves, terms = self._curves(), stocks.lines.terms
         if self.fee_factor is not None:
             terms = terms._replace(fixed_cost=terms.fixed_cost * self.fee_factor)
         position = line_position(stocks.lines, echelon, None)

@@ -70,6 +70,34 @@ class TabulatedCurves(CostCurves):
         return low + (place - left) * (high - low)
 
 
+class BufferedCurves(CostCurves):
+    """Curves of lines that stock up while a shared limit has room, for when it has none.
+
+    Each unit up to `top` earns a `credit`. Moving the whole curve up would do for one line. Among
+    several it would make a line with a full buffer look as needy as one that is running out.
+    """
+
+    plain: TabulatedCurves
+    top: Float[Numeric, " lines"]
+    credit: Float[Numeric, " lines"]
+
+    @property
+    def scale(self) -> Numeric:  # type: ignore[override]
+        return self.plain.scale
+
+    def cost(self, position: Array) -> Array:
+        return self.plain.cost(position) - self.credit * jnp.minimum(position - self.top, 0)
+
+    def waiting(self, position: Array) -> Array:
+        return self.plain.waiting(position - self.top + self.plain.best)
+
+    def level(self, price: Array) -> Array:
+        plain, credited = self.plain, self.plain.level(price - self.credit)
+        end = plain.best + plain.first + plain.step * (plain.costs.shape[1] - 2)
+        buffered = jnp.where(credited < end, jnp.minimum(credited, self.top), self.top)
+        return jnp.maximum(plain.level(price), buffered)
+
+
 def tabulated_prices() -> Float[np.ndarray, " prices"]:
     """Return the prices of `TabulatedCurves.shifts`, for a scale of 1."""
     steps = np.arange(-_PRICES, _PRICES + 1)

@@ -1,6 +1,7 @@
 """Where the search for a chain's rule starts, and how numbers free of units move it from there."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxinv._model.stocks import Stocks
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._tuning.chains.curves import Solved, solved
 from jaxinv._tuning.chains.echelons import Echelons, losing
+from jaxinv._tuning.chains.queues import Queues
 from jaxinv.policies._chain_rules import (
     CanOrder,
     ChainRule,
@@ -24,24 +26,24 @@ from jaxinv.policies._chain_rules import (
 )
 from jaxinv.policies._coordination import usual_interval
 
-LEVEL, CAP, BATCH, JOINING = range(LINE_NUMBERS := 4)
+LEVEL, CAP, BATCH, JOINING, BUFFER = range(LINE_NUMBERS := 5)
 """What moves a line. Each supplier has these for all its lines together, and then its own."""
-THRESHOLD, PATIENCE, VOLUME_VALUE, RESERVE = range(LINE_NUMBERS, SUPPLIER_NUMBERS := 8)
+THRESHOLD, PATIENCE, VOLUME_VALUE, RESERVE = range(LINE_NUMBERS, SUPPLIER_NUMBERS := 9)
 _LONGEST_INTERVAL = 200
 
 
 class Point(NamedTuple):
     """A rule, as its distance from a `RuleStart`."""
 
-    by_line: Float[Numeric, "... 4 lines"]
-    by_supplier: Float[Numeric, "... 8 suppliers"]
+    by_line: Float[Numeric, "... 5 lines"]
+    by_supplier: Float[Numeric, "... 9 suppliers"]
 
 
 class RuleStart(NamedTuple):
     """A rule, and the units in which a search moves it.
 
     Attributes:
-        spread, std: The units of a level and of a cap.
+        spread, std, queue: The units of a level, of a cap and of a buffer.
         cost: The unit of a supplier's threshold.
         batching, joining: Which lines have a reorder point, and which a can-order point.
     """
@@ -49,6 +51,7 @@ class RuleStart(NamedTuple):
     rule: ChainRule
     spread: Float[Numeric, " lines"]
     std: Float[Numeric, " lines"]
+    queue: Float[Numeric, " lines"]
     cost: Float[Numeric, " suppliers"]
     batching: Bool[Numeric, " lines"]
     joining: Bool[Numeric, " lines"]
@@ -83,6 +86,9 @@ class RuleStart(NamedTuple):
                 "volume_value": rule.volume_value * jnp.exp(common[VOLUME_VALUE] / 2),
                 "reserve": reserve,
             }
+            if rule.buffer is not None:
+                changes["buffer"] = buffer = jnp.maximum(rule.buffer + self.queue * by[BUFFER], 0)
+                level += buffer - rule.buffer
         return dataclasses.replace(rule, level=level, cap=cap, **changes)  # type: ignore[arg-type]
 
 
@@ -99,17 +105,25 @@ class Starts:
         """The chain as arrays."""
         return self.echelons.stocks
 
+    @functools.cached_property
+    def queues(self) -> Queues:
+        """What the chain's limits hold back."""
+        return Queues.of(self.echelons)
+
     def of(self, kind: type[ChainRule], interval: Float[np.ndarray, " suppliers"]) -> RuleStart:
         """Return the start of a rule whose suppliers get an order about once in an `interval`."""
         lines, echelons, shared = self.stocks.lines, self.echelons, shared_terms(self.stocks)
         own_fee, periods = self._own_fees(), interval[lines.supplier]
         lumpy = ~np.isclose(own_fee, 0) | (lines.terms.least > 1e-9)
         found = solved(echelons, periods, own_fee, self.unit)
-        extra = self._for_limits()
-        level, spread = found.curves.best + extra, np.hypot(echelons.spread, extra)
+        queues = self.queues
+        moved = queues.own if kind is Coordinated else queues.own + queues.shared
+        extra = queues.own + (queues.buffer if kind is Coordinated else queues.shared)
+        level, spread = found.curves.best + extra, np.hypot(echelons.spread, moved)
         numbers = {"level": level, "cap": self._caps(found, periods), "unit": self.unit}
         waits = shared.rewards_waiting
-        units = spread, echelons.std * np.sqrt(periods) + 1e-9, self._total(found.cost) / 4 * waits
+        std, queue = echelons.std * np.sqrt(periods) + 1e-9, np.hypot(spread, queues.buffer)
+        units = spread, std, queue, self._total(found.cost) / 4 * waits
         if kind is Coordinated:
             return RuleStart(self._coordinated(found, interval, numbers), *units, lumpy, lumpy)
         point = joins_at = found.reorder_point + extra
@@ -130,6 +144,7 @@ class Starts:
         echelon = self.echelons.sums[-1] / len(self.echelons.exposure)
         supplied = np.zeros(len(echelon) + 1)
         np.add.at(supplied, self.echelons.source, self.echelons.mean)
+        limited = self.queues.credit.any()
         return Coordinated(
             self.chain,
             **numbers,
@@ -140,6 +155,8 @@ class Starts:
             fee_factor=np.ones(len(self.unit))
             if terms._replace(pack=None).rewards_batching
             else None,
+            buffer=self.queues.buffer if limited else None,
+            credit=self.queues.credit if limited else None,
             **{name: getattr(curves, name) for name in _TABLES},
         )
 
@@ -168,7 +185,7 @@ class Starts:
         batch = np.maximum(
             economic_order_quantity(self._own_fees(), echelons.mean, echelons.holding), terms.least
         )
-        queue = self._for_limits() ** 2 / (echelons.std**2 + 1e-30)
+        queue = 8 * (self.queues.own + self.queues.shared) ** 2 / (echelons.std**2 + 1e-30)
         cycles = (batch / (echelons.mean + 1e-30) + queue)[echelons.mean > 0]
         return float(max(np.quantile(np.append(cycles, 0), 0.9), self.usual_interval().max()))
 
@@ -193,31 +210,6 @@ class Starts:
         cap = echelons.mean * periods + batch + 1.5 * echelons.std * np.sqrt(periods)
         capped = (lines.rank > 0) | (losing(self.stocks)[lines.stock] & (lines.lead_time > 0))
         return np.where(capped, cap, np.inf)
-
-    def _for_limits(self) -> np.ndarray:
-        """Return the extra stock that makes up for what limits and yields hold back.
-
-        As in a busy queue, the mean shortfall is the variance of the demand on a limit, over twice
-        its mean slack (Kingman, 1961).
-        """
-        lines, sharing, echelons = self.stocks.lines, self.stocks.sharing, self.echelons
-        assert sharing is not None
-        only = (np.bincount(lines.stock)[lines.stock] == 1) & ~losing(self.stocks)[lines.stock]
-        budget = np.array([np.inf if sharing.budget is None else sharing.budget])
-        limits = [
-            (np.arange(len(only)), np.asarray(lines.terms.most), 1.0),
-            (lines.supplier, shared_terms(self.stocks).capacity, sharing.volume),
-            (0 * lines.supplier, budget, lines.terms.unit_cost * (echelons.source < 0)),
-        ]
-        extra = echelons.mean * (1 / np.maximum(lines.mean_yield, 0.05) - 1)
-        for pool, most, weight in limits:
-            used = only * weight * echelons.mean, (only * weight * echelons.std) ** 2
-            mean, variance, std = (np.bincount(pool, x, len(most)) for x in (*used, used[1] ** 0.5))
-            shortfall = variance / (
-                2 * np.maximum(most - mean, 1e-3 * mean + 1e-30) * (std + 1e-30)
-            )
-            extra += shortfall[pool] * echelons.std * (used[0] > 0)
-        return extra
 
 
 _TABLES = "hurry", "first", "step", "costs", "waits", "scale", "shifts"
