@@ -8,9 +8,11 @@ import pytest
 from scipy import stats
 
 import jaxinv as ji
+from chain_optima import chain, stock
 from jaxinv._model.chains.chain import problems_of, stocks_of
 from jaxinv._tuning.chains.curves import solved
 from jaxinv._tuning.chains.echelons import Echelons
+from jaxinv._tuning.chains.starts import Starts
 from reference import chain_cases
 
 KEY = jax.random.key(0)
@@ -21,10 +23,10 @@ def one_stock(mean, **supplier):
     return ji.SupplyChain(stocks=[stock | {"suppliers": [{"name": "mill"} | supplier]}])
 
 
-def echelons_of(chain, *means):
+def echelons_of(problem, *means):
     draws = [stats.poisson.ppf((np.arange(2**15) + 0.5) / 2**15, mean) for mean in means]
     demand = np.random.default_rng(0).permuted(np.maximum(np.nan_to_num(draws), 0), axis=1).T
-    return Echelons.of(stocks_of(chain), demand)
+    return Echelons.of(stocks_of(problem), demand)
 
 
 def test_a_curve_has_the_best_reorder_point_and_level():
@@ -32,6 +34,37 @@ def test_a_curve_has_the_best_reorder_point_and_level():
     # Zheng and Federgruen's example, as stockpyl solves it.
     assert (np.floor(found.reorder_point[0]), np.round(found.curves.best[0])) == (6, 40)
     assert found.cost[0] == pytest.approx(35.0216, rel=1e-3)
+
+
+def untuned(interval, **shared):
+    """The rule that a search starts from, for two stocks that each sell 1.5 units a period."""
+    a, b = (
+        stock(name, "sea", 3, holding, shortage, {"unit_cost": price})
+        for name, holding, shortage, price in (("a", 1, 9, 2), ("b", 0.2, 19, 5))
+    )
+    pair = ji.SupplyChain.from_dict(chain(a, b, shared=shared))
+    demand = np.random.default_rng(0).integers(0, 4, (2**12, 2)).astype(float)
+    starts = Starts(pair, Echelons.of(stocks_of(pair), demand), np.ones(2))
+    return starts.of(ji.policies.Coordinated, np.array([interval])).rule
+
+
+def orders_of(rule, *inventories):
+    decide = jax.jit(lambda rule, state: rule(state))
+    states = (ji.ChainState.of(rule.chain, inventory=each) for each in inventories)
+    return [np.asarray(decide(rule, state)) for state in states]
+
+
+def test_a_tight_capacity_builds_a_buffer_only_after_todays_needs():
+    needy, spare = orders_of(untuned(1.0, capacity=3.1), [0, 4], [8, 8])
+    assert needy.tolist() == [3, 0]
+    assert spare.tolist() == [0, 3]
+
+
+def test_an_order_is_topped_up_to_a_minimum_within_a_capacity():
+    rule = untuned(1.0, minimum_value=40, capacity=12)
+    (orders,) = orders_of(rule, [-2, 0])
+    assert orders @ [2, 5] >= 40
+    assert orders.sum() <= 12
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxinv._model.order_terms import OrderTerms, with_gradient_of
+from jaxinv._model.order_terms import OrderTerms, reaches, with_gradient_of
 from jaxinv._model.scarcity.rationing import Blocks, Limit, at_least, share_out
 from jaxinv._model.sharing import Pools, Sharing
 from jaxinv._model.stocks import Stocks
@@ -66,8 +66,9 @@ class Purchasing(NamedTuple):
     def value_floor(self, least: Float[Array, " suppliers"]) -> tuple[Limit, Array]:
         """Return the limit of at least so much value, and orders that meet it if any can."""
         blocks = None
-        if self.sharing.terms.capacity is not None:
-            blocks = Blocks(self.suppliers, lambda orders, *_: self.allow(orders))
+        if (capacity := self.sharing.terms.capacity) is not None:
+            # Orders below the minimum must stand here, or the search cannot see them fall short.
+            blocks = Blocks(self.suppliers, lambda x, *_: reaches(capacity, self.totals(x)[0]))
         limit = Limit(self.suppliers, -least, -self.price, lambda x: -self.goods(x), blocks)
         alone = self.suppliers.of_line(least) / jnp.where(self.price > 0, self.price, jnp.inf)
         return limit, jnp.minimum(at_least(self.terms, alone), self.terms.most)
