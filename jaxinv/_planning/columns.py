@@ -134,7 +134,7 @@ class StoredRule(NamedTuple):
         assert self.policy is not None
         rule = rule_of(self.policy)
         # Equinox makes a module of each bound method, which takes longer than the call.
-        return type(rule)._suppliers(rule, self.lead_times)  # type: ignore[no-any-return]
+        return type(rule)._suppliers(rule, self.lead_times)
 
     @property
     def whole(self) -> bool:

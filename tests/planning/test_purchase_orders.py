@@ -61,7 +61,7 @@ def summary_of(lines):
 def test_no_order_breaks_a_term(plan):
     rng, states, count = np.random.default_rng(1), set(), len(plan.table)
     for _ in range(40):
-        week, budget = int(rng.integers(8)), rng.choice([None, float(rng.integers(3000))])
+        week, budget = int(rng.integers(-1, 8)), rng.choice([None, float(rng.integers(3000))])
         stock = stock_of(
             plan, rng.integers(-5, rng.choice([20, 90]), count), rng.integers(0, 9, count)
         )

@@ -119,7 +119,7 @@ def decide_today(
     shortage = np.asarray(unit_costs(strategy.stocks)[1])
     joint = joint_lines(items, table.slots[0], table.slots[1], shortage, table.steps)
     lines, shared = joint.stocks.lines, numbers_of(settings.joint)
-    course = _course(plan, items, joint, table, max(ahead, 0), max(look_ahead, 1))
+    course = _course(plan, items, joint, table, ahead, max(look_ahead, 1))
     state = StockState(table.inventory, tuple(table.pipeline.T))
     today = course.part(0, 1, joint.stocks.pipeline_length)
     # A hub's own rule has not seen its sites' stock.
@@ -218,7 +218,7 @@ def _course(
 ) -> Course:
     """Return today and the periods after it, in which levels move only with the expected index."""
     history, lines = items.history, joint.stocks.lines
-    now, length = history.periods + ahead, periods + joint.stocks.pipeline_length + HORIZON
+    now, length = history.periods + max(ahead, 0), periods + joint.stocks.pipeline_length + HORIZON
     index = np.ones((len(items), length))
     if plan.method == FOLLOWING:
         index = expected_index(plan.model, history, history.periods, now + length)[:, now:]
@@ -235,7 +235,8 @@ def _course(
     factor = over_lead_time / over_lead_time[:1]
     levels = Levels(level * factor, point * factor, *rest)
     forecast = np.tile(mean, (periods, 1)), np.tile(error, (periods, 1))
-    return Course.of(joint, network_of(items), history.first + now, levels, forecast, index)
+    today = history.first + history.periods + ahead  # The history may already reach into it.
+    return Course.of(joint, network_of(items), today, levels, forecast, index)
 
 
 @program

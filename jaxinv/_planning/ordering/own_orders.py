@@ -88,7 +88,7 @@ def _lines_of(row: int, rule: StoredRule, state: State) -> list[_RuleLine]:
     assert rule.policy is not None
     named, used, lines = rule_of(rule.policy), rule.used, []
     kind, last = type(named), max(rule.lead_times[k] for k in used)  # Unbound methods are quicker.
-    inventory, due = float(state.inventory), state.pipeline.tolist()
+    inventory, due = state.inventory.item(), state.pipeline.tolist()
     for slot, wish in zip(used, kind._wishes(named, state), strict=True):
         if rule.tuned or not isinstance(wish, Levels):
             return []

@@ -45,7 +45,8 @@ def worksheet(decided: TodaysOrders) -> pd.DataFrame:
                 zip((name + NAMED for name in suppliers), each.rule.sources, strict=False)
             )
         if each.state is not None:
-            cells |= _checks(each) | (_levels(each.rule) if shown and not each.rule.tuned else {})
+            cells.update(_checks(each))
+            cells.update(_levels(each.rule) if shown and not each.rule.tuned else {})
         if k in quantities:
             cells |= _placed(each.rule, quantities[k], situation.now)
             if situation.sourcing and situation.sourcing.above(each.item):  # A transfer is free.

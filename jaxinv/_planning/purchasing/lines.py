@@ -16,7 +16,7 @@ from jaxinv._planning.ordering.assessing import Assessment
 from jaxinv._planning.ordering.deciding import TodaysOrders
 from jaxinv._planning.ordering.worksheet import NO_PRICES, tidied
 from jaxinv._planning.purchasing.look_ahead import look_ahead_rows
-from jaxinv._planning.purchasing.money import PREMIUMS, LineCosts
+from jaxinv._planning.purchasing.money import PREMIUMS, LineCharges
 from jaxinv._planning.purchasing.reasons import Causes, Steps, reason
 from jaxinv._planning.purchasing.summary import budget_row, causes_of, costs_of, supplier_rows
 from jaxinv._planning.purchasing.suppliers import SupplierDay, supplier_days
@@ -69,7 +69,7 @@ def purchase_lines(decided: TodaysOrders) -> tuple[pd.DataFrame, list[str]]:
 
 
 def _lines(
-    decided: TodaysOrders, days: Sequence[SupplierDay], costs: LineCosts, causes: Sequence[Causes]
+    decided: TodaysOrders, days: Sequence[SupplierDay], costs: LineCharges, causes: Sequence[Causes]
 ) -> pd.DataFrame:
     situation, steps = decided.situation, decided.quantities
     keys = list(situation.keys)
@@ -82,8 +82,8 @@ def _lines(
 
     rows, slots = np.nonzero(steps.orders > 0)
     place = tuple(x[np.argsort(steps.supplier[rows, slots], kind="stable")] for x in (rows, slots))
-    by_line = steps.supplier, steps.lead_time, costs.value
-    by_line += steps.own, steps.ahead, steps.unbudgeted, steps.orders
+    by_line = [steps.supplier, steps.lead_time, costs.value]
+    by_line += [steps.own, steps.ahead, steps.unbudgeted, steps.orders]
     found = []
     for row, slot, k, lead_time, value, *units in zip(
         *(x.tolist() for x in place), *(x[place].tolist() for x in by_line), strict=True

@@ -17,7 +17,7 @@ PREMIUMS = (
 _UNKNOWN = OrderTerms(math.nan, math.nan)
 
 
-class LineCosts(NamedTuple):
+class LineCharges(NamedTuple):
     """By line, what it costs under its own terms.
 
     Attributes:
@@ -52,10 +52,10 @@ def line_costs(
     rules: Sequence[StoredRule],
     slots: Int[np.ndarray, " lines"],
     units: Float[np.ndarray, " lines"],
-) -> LineCosts:
+) -> LineCharges:
     """Return the costs of lines, each of so many `units` from one slot of its rule."""
     if not rules:
-        return LineCosts(units, units > 0, units, units, units)
+        return LineCharges(units, units > 0, units, units, units)
     own = [rule.prices[k] or _UNKNOWN for rule, k in zip(rules, slots.tolist(), strict=True)]
     terms = stacked(own)
     containers = freight = np.zeros(len(units))
@@ -63,7 +63,7 @@ def line_costs(
         containers = np.where(np.less(terms.container_size, NEVER), terms.containers(units), 0)
         freight = containers * np.asarray(terms.container_cost)
     goods, fixed_cost = np.asarray(terms.purchase_cost(units)), np.asarray(terms.fixed_cost)
-    return LineCosts(goods, lowest_prices(rules) != 0, containers, freight, fixed_cost)
+    return LineCharges(goods, lowest_prices(rules) != 0, containers, freight, fixed_cost)
 
 
 def plain(amount: float) -> float | None:

@@ -4,7 +4,7 @@ A reason is a chain of clauses. Each gives the quantity so far, or so many more 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._planning.ordering.own_orders import Aim
@@ -83,14 +83,14 @@ def _own_clauses(aim: Aim, terms: OrderTerms, own: float) -> list[str]:
     return clauses
 
 
-def _rounding(terms: OrderTerms, wanted: float, own: float) -> str:
+def _rounding(terms: Any, wanted: float, own: float) -> str:
     """Return which of an item's terms turned what was `wanted` into its `own` order."""
-    pack = None if terms.pack is None else float(terms.pack)  # type: ignore[arg-type]
+    pack = None if terms.pack is None else float(terms.pack)
     if terms.minimum is not None and wanted < terms.minimum and own <= _shown(float(terms.least)):
         packs = f", in packs of {_units(pack)}" if pack and own > terms.minimum else ""
         return f"for the minimum order{packs}"
     if reached := [tier.quantity for tier in terms.tiers if wanted < tier.quantity <= own]:
-        return f"for the price break at {_units(float(reached[-1]))}"  # type: ignore[arg-type]
+        return f"for the price break at {_units(float(reached[-1]))}"
     if abs(own - wanted) < (pack or 1):
         return f"in packs of {_units(pack)}" if pack and pack != 1 else "rounded"
     return "by its rule" if terms.container_size is None else "in full containers"

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxinv._io.tables.cells import counted
 from jaxinv._planning.ordering.deciding import TodaysOrders
-from jaxinv._planning.purchasing.money import LineCosts, line_costs, plain
+from jaxinv._planning.purchasing.money import LineCharges, line_costs, plain
 from jaxinv._planning.purchasing.reasons import SHARED, Causes
 from jaxinv._planning.purchasing.suppliers import SupplierDay
 from jaxinv._runtime.display import money, number
@@ -24,7 +24,7 @@ def totals(decided: TodaysOrders, values: Float[np.ndarray, "rows slots"]) -> np
     return np.bincount(supplier[supplier >= 0], values[supplier >= 0], count).astype(float)
 
 
-def costs_of(decided: TodaysOrders, units: Float[np.ndarray, "rows slots"]) -> LineCosts:
+def costs_of(decided: TodaysOrders, units: Float[np.ndarray, "rows slots"]) -> LineCharges:
     """Return the costs of ordering so many `units` in each slot, by row and slot."""
     rows, slots = np.nonzero(units > 0)
     rules = [decided.items[decided.rows[k]].rule for k in rows.tolist()]
@@ -32,7 +32,7 @@ def costs_of(decided: TodaysOrders, units: Float[np.ndarray, "rows slots"]) -> L
     spread = [np.zeros(units.shape, each.dtype) for each in costs]
     for whole, each in zip(spread, costs, strict=True):
         whole[rows, slots] = each
-    return LineCosts(*spread)
+    return LineCharges(*spread)
 
 
 def _volumes(decided: TodaysOrders) -> Float[np.ndarray, "rows 1"]:
@@ -77,7 +77,7 @@ def causes_of(decided: TodaysOrders, days: Sequence[SupplierDay]) -> list[Causes
 
 
 def supplier_rows(
-    decided: TodaysOrders, days: Sequence[SupplierDay], costs: LineCosts, causes: Sequence[Causes]
+    decided: TodaysOrders, days: Sequence[SupplierDay], costs: LineCharges, causes: Sequence[Causes]
 ) -> list[dict[str, Any]]:
     """Return a row for each supplier of any item, as `purchase_orders` describes it."""
     steps, joint = decided.quantities, decided.joint
@@ -158,7 +158,7 @@ def _units(amount: float) -> str:
 
 
 def budget_row(
-    decided: TodaysOrders, days: Sequence[SupplierDay], costs: LineCosts
+    decided: TodaysOrders, days: Sequence[SupplierDay], costs: LineCharges
 ) -> dict[str, Any] | None:
     """Return what the budget cut and what service that costs; None if there is none."""
     if (budget := decided.situation.request.budget) is None:
