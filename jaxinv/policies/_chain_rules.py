@@ -173,7 +173,7 @@ class Coordinated(ChainRule):
         if self.buffer is None or self.credit is None:
             return TabulatedCurves(self.level, *tables)
         plain = TabulatedCurves(self.level - self.buffer, *tables)
-        return BufferedCurves(plain, self.level, self.credit)
+        return BufferedCurves(plain=plain, top=self.level, credit=self.credit, scale=self.scale)
 
     def _orders(self, state: ChainState) -> Array:
         stocks, own, echelon = self._seen(state)

@@ -80,10 +80,7 @@ class BufferedCurves(CostCurves):
     plain: TabulatedCurves
     top: Float[Numeric, " lines"]
     credit: Float[Numeric, " lines"]
-
-    @property
-    def scale(self) -> Numeric:  # type: ignore[override]
-        return self.plain.scale
+    scale: Float[Numeric, " lines"]
 
     def cost(self, position: Array) -> Array:
         return self.plain.cost(position) - self.credit * jnp.minimum(position - self.top, 0)
