@@ -115,6 +115,9 @@ Drivers = Annotated[
     list[str] | None,
     takes("FILE|COLUMN", "Prices, promotions and so on, known ahead. Repeat it for columns."),
 ]
+Events = Annotated[
+    str | None, takes("FILE", "Demand to obey: item or group, first, last, and factor or extra.")
+]
 Negate = Annotated[
     bool, typer.Option("--negate", help="Flip the history's signs, if issues are negative in it.")
 ]

@@ -51,6 +51,13 @@ def order(
     in_stock: options.InStock = None,
     forecast: options.Forecast = None,
     drivers: options.Drivers = None,
+    events: options.Events = None,
+    price_list: Annotated[
+        str | None, takes("FILE", "For a saved plan: new or changed rows of its price list.")
+    ] = None,
+    overrides: Annotated[
+        str | None, takes("FILE", "Likewise of its overrides, such as like, replaces and active.")
+    ] = None,
     scenarios: Annotated[
         str | None, takes("FILE", "For a saved plan: your own sample paths or quantiles of demand.")
     ] = None,
@@ -113,7 +120,8 @@ def order(
 
     past: dict[str, Any] = {"open_orders": open_orders, "history": history, "in_stock": in_stock}
     past |= {"forecast": forecast, "scenarios": scenarios}
-    past |= {"drivers": options.one_or_several(drivers)}
+    past |= {"drivers": options.one_or_several(drivers), "events": events}
+    past |= {"price_list": price_list, "overrides": overrides}
     own = " ".join(
         ["file inventory pipeline period stock budget json verbose strict", *OrderFiles._fields]
     )

@@ -48,6 +48,7 @@ def plan(
     in_stock: options.InStock = None,
     forecast: options.Forecast = None,
     drivers: options.Drivers = None,
+    events: options.Events = None,
     group: Annotated[
         str | None, takes("COLUMN|FILE", "Puts items in groups, which may each have a season.")
     ] = None,
@@ -106,7 +107,7 @@ def plan(
 
     sources = {"history": history, "problem": problem, "overrides": overrides}
     sources |= {"in-stock": in_stock, "forecast": forecast, "group": group}
-    sources |= {"drivers": drivers[0] if drivers else None} | table_files(problem)
+    sources |= {"drivers": drivers[0] if drivers else None, "events": events} | table_files(problem)
     named = {f"the {role} file": name for role, name in sources.items()}
     options.check_outputs(named, out=out, save=save, report=report)
     use_best_precision()

@@ -103,6 +103,33 @@ class Catalogue:
             None if self.drivers is None else known_ahead.Drivers(self.drivers, self.driver_names)
         )
 
+    def extended(self, more: Sequence[tuple[str, ...]]) -> "Catalogue":
+        """Return the catalogue with `more` items, of which nothing is known, as its last."""
+        items = [*self.items, *more]
+
+        def longer(values: Any, blank: float) -> Any:
+            if values is None or not more:
+                return values
+            rows = [(0, len(more))] + [(0, 0)] * (values.ndim - 1)
+            return np.pad(values, rows, constant_values=blank)
+
+        def named(layout: TableLayout | None) -> TableLayout | None:
+            return None if layout is None else dataclasses.replace(layout, items=items)
+
+        return dataclasses.replace(
+            self,
+            items=items,
+            sales=longer(self.sales, np.nan),
+            in_stock=longer(self.in_stock, True),
+            forecast=longer(self.forecast, np.nan),
+            drivers=longer(self.drivers, np.nan),
+            groups=self.groups and [*self.groups, *[""] * len(more)],
+            covered=longer(self.covered, False),
+            unlisted=self.unlisted + len(more),
+            sales_layout=named(self.sales_layout),
+            forecast_layout=named(self.forecast_layout),
+        )
+
     def axes(self, reading: Reading) -> Axes:
         """Return what another table is matched to. A remembered history needs `reading.rules`."""
         layout, last = self.sales_layout, self.first + len(self.periods) - 1
@@ -137,7 +164,8 @@ def read_catalogue(
     """Read a history and what goes with it: each a table, or the name of a column of the history.
 
     `reading` holds the options of `read_history`. docs/reference/tables.md has the rules. Any
-    `known` items that the history lacks come last, with unknown sales. `drivers` names columns,
+    `known` items that the history lacks come last, with unknown sales, and so do those that
+    only the forecast's future has. `drivers` names columns,
     from which a plan has already made these `driver_names`, if any.
     """
     how = Reading(**reading)
@@ -151,7 +179,14 @@ def read_catalogue(
     driven = [k for k in driving if k is not None]
     beside, future = beside + driven, columns["forecast"] is not None or bool(driven)
     past, layout = history_in(table, how, beside, columns["group"], with_future=future)
-    if unlisted := [*itertools.filterfalse(set(past.items).__contains__, known)]:
+    unlisted = [*itertools.filterfalse(set(past.items).__contains__, known)]
+    foreseen = None
+    if forecast is not None and columns["forecast"] is None:
+        listed = dataclasses.replace(layout, items=[*layout.items, *unlisted])
+        launched = len(past.periods)
+        foreseen = companions.in_table(listed, "forecast", forecast, how, _FORECAST_NAMES, launched)
+        unlisted = foreseen.items[len(layout.items) :]
+    if unlisted:
         layout = dataclasses.replace(layout, items=[*layout.items, *unlisted])
         more = (0, len(unlisted)), (0, 0)
         demand = np.pad(past.demand, more, constant_values=np.nan)
@@ -164,7 +199,8 @@ def read_catalogue(
             return companions.in_column(layout, name, column)
         return None if source is None else companions.in_table(layout, name, source, how, usual)
 
-    stocked, foreseen = locate("in_stock", _IN_STOCK_NAMES), locate("forecast", _FORECAST_NAMES)
+    stocked = locate("in_stock", _IN_STOCK_NAMES)
+    foreseen = foreseen or locate("forecast", _FORECAST_NAMES)
     notes = list(past.remarks)
     flags, expected, groups = np.ones(past.demand.shape, bool), None, None
     if stocked is not None:

@@ -159,8 +159,12 @@ class StoredRule(NamedTuple):
         """
         assert self.policy is not None
         wanted = np.asarray(self.tuned if today and self.tuned else self.policy(state))
+        return [self.placeable(state, k, units) for k, units in enumerate(wanted)]
+
+    def placeable(self, state: State, slot: int, units: float) -> float:
+        """Return the quantity that can be placed with one supplier, for so many wanted `units`."""
         allowed = _whole if self.whole else OrderTerms.allowed
-        return [float(allowed(state._terms_of(k), units)) for k, units in enumerate(wanted)]
+        return float(allowed(state._terms_of(slot), units))
 
 
 def _whole(terms: OrderTerms, wanted: float) -> float:

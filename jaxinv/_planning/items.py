@@ -14,6 +14,7 @@ from jaxinv._model.order_terms import NO_PACK
 from jaxinv._model.problem import Problem
 from jaxinv._model.stocks import Stocks
 from jaxinv._planning import outliers
+from jaxinv._planning.ahead.lifecycles import Lifecycles
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.service import ServiceTargets
 from jaxinv._planning.settings import PlanSettings
@@ -35,6 +36,7 @@ class ItemHistory(NamedTuple):
         groups: The number of each item's group; -1 for none.
         first: The calendar's number of the first period.
         drivers: From that period to at least the last; NaN where one is missing.
+        active: Whether the user has said that the item is still sold.
     """
 
     demand: Float[np.ndarray, "items periods"]
@@ -43,6 +45,12 @@ class ItemHistory(NamedTuple):
     groups: Int[np.ndarray, " items"]
     first: int
     drivers: Float[np.ndarray, "items beyond drivers"] | None = None
+    active: Bool[np.ndarray, " items"] | None = None
+
+    @property
+    def kept_active(self) -> Bool[np.ndarray, " items"]:
+        """Whether an item must never be taken as discontinued."""
+        return np.zeros(len(self.demand), bool) if self.active is None else self.active
 
     @property
     def periods(self) -> int:
@@ -95,13 +103,13 @@ class ItemHistory(NamedTuple):
         return np.fmax(found, np.fmax.accumulate(self.forecast, axis=1).take(ahead, 1, mode="clip"))
 
     def foreseen(self, lead_time: int) -> Bool[np.ndarray, "periods+1 items"]:
-        """Return whether the user forecasts any demand from each period until `lead_time` later."""
+        """Return whether the user expects any demand from each period until `lead_time` later."""
         if self.forecast is None:
-            return np.zeros((self.periods + 1, len(self.demand)), bool)
+            return np.tile(self.kept_active, (self.periods + 1, 1))
         now = np.arange(self.periods + 1)
         total = np.pad(np.cumsum(self.forecast.T > 0, axis=0), ((1, 0), (0, 0)))
         start, stop = (total.take(now + k, axis=0, mode="clip") for k in (0, lead_time + 1))
-        return np.asarray(stop > start)
+        return np.asarray((stop > start) | self.kept_active)
 
 
 class Candidates(NamedTuple):
@@ -321,4 +329,6 @@ def _history(catalogue: Catalogue, settings: PlanSettings) -> ItemHistory:
     names = catalogue.groups or [settings.groups.get(item, "") for item in catalogue.items]
     groups = np.array([numbers.get(name, -1) for name in names])
     known = catalogue.demand, catalogue.in_stock, catalogue.forecast
-    return ItemHistory(*known, groups, catalogue.first, catalogue.drivers)
+    said = Lifecycles.of(settings, catalogue.items).active
+    active = np.array([said.get(item, False) for item in catalogue.items]) if said else None
+    return ItemHistory(*known, groups, catalogue.first, catalogue.drivers, active)

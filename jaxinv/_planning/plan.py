@@ -26,7 +26,9 @@ from jaxinv._io.tables.history import Reading
 from jaxinv._io.tables.periods import portable
 from jaxinv._io.tables.sources import Source
 from jaxinv._model import checks
+from jaxinv._planning.ahead import amending
 from jaxinv._planning.ahead.drivers import DriverSource, column_names, missing_ahead
+from jaxinv._planning.ahead.lifecycles import Lifecycles
 from jaxinv._planning.backtest import RollingBacktest, backtest, choose_method
 from jaxinv._planning.catalogue import Catalogue, read_catalogue
 from jaxinv._planning.checking import suspects
@@ -86,6 +88,7 @@ class _Sources(NamedTuple):
     cycle: int | None
     service_by: str
     drivers: DriverSource | None
+    events: Source | None
 
 
 class Inputs(NamedTuple):
@@ -94,6 +97,7 @@ class Inputs(NamedTuple):
     catalogue: Catalogue
     settings: PlanSettings
     notes: list[str]
+    lives: Lifecycles
 
 
 class _Findings(NamedTuple):
@@ -121,6 +125,7 @@ def plan(
     forecast: Source | None = None,
     group: Source | None = None,
     drivers: DriverSource | None = None,
+    events: Source | None = None,
     cycle: int | None = None,
     overrides: Source | None = None,
     service_by: str = "item",
@@ -181,9 +186,17 @@ def plan(
             They hold numbers, yes and no, or a few categories, and a period takes the mean of
             its rows. A missing value counts as usual; in a list of only the promotions or
             holidays, as none.
+        events: What you know will happen, or did: a table of the item's columns or a `group`,
+            the `first` and `last` period, and a `factor` on demand or `extra` units in all. Past
+            ones are taken out of the history. The plan keeps the others, and `order` obeys them;
+            the levels in its table are the usual ones.
         cycle: The periods in a season; 1 for none. By default it comes from the dates.
         overrides: A second table, with the item's columns and such as `holding_cost`,
             `volume`, `fill_rate`, `air.unit_cost` and `sea.pack_size`. A blank keeps the terms.
+            Here or in the price list, `like` names an item whose demand a new one starts from,
+            until it has 26 periods of its own. `replaces` names one that is no longer bought,
+            and whose demand and stock this one takes over. `active` is yes for an item that is
+            never taken as discontinued, and no for one that is never bought.
         service_by: Whether each "item" aims at its service target, or all items with the same
             target do so together, across the "catalogue". That is cheaper, since stock goes
             where it serves most for its cost.
@@ -276,7 +289,7 @@ def plan(
 
     progress("Reading", 0.0)
     sources = history, terms, overrides, beside, reading, choices, cycle, service_by
-    inputs = _read(_Sources(*sources, drivers))
+    inputs = _read(_Sources(*sources, drivers, events))
     items = clean(inputs.catalogue, inputs.settings, planning=True)
     sampling, launched = Sampling(len(items), seeds(key, 1)[0], mesh), before_first == "zero"
     options = FitOptions(method, recent, holdout, launched, bool(exact_gaps), sampling, progress)
@@ -284,6 +297,11 @@ def plan(
     with sampling.computing():
         tested = backtest(items, options.part(0, 0.5))
         method, reason = choose_method(items, tested, options)
+        # Only now, so that no borrowed demand is scored twice.
+        if (
+            lent := inputs.lives.lent(inputs.catalogue, inputs.settings.groups)
+        ) is not inputs.catalogue:
+            items = clean(lent, inputs.settings, planning=True)
         items = items if method == FOLLOWING else items.for_steady_levels()
         fit = fit_following if method == FOLLOWING else fit_steady
         fitted = fit(items, options.part(0.5 * bool(tested), 0.85))
@@ -346,18 +364,24 @@ def _read(sources: _Sources) -> Inputs:
         service_by=sources.service_by,
         sourcing=sourcing,
     )
-    return Inputs(catalogue, settings.remembering(catalogue), notes)
+    settings, said = amending.with_events(settings, catalogue, sources.events)
+    catalogue = amending.with_newcomers(settings, catalogue)
+    settings = settings.remembering(catalogue)
+    suspects.warn(alarms := amending.unmatched(settings, None, ()), stacklevel=4)
+    lives = Lifecycles.of(settings, catalogue.items)
+    return Inputs(amending.usual(settings, catalogue), settings, alarms + notes + said, lives)
 
 
 def _report(findings: _Findings, options: FitOptions) -> Plan:
     """Return the plan: a row for each item, the notes, and what later orders will need."""
-    (catalogue, settings, notes), items, tested, reason, fitted = findings
+    (catalogue, settings, notes, lives), items, tested, reason, fitted = findings
     rows, method = rows_of(items, fitted, options), fitted.method
     suspects.warn(alarms := check_levels(rows, catalogue, items, fitted, options), stacklevel=4)
     notes = [*alarms, *notes]
     last = portable(catalogue.periods[-1], catalogue.rules)
     common = {"last_period": last, "period_length": catalogue.unit or "period"}
     version = {"format_version": version_of(rows)}
+    amending.mark_lives(rows, lives, catalogue, items)
     for row, item in zip(rows, catalogue.items, strict=True):
         row["note"] = f"{row['note']} {catalogue.item_notes.get(item, '')}".strip()
         row |= dict(zip(catalogue.item_columns, item, strict=True)) | common | version

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 from jaxinv._io.tables.history import Reading
 from jaxinv._model.problem import Problem
+from jaxinv._planning.ahead.events import Event
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.replay import Sampling
 from jaxinv._planning.service import ITEM
@@ -71,6 +72,7 @@ class PlanSettings:
         sourcing: The tables of the terms, if there are any. The suppliers of `terms` are then only
             slots, and `overrides` refer to the sellers here.
         joint: The few numbers that were tuned for the orders that rows share.
+        events: Past and coming. The `history` is as it was with them.
     """
 
     terms: Problem
@@ -87,6 +89,7 @@ class PlanSettings:
     history: Catalogue | None = None
     sourcing: Sourcing | None = None
     joint: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    events: tuple[Event, ...] = ()
 
     def basis_of(self, item: Item) -> Basis:
         """Return all that sets the terms of `item` apart."""

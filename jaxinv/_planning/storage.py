@@ -14,6 +14,7 @@ from jaxinv._io.tables.history import Reading
 from jaxinv._model import checks
 from jaxinv._model.parts import Supplier
 from jaxinv._model.problem import Problem
+from jaxinv._planning.ahead.events import Event
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.following.forecasts import Pool, Season
 from jaxinv._planning.following.model import FEATURES, FEATURES_VERSION, Ensemble, Model
@@ -21,6 +22,7 @@ from jaxinv._planning.questions.answers import Answers
 from jaxinv._planning.result import METHODS, Backtest, Plan, Trace
 from jaxinv._planning.service import CATALOGUE, ITEM
 from jaxinv._planning.settings import BESIDE, FOLLOWING, STEADY, PlanSettings
+from jaxinv._planning.sourcing.cells import LIFECYCLE
 from jaxinv._planning.sourcing.stored import decode_sourcing, decode_usual, encode_sourcing
 from jaxinv._planning.terms import RATES, Item, Overrides, changeable
 from jaxinv._runtime.archive import PLAN, Archive, Arrays, check_version, decoding, write_archive
@@ -31,7 +33,7 @@ from jaxinv._tuning.starts.textbook import OUTPUTS
 PLAN_VERSION = 3
 """Version 3 added `_SINCE_3`. A plan that has none of it is still written as version 2."""
 
-_SINCE_3 = "sourcing", "rates", "joint", "drivers"
+_SINCE_3 = "sourcing", "rates", "joint", "drivers", "events", "lifecycles"
 _TRACED = "demand", "level", "fast_level", "inventory"
 _SEASONAL = "prior", "sold", "expected"
 
@@ -203,6 +205,10 @@ def _encode_settings(settings: PlanSettings) -> tuple[Document, Arrays]:
         document["sourcing"] = encode_sourcing(settings.sourcing)
     if settings.overrides.usual or any(name in RATES for _, name in targets):
         document["rates"] = {name: x for (_, name), x in settings.overrides.usual.items()}
+    if any(name in LIFECYCLE for _, name in targets):
+        document["lifecycles"] = True
+    if settings.events:
+        document["events"] = [x._asdict() | {"item": list(x.item)} for x in settings.events]
     if settings.joint:
         document["joint"] = {name: float(x) for name, x in settings.joint.items()}
     if settings.prices:
@@ -282,6 +288,7 @@ def _settings(document: Document, arrays: Arrays) -> PlanSettings:
         suppliers = tuple(seller.line for seller in sourcing.sellers)
     overrides = _overrides(document["overrides"], arrays, suppliers, width)
     joint = entry(document, "joint", dict) if "joint" in document else {}
+    events = entry(document, "events", list) if "events" in document else []
     return PlanSettings(
         terms=terms,
         overrides=overrides._replace(usual=decode_usual(document.get("rates", {}))),
@@ -296,6 +303,7 @@ def _settings(document: Document, arrays: Arrays) -> PlanSettings:
         prices=prices,
         history=_history(document, arrays) if "history" in document else None,
         sourcing=sourcing,
+        events=tuple(Event.restored(each, width) for each in events),
         joint={name: float(checks.scalar(name, x, signed=True)) for name, x in joint.items()},
     )
 

@@ -19,6 +19,7 @@ from jaxinv._model.phases import unchecked_copy
 from jaxinv._model.problem import Problem
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.sourcing.cells import (
+    LIFECYCLE,
     LOTS,
     PAIRED,
     WORDS,
@@ -70,12 +71,14 @@ _NO_QUOTAS = (
 class Overrides(NamedTuple):
     """The changes, by an item's caseless text in those of its `columns` that the table had.
 
-    The `usual` ones hold for every item, unless its own differ.
+    The `usual` ones hold for every item, unless its own differ. `spellings` has the keys as they
+    were written, while the table is at hand.
     """
 
     columns: tuple[int, ...] = ()
     rows: Mapping[Item, Changes] = types.MappingProxyType({})
     usual: Mapping[tuple[int | None, str], float | str] = types.MappingProxyType({})
+    spellings: Mapping[Item, Item] = types.MappingProxyType({})
 
     def key(self, item: Item) -> Item:
         """Return the key in `rows` that would apply to `item`."""
@@ -128,7 +131,9 @@ def read_terms(terms: Mapping[str, Any]) -> tuple[Problem, Choices]:
 
 def changeable(suppliers: Sequence[Supplier]) -> dict[str, tuple[int | None, str]]:
     """Return what an override may change, by its column."""
-    known: dict[str, tuple[int | None, str]] = {x: (None, x) for x in _COSTS + MEASURES + RATES}
+    known: dict[str, tuple[int | None, str]] = {
+        x: (None, x) for x in _COSTS + MEASURES + RATES + LIFECYCLE
+    }
     for k, supplier in enumerate(suppliers):
         known |= {f"{supplier.name}.{field}": (k, field) for field in _SUPPLIER_FIELDS}
     return known
@@ -318,8 +323,11 @@ def read_overrides(
         key: {target: cell for target, x in values.items() if (cell := x[at]) is not None}
         for key, at in rows.items()
     }
-    overrides = Overrides(tuple(named), changes)
-    if unused := [rows[key] for key in rows.keys() - set(map(overrides.key, history.items))]:
+    spellings = {key: tuple(column[at] for column in names) for key, at in rows.items()}
+    overrides = Overrides(tuple(named), changes, spellings=spellings)
+    new = {key for key, own in changes.items() if any((None, x) in own for x in LIFECYCLE[:2])}
+    new |= {key for key, own in changes.items() if own.get((None, LIFECYCLE[2]))}
+    if unused := [rows[key] for key in rows.keys() - new - set(map(overrides.key, history.items))]:
         strays = [" / ".join(column[row] for column in names) for row in sorted(unused)]
         notes.append(f"{len(strays):,} row(s) of the overrides match no item: {joined(strays, 5)}.")
     return overrides, notes

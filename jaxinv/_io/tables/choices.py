@@ -32,7 +32,7 @@ ROLES = {
     "price_list": (
         *("item", "supplier", "unit_cost", "pack_size", "minimum_order", "price_breaks"),
         *("price_breaks_apply", "fixed_cost", "capacity", "lead_time"),
-        *("volume", "holding_rate", "lost_margin"),
+        *("volume", "holding_rate", "lost_margin", "like", "replaces", "active"),
     ),
     "sites": ("site", "source", "lead_time", "holding_cost"),
     "stock": ("item", "inventory", "reserved", "factor", "due"),

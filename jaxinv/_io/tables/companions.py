@@ -73,12 +73,18 @@ def in_column(history: TableLayout, name: str, column: int) -> TableLayout:
 
 
 def in_table(
-    history: TableLayout, name: str, source: Source, reading: Reading, usual: Collection[str]
+    history: TableLayout,
+    name: str,
+    source: Source,
+    reading: Reading,
+    usual: Collection[str],
+    new_from: int | None = None,
 ) -> TableLayout:
     """Match a separate table's values to the history's items and periods.
 
     An item that the history lacks gets the index -1, and a period before its first a negative one.
-    `usual` lists likely names of the value column.
+    `usual` lists likely names of the value column. If there is a period `new_from`, such an item
+    is new if it has a value above 0 from then on, and none before. It is added to the items.
     """
     table = _read(history, name, source, reading, usual)
     if history.roles.pivoted and any(table.has(name) for (name,) in history.items):
@@ -97,9 +103,35 @@ def in_table(
             f"{table.name} has {calendar}, but the history has {history.calendar}. Give it the "
             "history's kind of period."
         )
-    owners = _match_items(table, items, history.items)[owners]
-    places = history.calendar.positions(calendar)[places]
-    return TableLayout(table, roles, history.items, owners, calendar, places)
+    places, known = history.calendar.positions(calendar)[places], history.items
+    if new_from is not None and (
+        new := _launched(table, roles, owners, items, known, places >= new_from)
+    ):
+        names = joined([" ".join(item) for item in new], 3)
+        table.notes.append(
+            f"Took {counted(len(new), 'item')} that the history lacks as new: {names}."
+        )
+        known = [*known, *new]
+    owners = _match_items(table, items, known)[owners]
+    return TableLayout(table, roles, known, owners, calendar, places)
+
+
+def _launched(
+    table: Sheet,
+    roles: Roles,
+    owners: np.ndarray,
+    items: Sequence[Item],
+    known: Sequence[Item],
+    coming: np.ndarray,
+) -> list[Item]:
+    """The `items` that are not `known`, and that have values above 0 only in `coming` periods."""
+    spellings = {tuple(map(folded, item)) for item in known}
+    unknown = np.array([tuple(map(folded, item)) not in spellings for item in items], bool)
+    if not unknown.any():
+        return []
+    given = table.quietly().block(roles.demand, NO_NUMBER) > 0
+    later, earlier = (np.bincount(owners, (given & x).any(axis=1)) > 0 for x in (coming, ~coming))
+    return [items[k] for k in np.flatnonzero(unknown & later & ~earlier)]
 
 
 def within(

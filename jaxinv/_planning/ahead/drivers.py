@@ -208,11 +208,12 @@ def _of_column(
         yield f"{name}={kind}", (texts == folded(kind))[codes].astype(float)
 
 
-def numbers_in(table: Sheet, column: int) -> Float[np.ndarray, " rows"]:
-    """Return a column of numbers, percentages, or yes and no; NaN where it is blank."""
+def numbers_in(table: Sheet, column: int, *, words: bool = True) -> Float[np.ndarray, " rows"]:
+    """Return a column of numbers, percentages and, with `words`, yes and no. Blanks are NaN."""
     percents = filter(None, map(_PERCENT.fullmatch, table.texts_in(column)))
     shares = {match[0]: float(match[1].replace(",", ".")) / 100 for match in percents}
-    values = table.block([column], _WORDS | shares, "neither a number nor yes or no")[:, 0]
+    otherwise = "neither a number nor yes or no" if words else "not a number"
+    values = table.block([column], (_WORDS if words else NO_NUMBER) | shares, otherwise)[:, 0]
     if (huge := np.abs(values) > 1e15).any():
         raise table.fault(huge, [column], "the number is huge. Correct it")
     return values

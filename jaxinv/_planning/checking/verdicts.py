@@ -154,7 +154,10 @@ def with_doubts(rules: Sequence[StoredRule], stored: Sequence[StoredRule]) -> li
     """Return `rules`, which come from the plan's own history, with what the plan found in that."""
     planned = {rule.item: rule for rule in stored}
     pairs = [(rule, planned.get(rule.item, rule)) for rule in rules]
-    return [new._replace(peak=old.peak, suspect_units=old.suspect_units) for new, old in pairs]
+    return [
+        new._replace(peak=float(np.fmax(new.peak, old.peak)), suspect_units=old.suspect_units)
+        for new, old in pairs
+    ]
 
 
 def _trigger(rule: StoredRule) -> float:

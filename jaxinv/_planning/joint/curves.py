@@ -6,6 +6,7 @@ not needed by the next order is held for longer. The curve is then widened and m
 an order in every period, it is lowest at the line's own level: what was learnt of the item is kept.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -101,6 +102,11 @@ class MovingCurves(CostCurves):
         return cls(
             positions + shift[None], slopes, scale, anchor, costs, moved(horizons, one, shift)
         )
+
+    def needing_on_arrival(self, units: Array) -> "MovingCurves":
+        """Return the curves if so many `units` of the anchor are not needed until orders arrive."""
+        before = self.horizons.before._replace(mean=self.horizons.before.mean - units)
+        return dataclasses.replace(self, horizons=self.horizons._replace(before=before))
 
     def level(self, price: Array) -> Array:
         return _level(self.positions, self.slopes, price)

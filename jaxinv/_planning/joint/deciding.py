@@ -59,6 +59,7 @@ class Situation(NamedTuple):
         open: Whether each supplier takes an order.
         gap: The periods until it next does, after this one.
         wanted: What each line's own rule orders, where that is not to be worked out; else NaN.
+        on_top: What it orders for events, besides what its levels call for. `wanted` has it.
     """
 
     levels: Levels
@@ -68,6 +69,7 @@ class Situation(NamedTuple):
     open: Bool[Numeric, "... suppliers"]
     gap: Float[Numeric, "... suppliers"]
     wanted: Float[Numeric, "... lines"]
+    on_top: Float[Numeric, "... lines"]
 
 
 class Choice(NamedTuple):
@@ -127,7 +129,7 @@ def choice_in(
     interval = usual_interval(shared, 1.5 * holding, *others) * jnp.exp(numbers.interval)
     interval = jnp.where(shared.rewards_waiting, jnp.clip(interval, 1, LONGEST_INTERVAL), 1)
     interval = jnp.maximum(interval, now.gap)
-    timed = suppliers.of_line(shared.rewards_waiting | (now.gap > 1)) & (mean > 0)
+    timed = suppliers.of_line(shared.rewards_waiting | (now.gap > 1)) & (mean > 0) & joint.used
     timing = Timing(
         holding * (interval - now.gap) / 2 * jnp.exp(numbers.threshold),
         now.gap / interval * jnp.exp(numbers.patience),
@@ -141,11 +143,12 @@ def choice_in(
     levels = levels._replace(level=levels.level + shift, reorder_point=levels.reorder_point + shift)
     below = with_those_below(stocks, state.position) - state.position
     echelon = state._replace(inventory=state.inventory + below)
-    by_rule = orders_by_line(stocks, levels, echelon)
+    by_rule = jnp.where(joint.used, orders_by_line(stocks, levels, echelon), 0) + now.on_top
     given = ~jnp.isnan(now.wanted) & (shift == 0)
     own = jnp.where(given, now.wanted, jnp.asarray(lines.terms.allowed(by_rule)))
     is_open = suppliers.of_line(now.open)
-    faster = stocks.by_stock(jnp.where((lines.rank == 0) & is_open, own * lines.mean_yield, 0))
+    usual = jnp.maximum(own - now.on_top, 0) * lines.mean_yield
+    faster = stocks.by_stock(jnp.where((lines.rank == 0) & is_open, usual, 0))
     position = line_position(lines, echelon, levels.within)
     position += jnp.where(lines.rank > 0, lines.of_stock(faster), 0)
 
@@ -153,12 +156,15 @@ def choice_in(
     gap, periods = (jnp.where(timed, each, 1) for each in spans)
     # A line that waits for its reorder point has no use for more before it falls that far.
     level = jnp.where(own > 0, levels.level, jnp.minimum(levels.level, levels.reorder_point))
+    on_top = now.on_top * lines.mean_yield
     anchor = jnp.where(
-        timed, level, jnp.where(own > 0, position + own, jnp.minimum(position, level))
+        timed, level + on_top, jnp.where(own > 0, position + own, jnp.minimum(position, level))
     )
     ahead = until(joint.periods + gap - 1), until(joint.periods + periods - 1)
     horizons = Horizons(before, arrival, *ahead, gap, periods)
-    curves = MovingCurves.around(jnp.where(joint.used, anchor, 0), joint.costs, horizons)
+    curves = MovingCurves.around(
+        jnp.where(joint.used | (own > 0), anchor, 0), joint.costs, horizons
+    ).needing_on_arrival(on_top)
 
     most = jnp.where(timed, lines.terms.capacity, own)
     terms = lines.terms._replace(
@@ -167,7 +173,7 @@ def choice_in(
             own > 0, 0, lines.terms.fixed_cost
         ),  # Its own rule has allowed for it.
     )
-    lowest = jnp.where(timed, anchor - levels.cap * periods, -jnp.inf)
+    lowest = jnp.where(timed, anchor - on_top - levels.cap * periods, -jnp.inf)
     # With a random yield, more has to be ordered than is lacking.
     lacking = jnp.where(timed, jnp.maximum(anchor - position, 0), 0)
     start = position - lacking * (1 / jnp.maximum(lines.mean_yield, 0.05) - 1)

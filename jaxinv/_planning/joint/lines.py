@@ -84,10 +84,12 @@ def joint_lines(
     slow: Int[np.ndarray, " rows"],
     shortage_cost: Float[np.ndarray, " rows"],
     steps: Float[np.ndarray, " rows"],
+    also: Bool[np.ndarray, "rows slots"] | None = None,
 ) -> JointLines:
     """Return the lines of rows whose rules use the slots `fast` and `slow`, or -1 for none.
 
-    Orders are in whole units where the row's step is a whole number.
+    Orders are in whole units where the row's step is a whole number. Other slots can be ordered
+    from only if they are `also` needed.
     """
     network, count = network_of(items), len(items)
     row, slot = np.nonzero(network.supplier >= 0)
@@ -101,7 +103,8 @@ def joint_lines(
     used = (slot == fast[row]) | (slot == slow[row])
     expedites = used & (slot != slow[row])
     unit = 1.0 * ((steps >= 1) & (steps % 1 == 0))[row]
-    terms = own.terms._replace(capacity=np.where(used, own.terms.capacity, 0))
+    able = used if also is None else used | also[row, slot]
+    terms = own.terms._replace(capacity=np.where(able, own.terms.capacity, 0))
     pack = np.full(len(row), NO_PACK) if terms.pack is None else terms.pack
     lines = dataclasses.replace(
         own,

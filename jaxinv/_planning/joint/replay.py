@@ -84,7 +84,9 @@ class Course(NamedTuple):
         gap = (opens[1:] - now[:-1])[:periods].astype(float)
         reserve = _own_share(network) * forecast[0]
         wanted = np.full(level.shape, np.nan)
-        situations = Situation(levels, *forecast, reserve, is_open[:periods], gap, wanted)
+        situations = Situation(
+            levels, *forecast, reserve, is_open[:periods], gap, wanted, np.zeros(level.shape)
+        )
         return cls(situations, np.pad(np.cumsum(index.T, axis=0), ((1, 0), (0, 0))))
 
     def part(self, start: int, periods: int, lead_time: int) -> "Course":

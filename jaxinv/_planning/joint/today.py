@@ -19,10 +19,9 @@ from jaxinv._planning.joint.deciding import SharedNumbers, choice_in, with_budge
 from jaxinv._planning.joint.history import expected_index
 from jaxinv._planning.joint.lines import JointLines, joint_lines, network_of
 from jaxinv._planning.joint.replay import HORIZON, Course, numbers_of, run, summing
-from jaxinv._planning.ordering.updating import as_planned, settings_of
+from jaxinv._planning.ordering.updating import as_planned, remembered, settings_of
 from jaxinv._planning.result import Plan
 from jaxinv._planning.settings import FOLLOWING
-from jaxinv._planning.sites.hubs import with_hubs
 from jaxinv._runtime.compiling import has_float64, precision, program, work
 from jaxinv._tuning.starts.textbook import unit_costs
 from jaxinv.policies._coordination import loads
@@ -33,6 +32,20 @@ from jaxinv.policies._levels import Levels
 _FIELDS = ("level", "S"), ("s",), ("cap",), ("threshold",), ("top_up",)
 
 
+class Foreseen(NamedTuple):
+    """How what is known ahead moves a row's orders, today and in each period of a look ahead.
+
+    Attributes:
+        raised: What is added to each level and reorder point.
+        on_top: What is ordered besides what they call for, whether or not the rule uses that slot.
+        demand: What is added to the demand of the row's own customers.
+    """
+
+    raised: Float[np.ndarray, "periods slots"]
+    on_top: Float[np.ndarray, "periods slots"]
+    demand: Float[np.ndarray, " periods"]
+
+
 class Standing(NamedTuple):
     """A row that may be ordered for: its rule, its stock, and its rule's own order by slot."""
 
@@ -40,6 +53,7 @@ class Standing(NamedTuple):
     inventory: float
     pipeline: Sequence[float]
     own: Sequence[float]
+    foreseen: Foreseen | None = None
 
 
 class Projection(NamedTuple):
@@ -103,9 +117,7 @@ def decide_today(
     Its `day` matters to a supplier whose closure starts within the period.
     """
     settings = settings_of(plan, "ordering together")
-    catalogue = catalogue or with_hubs(
-        settings.history or _blank(plan, standings), settings.sourcing
-    )
+    catalogue = catalogue or remembered(plan) or _blank(plan, standings)
     items, _, strategy = as_planned(plan, catalogue)
     numbers, network = dict(zip(catalogue.items, range(len(items)), strict=True)), network_of(items)
     if items.network is not None and day is not None:
@@ -117,9 +129,12 @@ def decide_today(
     rows = np.array([numbers[standings[k].rule.item] for k in listed], int)
     table = _Table.of(items, rows, [standings[k] for k in listed])
     shortage = np.asarray(unit_costs(strategy.stocks)[1])
-    joint = joint_lines(items, table.slots[0], table.slots[1], shortage, table.steps)
+    known = _foreseen(table, rows, [standings[k] for k in listed], max(look_ahead, 1))
+    also = known.on_top.any(axis=0)
+    joint = joint_lines(items, table.slots[0], table.slots[1], shortage, table.steps, also)
     lines, shared = joint.stocks.lines, numbers_of(settings.joint)
     course = _course(plan, items, joint, table, ahead, max(look_ahead, 1))
+    course = _moved(course, *(x[:, lines.stock, joint.slot] for x in known[:2]))
     state = StockState(table.inventory, tuple(table.pipeline.T))
     today = course.part(0, 1, joint.stocks.pipeline_length)
     # A hub's own rule has not seen its sites' stock.
@@ -151,6 +166,7 @@ def decide_today(
     sums, situations = course.index_sums, course.situations
     demand = situations.mean * np.diff(sums[: look_ahead + 1], axis=0)
     demand = np.where(np.isin(np.arange(len(items)), network.parent), situations.reserve, demand)
+    demand = np.maximum(demand + known.demand, 0)
     with precision(False):
         found = run(joint, shared, course, state, demand, np.zeros(2, "uint32"), by_line[-2])
     orders = np.vstack([by_line[-2], np.asarray(found.orders[1:], float)])
@@ -163,6 +179,32 @@ def decide_today(
     return decision._replace(
         projection=Projection(orders[:, kept], value[:, kept], paid.T, inventory)
     )
+
+
+class _Known(NamedTuple):
+    """The fields of `Foreseen`, for all rows."""
+
+    raised: Float[np.ndarray, "periods rows slots"]
+    on_top: Float[np.ndarray, "periods rows slots"]
+    demand: Float[np.ndarray, "periods rows"]
+
+
+def _foreseen(
+    table: "_Table", rows: np.ndarray, standings: Sequence[Standing], periods: int
+) -> _Known:
+    shape = periods, *table.own.shape
+    known = _Known(np.zeros(shape), np.zeros(shape), np.zeros(shape[:2]))
+    for row, each in zip(rows, standings, strict=True):
+        for whole, own in zip(known, each.foreseen or (), strict=False):
+            whole[:, row] = own
+    return known
+
+
+def _moved(course: Course, raised: np.ndarray, on_top: np.ndarray) -> Course:
+    """Return `course` with each line's levels `raised`, and with these orders `on_top`."""
+    level, point = (x + raised for x in course.situations.levels[:2])
+    levels = course.situations.levels._replace(level=level, reorder_point=point)
+    return course._replace(situations=course.situations._replace(levels=levels, on_top=on_top))
 
 
 def _blank(plan: Plan, standings: Sequence[Standing]) -> Catalogue:
@@ -192,7 +234,7 @@ class _Table(NamedTuple):
         slots, levels = np.full((2, count), -1), np.full((2, len(_FIELDS), count), np.nan)
         own = np.zeros((count, len(items.settings.terms.suppliers)))
         numbers, pipeline = np.zeros((4, count)), np.zeros((count, length + 1))
-        for row, (rule, inventory, due, orders) in zip(rows, standings, strict=True):
+        for row, (rule, inventory, due, orders, _) in zip(rows, standings, strict=True):
             assert rule.policy is not None
             named = rule_of(rule.policy)
             used = rule.used

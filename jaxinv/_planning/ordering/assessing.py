@@ -6,6 +6,7 @@ from jaxinv._io.tables.cells import quoted
 from jaxinv._model.state import State
 from jaxinv._planning.checking.verdicts import Objection
 from jaxinv._planning.columns import StoredRule
+from jaxinv._planning.joint.today import Foreseen
 from jaxinv._planning.ordering import positions
 from jaxinv._planning.ordering.own_orders import OwnOrder, own_orders
 from jaxinv._planning.ordering.situation import Situation
@@ -18,6 +19,15 @@ _NOT_IN_HISTORY = (
 )
 
 
+class EventFigures(NamedTuple):
+    """What an item's coming events mean for its orders. `order` describes these columns."""
+
+    event_units: float
+    event_order: float
+    event_order_on: str
+    event_late: float
+
+
 class Assessment(NamedTuple):
     """An item of any table. It has a `state` unless an obstacle stops it from being ordered.
 
@@ -25,6 +35,7 @@ class Assessment(NamedTuple):
         on_order: Every open order, whenever it is due.
         own: What its rule alone orders from each supplier.
         verdict: Why that is implausible, if it is.
+        foreseen: How events, and the stock of what it replaces, move its orders.
     """
 
     item: Item
@@ -35,6 +46,8 @@ class Assessment(NamedTuple):
     on_order: float = 0.0
     own: OwnOrder = OwnOrder([], {})
     verdict: Objection | None = None
+    foreseen: Foreseen | None = None
+    events: EventFigures | None = None
 
     @property
     def rule(self) -> StoredRule:

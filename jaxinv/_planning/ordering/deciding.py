@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxinv._planning.ahead.today import with_foresight
 from jaxinv._planning.checking.verdicts import warnings_of
 from jaxinv._planning.joint.today import Decision, Standing, decide_today
 from jaxinv._planning.ordering import positions
@@ -53,7 +54,8 @@ class TodaysOrders(NamedTuple):
 
 def decide(situation: Situation, items: list[Assessment]) -> TodaysOrders:
     """Return the orders, with a note for each item that will run out all the same."""
-    items, rows = list(items), [k for k, item in enumerate(items) if item.orderable]
+    items = list(with_foresight(situation, items))
+    rows = [k for k, item in enumerate(items) if item.orderable]
     chosen, joint = [items[k] for k in rows], None
     quantities = _alone(situation, chosen)
     if chosen and (situation.request.together or situation.request.look_ahead):
@@ -82,7 +84,13 @@ def _together(situation: Situation, items: list[Assessment]) -> Decision:
     request = situation.request
     assert isinstance(request.plan, Plan)
     standings = [
-        Standing(each.rule, float(state.inventory), state.pipeline.tolist(), each.own.units)
+        Standing(
+            each.rule,
+            float(state.inventory),
+            state.pipeline.tolist(),
+            each.own.units,
+            each.foreseen,
+        )
         for each in items
         if (state := each.state) is not None
     ]
@@ -102,7 +110,7 @@ def _aim_as_decided(situation: Situation, items: list[Assessment], joint: Decisi
     """Give each line the level and position from which the joint decision started."""
     lines = (x.tolist() for x in (joint.row, joint.slot, joint.level, joint.position))
     for row, slot, level, position in zip(*lines, strict=True):
-        if aim := (aims := items[row].own.aims).get(slot):
+        if (aim := (aims := items[row].own.aims).get(slot)) and (aim.level or not aim.on_top):
             echelon = items[row].item in situation.hubs
             aims[slot] = aim._replace(level=level, position=position, echelon=echelon)
 

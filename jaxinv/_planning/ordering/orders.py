@@ -31,6 +31,9 @@ def order(
     forecast: Source | None = None,
     scenarios: Source | None = None,
     drivers: DriverSource | None = None,
+    events: Source | None = None,
+    price_list: Source | None = None,
+    overrides: Source | None = None,
     inventory_column: str | None = None,
     due_column: str | Sequence[str] = (),
     ignore: str | Sequence[str] = (),
@@ -78,6 +81,12 @@ def order(
         in_stock, forecast: As in `plan`, up to date. Columns that `plan` read are read again.
         drivers: As in `plan`. The plan remembers its own, so the periods since will do. For each
             item that a table names, it replaces what was known of its columns' future.
+        events: As in `plan`. For each item or group that it names, it replaces the plan's coming
+            events. Their extra units are bought on top of the usual order, from the cheapest
+            supplier that is in time and as late as it allows, unless spare stock covers them.
+            Keep giving an event until it has left the history, or plan again with it.
+        price_list, overrides: Rows to add to the plan's, or to take the place of an item's. New
+            items are planned at once, and count as having no stock unless `stock` says otherwise.
         scenarios: Your own forecast, taken at its word: the item's columns, the period, `sample`
             or `quantile`, and the demand. Or quantiles in columns (`p10`, `p90`), or bands as
             statsforecast writes them (`unique_id`, `ds`, `AutoETS`, `AutoETS-lo-90`, …); choose
@@ -131,6 +140,10 @@ def order(
         that demand, with today's orders, until the rule's quickest supplier delivers. From a
         quarter of a period's demand, and a whole unit if units are whole, the note says when the
         item runs out and who could deliver in time. Nothing extra is ordered for it.
+
+        If any item has a coming event, `event_units` is what that adds to its demand, and
+        `event_order` the part of today's order that is for it. `event_order_on` is the period in
+        which the first of it is bought, or had to be, and `event_late` what cannot be in time.
 
         `attrs["notes"]` lists what was assumed in reading the tables. One that starts with
         "WARNING" says if the history lacks the last 7 days, 2 weeks, month or quarter before

@@ -22,6 +22,8 @@ class Aim(NamedTuple):
     Attributes:
         factor: By how much the order is raised for a supplier that delivers only a part.
         echelon: Whether the position counts the stock of the sites that the row supplies.
+        raised: How much of the level is for events, less the stock of what the item replaces.
+        on_top: What is ordered for events, beyond what the level calls for.
     """
 
     level: float
@@ -30,6 +32,8 @@ class Aim(NamedTuple):
     cap: float = math.inf
     factor: float = 1.0
     echelon: bool = False
+    raised: float = 0.0
+    on_top: float = 0.0
 
 
 class OwnOrder(NamedTuple):

@@ -14,16 +14,20 @@ from jaxinv._io.tables import Sheet, read_table
 from jaxinv._io.tables.cells import check_choice, option
 from jaxinv._io.tables.choices import Choices, Columns, Where
 from jaxinv._io.tables.dates import ORDERS
+from jaxinv._io.tables.history.losses import WARNING
 from jaxinv._io.tables.sources import Source
 from jaxinv._model import checks
 from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.problem import terms_of
+from jaxinv._planning.ahead.amending import unmatched
 from jaxinv._planning.ahead.drivers import DriverSource, column_names
+from jaxinv._planning.ahead.events import Audience
+from jaxinv._planning.ahead.lifecycles import Lifecycles
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.checking import suspects
 from jaxinv._planning.checking.verdicts import Evidence, with_doubts
 from jaxinv._planning.columns import StoredRule, item_columns, stored_rules
-from jaxinv._planning.ordering.foresight import driven
+from jaxinv._planning.ordering import foresight
 from jaxinv._planning.ordering.holdings import HoldingSources, as_choices, open_holdings
 from jaxinv._planning.ordering.open_orders import Line, read_lines
 from jaxinv._planning.ordering.stock import StockTable, read_stock
@@ -40,7 +44,7 @@ from jaxinv._planning.ordering.updating import read_for, remembered, settings_of
 from jaxinv._planning.result import Plan
 from jaxinv._planning.scenarios.deciding import tuned_rules
 from jaxinv._planning.scenarios.reading import read_scenarios
-from jaxinv._planning.settings import FOLLOWING
+from jaxinv._planning.settings import FOLLOWING, STEADY
 from jaxinv._planning.sites.hubs import site_tree
 from jaxinv._planning.sourcing.offers import Sourcing
 from jaxinv._planning.storage import plan_in
@@ -73,6 +77,9 @@ class OrderRequest(NamedTuple):
     forecast: Source | None = None
     scenarios: Source | None = None
     drivers: DriverSource | None = None
+    events: Source | None = None
+    price_list: Source | None = None
+    overrides: Source | None = None
     inventory_column: str | None = None
     due_column: str | Sequence[str] = ()
     ignore: str | Sequence[str] = ()
@@ -98,6 +105,11 @@ class OrderRequest(NamedTuple):
         """Those given that describe nothing but the history."""
         names = "negate", "items_in_columns", "undated", "returns"
         return {name: value for name in names if (value := getattr(self, name))}
+
+    @property
+    def amendments(self) -> dict[str, Source | None]:
+        """The tables that add to what the plan keeps."""
+        return {name: getattr(self, name) for name in ("events", "price_list", "overrides")}
 
     @property
     def sourcing(self) -> Sourcing | None:
@@ -134,7 +146,7 @@ class OrderRequest(NamedTuple):
         if isinstance(plan, str | os.PathLike) and stored_kind(plan) == PLAN:
             plan = plan_in(read_archive(plan), plan)
         needing = {"scenarios": self.scenarios, "budget": budget, "look_ahead": periods or None}
-        needing |= {"drivers": self.drivers}
+        needing |= {"drivers": self.drivers, **self.amendments}
         for name, value in needing.items():
             if value is not None:
                 settings_of(plan, option(name))
@@ -153,7 +165,8 @@ class Situation:
         tables: The stock table, and the open orders or else the stock table again.
         read: Notes on how the tables were read.
         advice: Notes on the history and the rules.
-        alarms: Notes on suspect cells in the history.
+        alarms: Notes on suspect cells in the history, and on what could not be heeded.
+        lives: What the user has said of new and replaced items.
     """
 
     request: OrderRequest
@@ -170,6 +183,7 @@ class Situation:
     read: list[str]
     advice: list[str]
     alarms: list[str]
+    lives: Lifecycles
 
     @property
     def sourcing(self) -> Sourcing | None:
@@ -214,6 +228,12 @@ def read_situation(request: OrderRequest, *, labelled: bool = False) -> Situatio
     moving = "method" in planned.columns[len(keys) :] and FOLLOWING in planned.text("method")
     opened, choices = _opened(request, keys)
     counted, listed = opened["stock"], opened.get("open_orders")
+    reading: dict[str, Any] = {"dates": dates, "decimal": request.decimal}
+    reading |= {"encoding": request.encoding} | choices.options()
+    renewed, told = set[Item](), list[str]()
+    if isinstance(plan, Plan):
+        plan, renewed, told = foresight.amended(plan, request.amendments, **reading)
+        request = request._replace(plan=plan)
 
     ending, past, advice, timing = ending_of(plan, planned), None, list[str](), list[str]()
     if has_history:
@@ -224,20 +244,28 @@ def read_situation(request: OrderRequest, *, labelled: bool = False) -> Situatio
     if past is not None and request.today is not None:
         check_not_after(past, now, moving=moving)
     ahead = periods_between(ending, now)
-    past = remembered(plan) if past is None and (ahead > 0 or request.drivers is not None) else past
-    if isinstance(plan, Plan) and plan._basis:
-        how = {name: getattr(request, name) for name in ("dates", "decimal", "encoding")}
+    if past is None and moving and (ahead > 0 or request.drivers is not None):
+        past = remembered(plan) if isinstance(plan, Plan) and plan.method != STEADY else None
+    lives, settings = Lifecycles({}, {}, {}, []), plan._basis if isinstance(plan, Plan) else None
+    if isinstance(plan, Plan) and settings:
         lead_time = max(max(rule.lead_times, default=0) for rule in rules)
-        past, said = driven(
-            plan, past, request.drivers, ahead, lead_time, **how | choices.options()
-        )
-        advice += said
-    rules, evidence, alarms = _up_to_date(request, rules, past, ahead, moving=moving)
+        coming = range(max(ahead, 0), max(ahead, 0) + lead_time + 1)
+        past, said = foresight.driven(plan, past, request.drivers, coming, **reading)
+        told += said + foresight.unheeded(plan, past or settings.history, coming)
+        lives = Lifecycles.of(settings, Audience.of({}, settings.history, past).items)
+        renewed |= foresight.to_renew(settings, rules, lives, sold_since=has_history)
+    rules, evidence, alarms = _up_to_date(request, rules, past, ahead, renewed, moving=moving)
+    rules = foresight.ruled_ahead(settings, rules, past, lives) if settings else rules
     aging = [_NOT_UPDATED if past is None else _MOVED] * (moving and not has_history)
     moved = moving and past is not None
     aging += staleness(ending, now, history=has_history, moving=moving, moved=moved)
 
     stock = read_stock(counted, keys, rules, listed=listed is not None, labelled=labelled)
+    if settings:
+        told += unmatched(settings, past, [each.item for each in stock.stocks])
+        stock, said = foresight.stocked(settings, stock, past, lives)
+        advice += [note for note in told + said if not note.startswith(WARNING)]
+        alarms += [note for note in told if note.startswith(WARNING)]
     lines: list[Line] = []
     if listed is not None:
         lines, remarks = read_lines(listed, keys, rules, stock.units, now, dates)
@@ -257,7 +285,7 @@ def read_situation(request: OrderRequest, *, labelled: bool = False) -> Situatio
     read = [f"{table.name}: {note}" for table in (planned, counted) for note in table.notes]
     return Situation(
         *(request, planned, keys, _priced(plan, rules), now, past, ahead, stock, lines),
-        *((counted, listed or counted), evidence, read + timing, advice + aging, alarms),
+        *((counted, listed or counted), evidence, read + timing, advice + aging, alarms, lives),
     )
 
 
@@ -285,19 +313,26 @@ def _up_to_date(
     rules: list[StoredRule],
     past: Catalogue | None,
     ahead: int,
+    renewed: set[Item],
     *,
     moving: bool,
 ) -> tuple[list[StoredRule], Evidence, list[str]]:
     """Return the rules that follow `past`, what to hold their orders against, and any alarms."""
     plan, nothing = request.plan, Evidence({}, {}, moving)
-    if past is None:
+    if (history := past or (remembered(plan) if renewed else None)) is None:
         return rules, nothing, []
     assert isinstance(plan, Plan)
-    current = updated(plan, rules, past, ahead)
+    current = updated(plan, rules, history, ahead, renewed)
+    if past is None:
+        pairs = zip(rules, current, strict=False)
+        kept = [new if old.item in renewed else old for old, new in pairs]
+        return kept + current[len(rules) :], nothing, []
     if request.history is None:
         return with_doubts(current, rules), nothing, []
     screening = suspects.screen(past)
-    corrected = updated(plan, rules, screening.corrected, ahead) if screening.suspects else current
+    corrected = (
+        updated(plan, rules, screening.corrected, ahead, renewed) if screening.suspects else current
+    )
     return current, Evidence.of(screening, corrected, moving=moving), screening.notes(plan.notes)
 
 

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import itertools
 import typing
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from jaxinv._io.tables.history.losses import WARNING
 from jaxinv._io.tables.needs import NeedsOptionsError
 from jaxinv._io.tables.sources import Source
 from jaxinv._planning import columns, diagnostics
+from jaxinv._planning.ahead.amending import inherited_peaks, usual
+from jaxinv._planning.ahead.lifecycles import Lifecycles
 from jaxinv._planning.catalogue import Catalogue, read_catalogue
 from jaxinv._planning.columns import StoredRule
 from jaxinv._planning.following.fitting import guessed_multipliers, levels_for_today
@@ -82,7 +84,7 @@ def read_for(
         )
     else:
         notes += _too_short(typing.cast(Plan, plan), len(catalogue.periods))
-    catalogue = with_hubs(catalogue, settings.sourcing)
+    catalogue = usual(settings, with_hubs(catalogue, settings.sourcing))
     notes += _on_forecast(typing.cast(Plan, plan), catalogue)
     if catalogue.first + len(catalogue.periods) <= settings.last:
         notes.append(f"The history ends in {catalogue.periods[-1]}, before the plan's did.")
@@ -91,9 +93,7 @@ def read_for(
 
 
 def _on_forecast(plan: Plan, catalogue: Catalogue) -> list[str]:
-    if catalogue.forecast is not None and not plan.model.trust:
-        return ["The plan gives a forecast no weight, so it does not move the levels."]
-    untried = is_untried(catalogue.forecast, len(catalogue.periods))
+    untried = bool(plan.model.trust) and is_untried(catalogue.forecast, len(catalogue.periods))
     return ["The forecast has no past periods, so any bias in it stays."] * untried
 
 
@@ -112,20 +112,24 @@ def _too_short(plan: Plan, periods: int) -> list[str]:
 
 
 def remembered(plan: object) -> Catalogue | None:
-    """Return the history from which a plan that follows demand can set a later period's levels."""
-    if not (isinstance(plan, Plan) and plan.method == FOLLOWING and plan._basis):
+    """Return the history that a plan keeps, without its events."""
+    if not (isinstance(plan, Plan) and plan._basis and (history := plan._basis.history)):
         return None
-    history = plan._basis.history
-    history = history and dataclasses.replace(history, unlisted=len(history.items))
-    return history and with_hubs(history, plan._basis.sourcing)
+    history = dataclasses.replace(history, unlisted=len(history.items))
+    return usual(plan._basis, with_hubs(history, plan._basis.sourcing))
 
 
 def updated(
-    plan: Plan, rules: Sequence[StoredRule], catalogue: Catalogue, ahead: int = 0
+    plan: Plan,
+    rules: Sequence[StoredRule],
+    catalogue: Catalogue,
+    ahead: int = 0,
+    renewed: Collection[Item] = (),
 ) -> list[StoredRule]:
     """Return `rules` with the levels that follow `catalogue`, and a rule for each new item.
 
-    Today is `ahead` periods later than the one after the catalogue's last.
+    Today is `ahead` periods later than the one after the catalogue's last. Under any plan, the
+    `renewed` items get a new rule.
     """
     items, places, strategy = as_planned(plan, catalogue)
     items = at_face_value(plan.model, items)
@@ -139,6 +143,9 @@ def updated(
     unplanned = {item: k for k, item in enumerate(catalogue.items)}
     numbers, since = dict(unplanned), max(items.settings.last + 1 - history.first, 0)
 
+    lives = Lifecycles.of(items.settings, catalogue.items)
+    peaks = inherited_peaks(lives, catalogue, items)
+
     def following(item: Item, note: str = "") -> StoredRule:
         if (k := numbers[item]) in items.errors:
             return StoredRule(item, columns.FAILED, items.errors[k], suppliers)
@@ -148,6 +155,7 @@ def updated(
         policy = named_rule(items, places[k], levels, k)
         rule = StoredRule.of(item, items.terms[k].terms, policy, steps[k])
         mean, std = (float(each[k] * forecast.far[k]) for each in forecast[:2])
+        rule = rule._replace(peak=float(peaks[k]))
         return rule._replace(remark=note, mean=mean, std=std, sources=items.terms[k].sources)
 
     found = []
@@ -162,6 +170,9 @@ def updated(
         if plan.method == FOLLOWING and rule.status in (columns.PLANNED, *REVISED):
             ended = "The plan took it for discontinued." * (rule.status == columns.DISCONTINUED)
             found.append(following(rule.item, ended))
+        elif rule.item in renewed and rule.status in (columns.PLANNED, columns.FAILED, *REVISED):
+            note = "More is known of it than the plan knew, so these are textbook levels."
+            found.append(following(rule.item, note * (plan.method != FOLLOWING)))
         elif rule.status == columns.TOO_SHORT or (rule.status in REVISED and (sold or coming[k])):
             note = f"The plan's status is {rule.status!r}, so these are textbook levels."
             found.append(following(rule.item, "It has sold since the plan. " * sold + note))
@@ -172,6 +183,9 @@ def updated(
             found.append(rule)
     # An item that is only remembered was taken out of the plan's table by the user.
     listed = np.arange(len(items)) < len(items) - catalogue.unlisted
+    if (kept := items.settings.history) is not None:
+        earlier = set(kept.items).difference(renewed)
+        listed |= ~items.tree.hubs & [item not in earlier for item in catalogue.items]
     listed |= items.tree.supplying(listed & np.isin(np.arange(len(items)), [*unplanned.values()]))
     new = [item for item, k in unplanned.items() if listed[k]]
     return found + [following(item, "It is new since the plan.") for item in new]
@@ -201,7 +215,8 @@ def as_planned(plan: Plan, catalogue: Catalogue) -> tuple[Items, np.ndarray, Str
     A new item gets the commonest candidate that suits its terms. If it has a target, it gets the
     multiplier of its pool, or else a first guess.
     """
-    items = clean(catalogue, settings := settings_of(plan)).latest()
+    lives = Lifecycles.of(settings := settings_of(plan), catalogue.items)
+    items = clean(lives.lent(catalogue, settings.groups), settings).latest()
     choices, worthwhile = list(settings.choices.values()), items.candidates.worthwhile
     if items.network is not None:
         # A row with one supplier, such as a site, had no choice, and so sets no precedent.
@@ -210,8 +225,8 @@ def as_planned(plan: Plan, catalogue: Catalogue) -> tuple[Items, np.ndarray, Str
     # Failing any precedent, pairs come before single suppliers, and batches before caps.
     counts, size = collections.Counter(choices), worthwhile.shape[1]
     ranks = np.array([counts[k] + (k + 1) / (size + 1) for k in range(size)])
-    usual = np.argmax(ranks * worthwhile, axis=1)
-    places = np.array(list(map(settings.choices.get, catalogue.items, usual)))
+    commonest = np.argmax(ranks * worthwhile, axis=1)
+    places = np.array(list(map(settings.choices.get, catalogue.items, commonest)))
     strategy = items.strategy(places)
     if (targets := items.targets) is not None:
         planned = np.array([settings.prices.get(item, np.nan) for item in catalogue.items])

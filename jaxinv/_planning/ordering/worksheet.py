@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxinv._planning.columns import LEVELS, NAME, PARAMETERS, StoredRule
 from jaxinv._planning.ordering import positions
-from jaxinv._planning.ordering.assessing import Assessment
+from jaxinv._planning.ordering.assessing import Assessment, EventFigures
 from jaxinv._planning.ordering.deciding import TodaysOrders
 from jaxinv._planning.ordering.today import Today
 from jaxinv._runtime.arrays import Numeric
@@ -32,7 +32,8 @@ def worksheet(decided: TodaysOrders) -> pd.DataFrame:
     placed = [name + part for name in suppliers for part in (*texts[:-1], ORDER)]
     details = [name + part for name in suppliers for part in (DUE_IN, ARRIVAL, COST)]
     headings = [*keys, "status", *placed, "position", *shown, "note", *details]
-    headings += ON_HAND, ON_ORDER, MEAN, SHORT, *(name + WITHOUT for name in suppliers)
+    eventful = EventFigures._fields * any(each.events for each in decided.items)
+    headings += ON_HAND, ON_ORDER, MEAN, SHORT, *eventful, *(name + WITHOUT for name in suppliers)
     if len(set(headings)) < len(headings):
         raise InputError(f"The orders' columns would be {headings}. Rename the item's column.")
 
@@ -48,6 +49,9 @@ def worksheet(decided: TodaysOrders) -> pd.DataFrame:
             cells.update(_checks(each))
             cells.update(_levels(each.rule) if shown and not each.rule.tuned else {})
         if k in quantities:
+            events = each.events or EventFigures(0.0, 0.0, "", 0.0)
+            # A budget, or a hub that is short, may have cut the order.
+            cells |= events._asdict() | {"event_order": min(events.event_order, sum(quantities[k]))}
             cells |= _placed(each.rule, quantities[k], situation.now)
             if situation.sourcing and situation.sourcing.above(each.item):  # A transfer is free.
                 cells |= {name + COST: 0.0 for name in suppliers}

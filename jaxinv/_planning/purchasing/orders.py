@@ -29,6 +29,9 @@ def purchase_orders(
     forecast: Source | None = None,
     scenarios: Source | None = None,
     drivers: DriverSource | None = None,
+    events: Source | None = None,
+    price_list: Source | None = None,
+    overrides: Source | None = None,
     inventory_column: str | None = None,
     due_column: str | Sequence[str] = (),
     ignore: str | Sequence[str] = (),
@@ -62,6 +65,7 @@ def purchase_orders(
         look_ahead: For so many periods, today's included, also work out the orders, stock and cash
             to expect. The budget holds for today only.
         open_orders, today, history, in_stock, forecast, scenarios, drivers: As in `order`.
+        events, price_list, overrides: As in `order`. The look ahead obeys the events too.
         inventory_column, due_column, ignore, open_column, period_length, dates: As in `order`.
         negate, items_in_columns, undated, returns, sheet, open_sheet: As in `order`.
         decimal, encoding, time_zone, columns, where: As in `order`.

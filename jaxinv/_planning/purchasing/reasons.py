@@ -42,6 +42,9 @@ def reason(aim: Aim | str, terms: OrderTerms, steps: Steps, causes: Causes, *, w
         if aim.cap < (gap := aim.level - aim.position) < ahead and own:
             aim, own = aim._replace(cap=math.inf), min(_shown(float(terms.allowed(gap))), ahead)
         clauses = _own_clauses(aim, terms, own)
+    if not isinstance(aim, str) and (more := _shown(min(aim.on_top, own))):
+        usual = _own_clauses(aim, terms, _shown(own - more)) if aim.level or own > more else []
+        clauses = [*usual, f"{_units(more)} {'more ' * bool(usual)}for events"]
     changes = (
         (ahead - own, causes.pulled, SHARED),
         (unbudgeted - ahead, causes.raised, causes.lowered),
@@ -61,7 +64,9 @@ def _own_clauses(aim: Aim, terms: OrderTerms, own: float) -> list[str]:
     gap = _shown(level - position)
     held = f"({_units(position)})" if position < 0 else _units(position)
     held += " (with its sites)" * aim.echelon
-    clauses = [f"level {_units(level)} − position {held} = {_units(gap)}"]
+    moved = f"{_units(abs(round(aim.raised, 2)))} {'higher' if aim.raised > 0 else 'lower'}"
+    known = f" ({moved} for what is known ahead)" * bool(round(aim.raised, 2))
+    clauses = [f"level {_units(level)}{known} − position {held} = {_units(gap)}"]
 
     def step(units: float, why: str) -> None:
         nonlocal gap

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxinv._io.tables.cells import folded
-from jaxinv._io.tables.history import TableLayout
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.sites.tree import SiteTree
 from jaxinv._planning.sourcing.offers import Sourcing
@@ -39,29 +38,9 @@ def with_hubs(catalogue: Catalogue, sourcing: Sourcing | None) -> Catalogue:
     if sourcing is None or not sourcing.hubs:
         return catalogue
     items, tree = site_tree(catalogue.items, sourcing)
-    added = len(items) - len(catalogue.items)
-
-    def longer(values: np.ndarray, blank: float) -> np.ndarray:
-        return np.pad(values, [(0, added)] + [(0, 0)] * (values.ndim - 1), constant_values=blank)
-
-    def named(layout: TableLayout | None) -> TableLayout | None:
-        return None if layout is None else dataclasses.replace(layout, items=items)
-
-    forecast, covered, groups = catalogue.forecast, catalogue.covered, catalogue.groups
-    return dataclasses.replace(
-        catalogue,
-        items=items,
-        sales=longer(catalogue.sales, np.nan),
-        in_stock=longer(catalogue.in_stock, True),
-        forecast=None if forecast is None else longer(forecast, np.nan),
-        groups=groups and _grouped([*groups, *[""] * added], tree),
-        covered=None if covered is None else longer(covered, False),
-        unlisted=catalogue.unlisted + added,
-        sales_layout=named(catalogue.sales_layout),
-        forecast_layout=named(catalogue.forecast_layout),
-        tree=tree,
-        drivers=None if catalogue.drivers is None else longer(catalogue.drivers, np.nan),
-    )
+    longer = catalogue.extended(items[len(catalogue.items) :])
+    groups = longer.groups and _grouped(longer.groups, tree)
+    return dataclasses.replace(longer, groups=groups, tree=tree)
 
 
 def _grouped(groups: list[str], tree: SiteTree) -> list[str]:

@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike
 
 from jaxinv._io.tables import Sheet
 from jaxinv._io.tables.cells import Unreadable, quoted
-from jaxinv._io.tables.numerals import is_number
+from jaxinv._io.tables.numerals import FLAGS, is_number
 from jaxinv._model import checks, schema
 from jaxinv._model.parts import Service
 from jaxinv._planning.sourcing.schedule import has_unit, in_periods
@@ -28,11 +28,14 @@ PAIRED = {
 """The terms that are written as pairs, and how."""
 LOTS = "minimum_order", "pack_size"
 _NONE = "none"
+_STATES = {"active": 1, "inactive": 0, "x": 1}
 _TARGETS = schema.keys_of(Service)[0]
 _NUMBER = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(%?)")
 _CURRENCY = re.compile(r"^[$€£¥₹] ?| ?[$€£¥₹]$")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 WORDS = "price_breaks_apply", "pay_on"
+LIFECYCLE = LIKE, REPLACES, ACTIVE = "like", "replaces", "active"
+"""What may be said of an item's life. The first two name another item."""
 
 
 def term_cells(
@@ -51,6 +54,11 @@ def term_cells(
     position = sheet.position(column)
     if field in WORDS:
         return [text.casefold() or None for text in sheet.text(column)]
+    if field in (LIKE, REPLACES):
+        return [text or None for text in sheet.text(column)]
+    if field == ACTIVE:
+        flags = sheet.block([position], FLAGS | _STATES, "neither yes nor no")[:, 0].tolist()
+        return [None if math.isnan(flag) else float(flag != 0) for flag in flags]
     codes, values = sheet.distinct([position])
     words: dict[str, Any] = {_NONE: 0.0} if field in LOTS + _TARGETS else {}
     written: dict[int, float | str] = {}

@@ -108,8 +108,7 @@ def _sourcing(
         lines = {
             key: [k for k, field in row if field == LINE] for key, row in price_list.rows.items()
         }
-        sold = lines.keys() & set(map(price_list.key, how.history.items))
-        slots = max((len(lines[key]) for key in sold), default=1)
+        slots = max(map(len, lines.values()), default=1)
         if idle := sorted(set(range(len(names))).difference(*lines.values())):
             where = f" ({row_list([rows[k] for k in idle])})" if rows else ""
             how.notes.append(

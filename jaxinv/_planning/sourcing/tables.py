@@ -22,7 +22,7 @@ from jaxinv._model import checks
 from jaxinv._model.chains.reading import shared_terms
 from jaxinv._model.parts import Supplier, as_lead_time
 from jaxinv._planning.catalogue import Catalogue
-from jaxinv._planning.sourcing.cells import plain, supplier_argument, term_cells
+from jaxinv._planning.sourcing.cells import LIFECYCLE, plain, supplier_argument, term_cells
 from jaxinv._planning.sourcing.document import StatedTable
 from jaxinv._planning.sourcing.offers import FAULT, LINE, Seller, Site, check_trees
 from jaxinv._planning.sourcing.schedule import SPAN_UNIT, Schedule, weekdays_in
@@ -322,9 +322,11 @@ def read_price_list(
     terms, texts = opened.cells(fields, faults), [sheet.text(c) for c in named.values()]
     rows: dict[Item, Changes] = {}
     shown: dict[Item, tuple[str, int]] = {}
+    spellings: dict[Item, Item] = {}
     for row, (line, name, cells) in enumerate(zip(lines, names, terms, strict=True)):
         item = tuple(column[row] for column in texts)
         changes = rows.setdefault(key := tuple(map(str.casefold, item)), {})
+        spellings.setdefault(key, item)
         shown.setdefault(key, (" / ".join(item), line))
         try:
             if (k := places_of[name]) is None:
@@ -346,20 +348,24 @@ def read_price_list(
             if unstated[k] and "lead_time" not in cells:
                 raise InputError(f"there is no lead_time here, or in {unstated[k]}. Give one.")
             for field, cell in cells.items():
-                if changes.setdefault((None if field in RATES else k, field), cell) != cell:
+                if (
+                    changes.setdefault((None if field in RATES + LIFECYCLE else k, field), cell)
+                    != cell
+                ):
                     raise InputError(f"{field} differs from that in row {shown[key][1]}. Give one.")
             changed_supplier(sellers[k].line, changes, k)
             rates_in(changes)
         except JaxinvError as error:
             changes.setdefault((None, FAULT), f"{sheet.name}, row {line}: {error}")
-    price_list = Overrides(tuple(named), rows)
+    price_list = Overrides(tuple(named), rows, spellings=spellings)
     if "unit_cost" not in opened.columns:
         sheet.notes.append("There is no column unit_cost, so it adds no prices.")
     sold = set(map(price_list.key, how.history.items))
     if strays := [where for key, where in shown.items() if key not in sold]:
         sheet.notes.append(
-            f"No history, and so no plan, for {counted(len(strays), 'item')}: "
-            f"{joined([name for name, _ in strays], 5)} ({row_list([x for _, x in strays])})."
+            f"No history for {counted(len(strays), 'item')}: "
+            f"{joined([name for name, _ in strays], 5)} ({row_list([x for _, x in strays])}). "
+            "A new item is bought once `like`, `replaces`, a forecast or an event gives it demand."
         )
     opened.close()
     return price_list
