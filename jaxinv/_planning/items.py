@@ -91,7 +91,8 @@ class ItemHistory(NamedTuple):
 
     def without_accidents(self, origin: int | None = None) -> Self:
         """Return the history with a usual value in each wild cell, as judged before `origin`."""
-        demand, forecast = outliers.without_accidents(self.demand, self.forecast, origin)
+        known = self.demand, self.forecast, origin, self.drivers
+        demand, forecast = outliers.without_accidents(*known)
         return self._replace(demand=demand, forecast=forecast)
 
     def largest(self, lead_time: int) -> Float[np.ndarray, "items periods+1"]:
@@ -248,7 +249,7 @@ class Items:
         """Return the items for learning what they share, from the periods before `origin`."""
         # A hub repeats its sites' peaks, so it must not vouch for them.
         own = self.history if self.echelons is None else self.recorded.without_accidents(origin)
-        demand, forecast = outliers.tempered(own.demand, own.forecast, origin)
+        demand, forecast = outliers.tempered(own.demand, own.forecast, origin, own.drivers)
         return self.knowing(own._replace(demand=demand, forecast=forecast))
 
     def for_steady_levels(self, tuned: np.ndarray | bool = True) -> "Items":

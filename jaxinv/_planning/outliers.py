@@ -8,9 +8,9 @@ items at once, no item counts for much more than the runner-up does.
 """
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-Cells = Float[np.ndarray, "items periods"]
+from jaxinv._planning.following.drivers import Cells, Drivers, rough_lift
 
 WILD = 10.0
 """A cell of over so many times its `precedent` is taken for an accident."""
@@ -25,6 +25,8 @@ _NEARBY = 5
 _LEAD = 2.0
 # A peak is the catalogue's if so many items have it, and this share of those that sold.
 _CROWD, _CROWD_SHARE = 3, 0.2
+# Whether drivers explain a peak is learnt from so many items with peaks, and as many others.
+_WITNESSES = 128
 
 
 def precedent(values: Cells, origin: int | None = None) -> Cells:
@@ -52,16 +54,34 @@ def precedent(values: Cells, origin: int | None = None) -> Cells:
     return found * (1 + _DOUBT / np.maximum(others, 1) ** 2)
 
 
+def explained(demand: Cells, drivers: Drivers | None, origin: int | None = None) -> Cells:
+    """Return the factor by which drivers moved each cell, by their effects before `origin`."""
+    if drivers is None:
+        return np.ones(demand.shape)
+    origin = demand.shape[1] if origin is None else origin
+    peaks = np.nan_to_num(demand / precedent(demand, origin))[:, :origin].max(axis=1, initial=0)
+    spread = np.linspace(0, len(demand) - 1, _WITNESSES).astype(int)
+    rows = np.union1d(np.argsort(-peaks, kind="stable")[:_WITNESSES], spread)
+    return rough_lift(demand, drivers, origin, rows)
+
+
 def surprises(
-    demand: Cells, forecast: np.ndarray | None, origin: int | None = None
+    demand: Cells,
+    forecast: np.ndarray | None,
+    origin: int | None = None,
+    drivers: Drivers | None = None,
 ) -> tuple[Cells, np.ndarray | None]:
     """Return each cell of `demand` and of `forecast` as a multiple of its `precedent`.
 
     A peak that both have in the same period is no accident, so each excuses the other. Demand from
-    period `origin` on excuses nothing. Nor is a peak that many items have at once. Unknown cells
-    give 0.
+    period `origin` on excuses nothing. Nor is a peak that many items have at once, or as much of
+    one as the `drivers` explain. Unknown cells give 0.
     """
-    sold = _beyond_the_crowd(np.nan_to_num(demand / precedent(demand, origin)))
+    sold = np.nan_to_num(demand / precedent(demand, origin))
+    if drivers is not None and np.any(sold > 1):
+        plain = demand / explained(demand, drivers, origin)
+        sold = np.fmin(sold, plain / precedent(plain, origin))
+    sold = _beyond_the_crowd(sold)
     if forecast is None:
         return sold, None
     foreseen = _beyond_the_crowd(np.nan_to_num(forecast / precedent(forecast, origin)))
@@ -85,10 +105,13 @@ def _beyond_the_crowd(surprise: Cells) -> Cells:
 
 
 def without_accidents(
-    demand: Cells, forecast: np.ndarray | None, origin: int | None = None
+    demand: Cells,
+    forecast: np.ndarray | None,
+    origin: int | None = None,
+    drivers: Drivers | None = None,
 ) -> tuple[Cells, np.ndarray | None]:
     """Return `demand` and `forecast` with a usual value in each cell whose surprise is `WILD`."""
-    sold, foreseen = surprises(demand, forecast, origin)
+    sold, foreseen = surprises(demand, forecast, origin, drivers)
     demand = replaced(demand, sold > WILD, origin)
     if forecast is not None and foreseen is not None and (wild := foreseen > WILD).any():
         forecast = replaced(forecast, wild, origin)
@@ -116,7 +139,7 @@ def replaced(values: Cells, wild: np.ndarray, origin: int | None = None) -> Cell
 
 
 def tempered(
-    demand: Cells, forecast: np.ndarray | None, origin: int
+    demand: Cells, forecast: np.ndarray | None, origin: int, drivers: Drivers | None = None
 ) -> tuple[Cells, np.ndarray | None]:
     """Return `demand` and `forecast` with no item's peaks more surprising than another item's.
 
@@ -130,7 +153,7 @@ def tempered(
         lowered = values / np.maximum(surprise / ceiling, 1)
         return np.where(values % 1 == 0, np.ceil(lowered), lowered)
 
-    sold, foreseen = surprises(demand, forecast, origin)
+    sold, foreseen = surprises(demand, forecast, origin, drivers)
     if forecast is not None and foreseen is not None:
         forecast = cut(forecast, foreseen)
     return cut(demand, sold), forecast

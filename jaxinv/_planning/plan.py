@@ -35,6 +35,7 @@ from jaxinv._planning.checking import suspects
 from jaxinv._planning.checking.levels import check_levels
 from jaxinv._planning.columns import version_of
 from jaxinv._planning.diagnostics import FEWEST_PERIODS
+from jaxinv._planning.following.driver_notes import driver_notes
 from jaxinv._planning.following.fitting import fit_following
 from jaxinv._planning.following.model import Model
 from jaxinv._planning.following.new_forecasts import is_untried
@@ -404,6 +405,7 @@ def _report(findings: _Findings, options: FitOptions) -> Plan:
             choices=dict(zip(catalogue.items, fitted.choice.best.tolist(), strict=True)),
             prices={item: cost for item, row, cost in priced if IMPLIED in row},
         )
+    notes += driver_notes(fitted.model.effects, catalogue, items.history.groups)
     settings = dataclasses.replace(settings, joint=fitted_numbers(items, fitted, options.sampling))
     notes += [_SITES_NOTE] * (items.echelons is not None)
     if IMPLIED in table:

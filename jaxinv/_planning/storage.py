@@ -16,6 +16,7 @@ from jaxinv._model.parts import Supplier
 from jaxinv._model.problem import Problem
 from jaxinv._planning.ahead.events import Event
 from jaxinv._planning.catalogue import Catalogue
+from jaxinv._planning.following.drivers import DriverEffects, DriverScales
 from jaxinv._planning.following.forecasts import Pool, Season
 from jaxinv._planning.following.model import FEATURES, FEATURES_VERSION, Ensemble, Model
 from jaxinv._planning.questions.answers import Answers
@@ -35,6 +36,7 @@ PLAN_VERSION = 3
 
 _SINCE_3 = "sourcing", "rates", "joint", "drivers", "events", "lifecycles"
 _TRACED = "demand", "level", "fast_level", "inventory"
+_EFFECTS = "common", "by_group", "spread"
 _SEASONAL = "prior", "sold", "expected"
 
 
@@ -85,14 +87,13 @@ def _encode(plan: Plan) -> Archive:
 def _decode(archive: Archive) -> Plan:
     header, arrays = archive
     settings = None if header["basis"] is None else _settings(header["basis"], arrays)
-    groups = len(set(settings.groups.values()) - {""}) if settings else None
     return Plan(
         table=stored_frames.decode(header["table"], arrays, "table"),
         notes=texts(header, "notes"),
         method=checks.choice("method", header["method"], (FOLLOWING, STEADY)),
         reason=entry(header, "reason", str),
         backtest=None if header["backtest"] is None else _backtest(header["backtest"], arrays),
-        model=_model(header["model"], arrays, groups, header["features_version"]),
+        model=_model(header["model"], arrays, settings, header["features_version"]),
         _basis=settings,
     )
 
@@ -108,10 +109,18 @@ def _encode_model(model: Model) -> tuple[Document, Arrays]:
         {"pool": s.pool, "cycle": float(s.cycle), "width": int(s.width), "first": int(s.first)}
         for s in model.seasons
     ]
+    if (effects := model.effects) is not None:
+        fields = effects.scales._asdict() | {name: getattr(effects, name) for name in _EFFECTS}
+        arrays |= _under("effects", {name: each.astype(float) for name, each in fields.items()})
     return {"layers": len(network.weights), "seasons": seasons}, _under("model", arrays)
 
 
-def _model(document: Document, arrays: Arrays, groups: int | None, version: int) -> Model:
+def _model(
+    document: Document, arrays: Arrays, settings: PlanSettings | None, version: int
+) -> Model:
+    groups = len(set(settings.groups.values()) - {""}) if settings else None
+    drivers = len(settings.driver_names) if settings else 0
+
     def finite(name: str, *shape: int | None) -> np.ndarray:
         array = take(arrays, f"model/{name}", shape)
         if not np.isfinite(array).all():
@@ -137,7 +146,15 @@ def _model(document: Document, arrays: Arrays, groups: int | None, version: int)
         first = entry(about, "first", int)
         seasons.append(Season(pool, cycle, width, first, prior, sold, expected))
     network = Ensemble(tuple(weights), tuple(biases))
-    return Model(network, tuple(seasons), finite("rate"), finite("trust"), version)
+    effects = None
+    if "model/effects/logged" in arrays:
+        logged, *rest = (finite(f"effects/{name}", drivers) for name in DriverScales._fields)
+        if np.any((scales := DriverScales(logged != 0, *rest)).move <= 0):
+            raise InputError("model/effects/move holds numbers that are not positive.")
+        shapes = zip(_EFFECTS, [(), (groups,), ()], strict=True)
+        parts = (finite(f"effects/{name}", *pools, 2 * drivers) for name, pools in shapes)
+        effects = DriverEffects(scales, *parts)
+    return Model(network, tuple(seasons), finite("rate"), finite("trust"), version, effects)
 
 
 def _encode_backtest(backtest: Backtest) -> tuple[Document, Arrays]:

@@ -163,8 +163,8 @@ def _wild_cells(catalogue: Catalogue) -> Iterator[Suspect]:
     tables = zip(
         (catalogue.sales, catalogue.forecast),
         (catalogue.sales_layout, catalogue.forecast_layout),
-        outliers.surprises(catalogue.demand, catalogue.forecast),
-        outliers.without_accidents(catalogue.demand, catalogue.forecast),
+        outliers.surprises(catalogue.demand, catalogue.forecast, None, catalogue.drivers),
+        outliers.without_accidents(catalogue.demand, catalogue.forecast, None, catalogue.drivers),
         ("sales", "forecasts"),
         strict=True,
     )
@@ -216,6 +216,8 @@ def _jumps(catalogue: Catalogue) -> Iterator[Suspect]:
         sold = np.pad(catalogue.sales[untried], ((0, 0), (0, 1)))
         bounds[1][untried, now:] = outliers.precedent(sold, 0)[:, -1:]
     rises = [np.nan_to_num(each[0] / bound) for each, bound in zip(tables, bounds, strict=True)]
+    if np.any(rises[0][:, -_LATEST:] > _DOUBTFUL):
+        rises[0] /= _lift(catalogue)
     shared = np.maximum(np.min([rise[:, :now] for rise in rises], axis=0), 1)
     for (values, layout, kind), bound, rise in zip(tables, bounds, rises, strict=True):
         rise[:, :now] /= shared if len(tables) > 1 else 1
@@ -242,7 +244,8 @@ def _beyond_the_plan(catalogue: Catalogue) -> Iterator[Suspect]:
     """Yield the items whose sales are on another scale than the plan knew, however they rose."""
     sales, known = catalogue.sales, catalogue.planned_peaks
     peaks = np.array([known.get(item) or np.nan for item in catalogue.items])
-    odd = sales > _RESCALED * peaks[:, None]
+    if (odd := sales > _RESCALED * peaks[:, None]).any():
+        odd = sales > _RESCALED * peaks[:, None] * _lift(catalogue)
     rows = np.flatnonzero(odd.any(axis=1))
     cells = np.column_stack([rows, np.argmax(odd[rows], axis=1)])
     names = tracing.cell_names(catalogue.sales_layout, cells)
@@ -254,6 +257,11 @@ def _beyond_the_plan(catalogue: Catalogue) -> Iterator[Suspect]:
         over = sales[k] > peaks[k]
         sales[k, over] = _scaled(sales[k, over], peaks[k] / np.nanmax(sales[k]))
         yield Suspect(np.array([k]), text, bool(odd[k, -1]), plain=False)
+
+
+def _lift(catalogue: Catalogue) -> Float[np.ndarray, "items periods"]:
+    """Return by what factor promotions and the like excuse a high cell."""
+    return np.maximum(outliers.explained(catalogue.demand, catalogue.drivers), 1)
 
 
 def _scaled(values: np.ndarray, factor: float) -> np.ndarray:
@@ -303,7 +311,9 @@ def _copied_periods(catalogue: Catalogue) -> Iterator[Suspect]:
 
 def _last_period(catalogue: Catalogue) -> Iterator[Suspect]:
     demand = catalogue.demand
-    last, (ratios, means) = demand[:, -1], _activity(demand)
+    lift = outliers.explained(demand, catalogue.drivers)
+    last, (ratios, means) = demand[:, -1], _activity(demand / lift)
+    means = means * lift[:, -1]
     active = (means > 0) & ~np.isnan(last)
     earlier = ratios[:-1][~np.isnan(ratios[:-1])]
     if active.sum() < _FEWEST_ITEMS or len(earlier) < 2:

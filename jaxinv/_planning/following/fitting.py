@@ -11,7 +11,14 @@ from jaxinv._model.targets import least_multiplier
 from jaxinv._planning import columns, diagnostics
 from jaxinv._planning.columns import Cells
 from jaxinv._planning.following import forecasts, training
-from jaxinv._planning.following.model import Model, MovingLevels, chunk_size, indices, moving_levels
+from jaxinv._planning.following.model import (
+    Model,
+    MovingLevels,
+    chunk_size,
+    fit_index,
+    indices,
+    moving_levels,
+)
 from jaxinv._planning.following.new_forecasts import at_face_value, on_trust
 from jaxinv._planning.items import ItemHistory, Items
 from jaxinv._planning.replay import Sampling, on_history, rounded
@@ -179,7 +186,7 @@ def fit_model(
     groups = int(items.history.groups.max(initial=-1)) + 1
     # A hub would bear out its sites' every accident a second time.
     selling = past if items.echelons is None else past.without(items.tree.hubs[rows[: len(items)]])
-    model = Model.textbook(forecasts.fit_seasons(selling, items.settings.cycles, groups))
+    model = fit_index(selling, items.settings.cycles, groups)
     lead_time = int(np.median(strategy.lead_times[1][: len(items)]))
     both = indices(model, past, origin, origin)
     rate, trust = forecasts.fit_smoothing(past.demand, *both, lead_time)

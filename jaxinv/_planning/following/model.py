@@ -3,7 +3,8 @@
 The features are free of units, so that one network serves items of every size.
 """
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxinv._planning import diagnostics, outliers
 from jaxinv._planning.following import forecasts
+from jaxinv._planning.following.drivers import DriverEffects, DriverScales, Observed
 from jaxinv._planning.following.forecasts import Season, seasonal_index
 from jaxinv._planning.items import ItemHistory
 from jaxinv._planning.replay import Sampling, stopped
@@ -89,6 +91,7 @@ class Model(eqx.Module):
         seasons: Those that the history bore out.
         rate: Of the exponential smoothing that gives an item's expected demand.
         trust: From 0 to 1: how far expected demand follows the user's forecast.
+        effects: Those of prices and other drivers, if the history had any.
         features_version: Of what the network's inputs and outputs mean. Weights are worthless
             under any other meaning, so a saved plan keeps its own.
     """
@@ -98,6 +101,7 @@ class Model(eqx.Module):
     rate: Float[np.ndarray, ""]
     trust: Float[np.ndarray, ""]
     features_version: int = eqx.field(static=True, default=FEATURES_VERSION)
+    effects: DriverEffects | None = None
 
     @classmethod
     def textbook(cls, seasons: tuple[Season, ...] = ()) -> "Model":
@@ -196,11 +200,40 @@ def padding(history: ItemHistory) -> int:
     return -history.periods % _PERIODS_UNIT
 
 
+def fit_index(past: ItemHistory, cycles: Sequence[float], groups: int) -> Model:
+    """Return the textbook's model with the seasons and the effects that `past` bears out."""
+    if past.drivers is None:
+        return Model.textbook(forecasts.fit_seasons(past, cycles, groups))
+    scales = DriverScales.of(past.drivers[:, : past.periods])
+    terms = scales.terms(past.drivers, past.periods)
+    seen = Observed(past.demand, np.ones(past.demand.shape), terms, past.first)
+    effects = DriverEffects.fit(scales, seen, past.groups, groups)
+    plain = past._replace(demand=past.demand / effects.shared_lift(terms, past.groups))
+    if seasons := forecasts.fit_seasons(plain, cycles, groups):
+        # Promotions often fall in the high season, which is not their doing.
+        seen = seen._replace(index=seasonal_index(seasons, plain, past.periods))
+        effects = DriverEffects.fit(scales, seen, past.groups, groups)
+        plain = past._replace(demand=past.demand / effects.shared_lift(terms, past.groups))
+        seasons = forecasts.fit_seasons(plain, cycles, groups)
+    return dataclasses.replace(Model.textbook(seasons), effects=effects)
+
+
+def own_index(model: Model, past: ItemHistory, periods: int) -> Float[np.ndarray, "items ahead"]:
+    """Return the seasonal index of so many `periods`, times the lift of their drivers."""
+    if (effects := model.effects) is None or past.drivers is None:
+        return seasonal_index(model.seasons, past, periods)
+    terms, now = effects.scales.terms(past.drivers, periods), past.periods
+    plain = past.demand / effects.shared_lift(terms[:, :now], past.groups)
+    season = seasonal_index(model.seasons, past._replace(demand=plain), periods)
+    seen = Observed(past.demand, season[:, :now], terms[:, :now], past.first)
+    return season * effects.lift(terms, past.groups, seen)
+
+
 def indices(
     model: Model, history: ItemHistory, origin: int, periods: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the seasonal index of so many `periods`, and the user's forecast as an index."""
-    season = seasonal_index(model.seasons, history.before(origin), periods)
+    """Return the index of the seasons and drivers, and the user's forecast as an index."""
+    season = own_index(model, history.before(origin), periods)
     if history.forecast is None:
         return season, season
     missing = max(periods - history.forecast.shape[1], 0)

@@ -4,8 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxinv._planning.following.forecasts import seasonal_index
-from jaxinv._planning.following.model import Model
+from jaxinv._planning.following.model import Model, own_index
 from jaxinv._planning.items import Items
 
 # With fewer past forecasts, an item's level has not yet settled on their scale.
@@ -44,7 +43,7 @@ def at_face_value(model: Model, items: Items) -> Items:
     rows = np.flatnonzero(given.any(axis=1) & (given[:, : history.periods].sum(axis=1) < fewest))
     own, forecast = history.take(rows), history.forecast.copy()
     before = ~np.logical_or.accumulate(given[rows, : history.periods], axis=1)
-    season, known = seasonal_index(model.seasons, own, history.periods), ~np.isnan(own.demand)
+    season, known = own_index(model, own, history.periods), ~np.isnan(own.demand)
     known &= before
     weights = known * (1 - model.rate) ** (known.sum(axis=1, keepdims=True) - known.cumsum(axis=1))
     level = np.nansum(weights * own.demand, axis=1) / (np.sum(weights * season, axis=1) + 1e-30)
