@@ -28,7 +28,6 @@ from jaxinv._io.tables.sources import Source
 from jaxinv._model import checks
 from jaxinv._planning.ahead import amending
 from jaxinv._planning.ahead.drivers import DriverSource, column_names, missing_ahead
-from jaxinv._planning.ahead.lifecycles import Lifecycles
 from jaxinv._planning.backtest import RollingBacktest, backtest, choose_method
 from jaxinv._planning.catalogue import Catalogue, read_catalogue
 from jaxinv._planning.checking import suspects
@@ -98,7 +97,6 @@ class Inputs(NamedTuple):
     catalogue: Catalogue
     settings: PlanSettings
     notes: list[str]
-    lives: Lifecycles
 
 
 class _Findings(NamedTuple):
@@ -299,9 +297,7 @@ def plan(
         tested = backtest(items, options.part(0, 0.5))
         method, reason = choose_method(items, tested, options)
         # Only now, so that no borrowed demand is scored twice.
-        if (
-            lent := inputs.lives.lent(inputs.catalogue, inputs.settings.groups)
-        ) is not inputs.catalogue:
+        if (lent := amending.lent(inputs.settings, inputs.catalogue)) is not inputs.catalogue:
             items = clean(lent, inputs.settings, planning=True)
         items = items if method == FOLLOWING else items.for_steady_levels()
         fit = fit_following if method == FOLLOWING else fit_steady
@@ -369,20 +365,19 @@ def _read(sources: _Sources) -> Inputs:
     catalogue = amending.with_newcomers(settings, catalogue)
     settings = settings.remembering(catalogue)
     suspects.warn(alarms := amending.unmatched(settings, None, ()), stacklevel=4)
-    lives = Lifecycles.of(settings, catalogue.items)
-    return Inputs(amending.usual(settings, catalogue), settings, alarms + notes + said, lives)
+    return Inputs(amending.usual(settings, catalogue), settings, alarms + notes + said)
 
 
 def _report(findings: _Findings, options: FitOptions) -> Plan:
     """Return the plan: a row for each item, the notes, and what later orders will need."""
-    (catalogue, settings, notes, lives), items, tested, reason, fitted = findings
+    (catalogue, settings, notes), items, tested, reason, fitted = findings
     rows, method = rows_of(items, fitted, options), fitted.method
     suspects.warn(alarms := check_levels(rows, catalogue, items, fitted, options), stacklevel=4)
     notes = [*alarms, *notes]
     last = portable(catalogue.periods[-1], catalogue.rules)
     common = {"last_period": last, "period_length": catalogue.unit or "period"}
     version = {"format_version": version_of(rows)}
-    amending.mark_lives(rows, lives, catalogue, items)
+    amending.mark_lives(rows, catalogue, items)
     for row, item in zip(rows, catalogue.items, strict=True):
         row["note"] = f"{row['note']} {catalogue.item_notes.get(item, '')}".strip()
         row |= dict(zip(catalogue.item_columns, item, strict=True)) | common | version

@@ -177,7 +177,7 @@ def test_a_fault_in_the_price_list_fails_its_item_alone(rows, cause):
 def test_what_has_no_use_is_noted():
     terms = TERMS | {"suppliers": [*SUPPLIERS, {"supplier": "Idle", "lead_time": 1}]}
     notes = " ".join(read(terms, history("a")).notes)
-    assert "no plan, for 1 item: 'b' (row 3)" in notes
+    assert "No history for 1 item: 'b' (row 3)" in notes
     assert "no row for 1 supplier, from whom nothing is bought: 'Idle' (row 3)" in notes
 
 

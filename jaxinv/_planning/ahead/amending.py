@@ -145,8 +145,9 @@ def unmatched(
     return notes
 
 
-def mark_lives(rows: Sequence[Cells], lives: Lifecycles, history: Catalogue, items: Items) -> None:
+def mark_lives(rows: Sequence[Cells], history: Catalogue, items: Items) -> None:
     """Say in a plan's `rows` which items are not bought, and which start from another's demand."""
+    lives = Lifecycles.of(items.settings, history.items)
     stopped, borrowing, outside = lives.stopped, lives.borrowing(history), items.tree.parent < 0
     peaks = inherited_peaks(lives, history, items)
     for k, (row, item) in enumerate(zip(rows, history.items, strict=True)):
@@ -162,6 +163,11 @@ def inherited_peaks(lives: Lifecycles, history: Catalogue, items: Items) -> np.n
     heirs = np.array([item in lives.like or item in lives.replaces for item in history.items])
     peaks = np.fmax.reduce(items.history.demand, axis=1)
     return np.where(items.tree.total(heirs) > 0, peaks, np.nan)
+
+
+def lent(settings: PlanSettings, history: Catalogue) -> Catalogue:
+    """Return `history` with what new items take over from others; itself if none do."""
+    return Lifecycles.of(settings, history.items).lent(history, settings.groups)
 
 
 def usual(settings: PlanSettings, history: Catalogue) -> Catalogue:

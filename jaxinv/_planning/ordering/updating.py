@@ -15,7 +15,7 @@ from jaxinv._io.tables.history.losses import WARNING
 from jaxinv._io.tables.needs import NeedsOptionsError
 from jaxinv._io.tables.sources import Source
 from jaxinv._planning import columns, diagnostics
-from jaxinv._planning.ahead.amending import inherited_peaks, usual
+from jaxinv._planning.ahead.amending import inherited_peaks, lent, usual
 from jaxinv._planning.ahead.lifecycles import Lifecycles
 from jaxinv._planning.catalogue import Catalogue, read_catalogue
 from jaxinv._planning.columns import StoredRule
@@ -215,8 +215,8 @@ def as_planned(plan: Plan, catalogue: Catalogue) -> tuple[Items, np.ndarray, Str
     A new item gets the commonest candidate that suits its terms. If it has a target, it gets the
     multiplier of its pool, or else a first guess.
     """
-    lives = Lifecycles.of(settings := settings_of(plan), catalogue.items)
-    items = clean(lives.lent(catalogue, settings.groups), settings).latest()
+    settings = settings_of(plan)
+    items = clean(lent(settings, catalogue), settings).latest()
     choices, worthwhile = list(settings.choices.values()), items.candidates.worthwhile
     if items.network is not None:
         # A row with one supplier, such as a site, had no choice, and so sets no precedent.

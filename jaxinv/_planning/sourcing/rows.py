@@ -67,11 +67,13 @@ def terms_by_row(catalogue: Catalogue, settings: PlanSettings, *, planning: bool
     if catalogue.tree is not None:
         _fail_below(outcomes, catalogue.items, catalogue.tree)
     errors = {row: each for row, each in enumerate(outcomes) if isinstance(each, str)}
-    if not distinct:
+    # An item that is only in the price list is no reason to go on.
+    if errors.keys() >= set(range(max(len(outcomes) - catalogue.unlisted, 1))):
         if too_long:
             raise InputError(errors[0])
         if planning and settings.sourcing:
             raise InputError(f"No item can be planned. The first says: {errors[0]}")
+    if not distinct:
         empty = len(settings.terms.suppliers)
         distinct.append(RowTerms(net_of_price(settings.terms), (-1,) * empty, 1.0, (0.0,) * empty))
     places = np.array([0 if isinstance(each, str) else each for each in outcomes])
