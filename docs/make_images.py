@@ -1,6 +1,7 @@
 """Redraw docs/images. Run `python docs/make_images.py`, with names to redraw only those."""
 
 import functools
+import io
 import sys
 import tempfile
 import tomllib
