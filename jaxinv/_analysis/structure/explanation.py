@@ -74,7 +74,9 @@ class PeriodStructure(Displayed, eqx.Module):
         thresholds: The form's critical points. Those that do not exist are left out.
         regions: Of the position before ordering, from low to high.
         slow_regions: Of the position after the fast order or salvage, for a slower supplier.
-        case: For a dear and a cheap supplier with one lead time, "a", "b1" or "b2".
+        case: For a dear and a cheap supplier with one lead time, who is used as stock rises. In
+            "a" it is the cheap one, then the dear one, and none from `dear_level` on. In "b1" it is
+            the cheap one, also beyond that level. "b2" is "a", with the cheap one again beyond it.
         positions: A range that shows all of the policy; None if the state has several dimensions.
         orders: The quantities at those positions, by supplier name or "salvage".
         regime: Its name, if the problem has regimes.
