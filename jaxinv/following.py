@@ -31,7 +31,8 @@ def windows(
     The arguments are those of `order`. A large catalogue is sampled.
     """
     catalogue, _ = read_for(plan, history, in_stock, forecast)
-    items, _, strategy = as_planned(plan, catalogue)
+    planned = as_planned(plan, catalogue)
+    items, strategy = planned.items, planned.strategy
     past, size = items.history, chunk_size(items.history, None)
     rows, _ = training_sample(past, past.periods, np.zeros(len(items), bool))
     with Sampling(len(items)).computing():

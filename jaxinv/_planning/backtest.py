@@ -184,7 +184,9 @@ def backtest(items: Items, options: FitOptions) -> RollingBacktest | None:
         if numbers is None:
             found = on_history(sampling, strategy, levels, forecast, history.demand[:, start:].T)
         else:
-            together = JointHistory.of(items, model, strategy, levels, forecast, when, start)
+            together = JointHistory.of(
+                first, model, strategy, levels, forecast, when, start, items.customers
+            )
             found = together.by_row(numbers, sampling)
         return HistoryRun(*(each[settling:] for each in found))
 

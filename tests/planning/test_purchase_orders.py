@@ -1,7 +1,9 @@
 """Purchase orders under shared terms. Every limit is checked against the tables of the terms."""
 
+import dataclasses
 import datetime
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -126,6 +128,68 @@ def test_orders_are_pulled_forward_before_a_closure(plan):
         "closed",
         "2027-02-15",
     ]
+
+
+def with_shared(plan, name, **terms):
+    """Return `plan` with other terms for one supplier's whole order. Nothing new is compiled."""
+    sourcing, terms = plan._basis.sourcing, {term: np.array(x, float) for term, x in terms.items()}
+    sellers = tuple(
+        each._replace(shared=each.shared._replace(**terms)) if each.line.name == name else each
+        for each in sourcing.sellers
+    )
+    sourcing = dataclasses.replace(sourcing, sellers=sellers)
+    return dataclasses.replace(plan, _basis=dataclasses.replace(plan._basis, sourcing=sourcing))
+
+
+def test_a_slow_line_counts_only_the_fast_order_that_is_placed(plan):
+    stock = stock_of(plan, 25)  # So the three sites of a hold 75.
+    for terms, expedited in ({}, 15), ({"minimum_value": 5000}, 0):
+        with warnings.catch_warnings(action="ignore"):
+            lines = ji.purchase_orders(
+                with_shared(plan, "Van", **terms), stock.query("item == 'a'")
+            )
+        lines = lines.set_index("supplier")
+        assert lines["quantity"].get("Van", 0) == expedited
+        assert f"position {75 + expedited} (with its sites)" in lines["reason"]["Box"]
+
+
+def test_a_capacity_makes_stock_build_up_before_a_closure(plan):
+    # It sells 15.6 a week. Three closed weeks take 47, and an order adds at most 9.4 towards them.
+    limited, stock = with_shared(plan, "Shut", capacity=25), stock_of(plan, 40)
+    usual, early = (
+        ji.purchase_orders(each, stock).set_index("supplier").loc["Shut"]
+        for each in (plan, limited)
+    )
+    assert (usual["quantity"], early["quantity"]) == (6, 25)
+    assert "more to stock up for a break in orders" in early["reason"]
+    after = ji.purchase_orders(limited, stock, today=MONDAY + 6 * WEEK)
+    assert summary_of(after)["units"]["Shut"] == 6
+
+
+@pytest.mark.parametrize(
+    ("name", "least", "state", "warning"),
+    [
+        ("Van", 5000, "terms not met", "'Van' gets no order, as none can keep to its terms"),
+        ("Shut", 1e6, "waits", "'Shut' gets no order.* in stock or on order of 'g hub'"),
+    ],
+)
+def test_a_minimum_that_starves_its_items_is_a_warning(plan, name, least, state, warning):
+    with pytest.warns(ji.SuspectDataWarning, match=warning):
+        lines = ji.purchase_orders(with_shared(plan, name, minimum_value=least), stock_of(plan))
+    assert summary_of(lines)["state"][name] == state
+
+
+def test_a_hub_buys_nothing_for_a_site_whose_stock_is_not_known(plan):
+    stock = stock_of(plan, 10).set_index(["item", "depot"])
+    stock.loc[("d", "north"), "inventory"] = plan.table.set_index(["item", "depot"])["level"]["d"][
+        "north"
+    ]
+    known = ji.purchase_orders(plan, stock.reset_index())
+    with pytest.warns(ji.SuspectDataWarning, match="'d north'"):
+        missing = ji.purchase_orders(plan, stock.drop(("d", "north")).reset_index())
+    known, missing = (x.query("item == 'd' and site == 'hub'").iloc[0] for x in (known, missing))
+    assert missing["quantity"] == known["quantity"]
+    assert "takes the stock at 'north' to be at its level" in missing["note"]
 
 
 def test_a_budget_says_what_it_cut(plan):

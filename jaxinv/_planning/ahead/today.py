@@ -13,12 +13,12 @@ from jaxinv._planning.ahead.buying import Purchases, Supply, purchases
 from jaxinv._planning.ahead.events import Audience
 from jaxinv._planning.columns import StoredRule
 from jaxinv._planning.joint.history import expected_index
-from jaxinv._planning.joint.today import Foreseen
+from jaxinv._planning.joint.standings import Foreseen
 from jaxinv._planning.ordering import positions
 from jaxinv._planning.ordering.assessing import Assessment, EventFigures
 from jaxinv._planning.ordering.own_orders import Aim, OwnOrder, own_orders
 from jaxinv._planning.ordering.situation import Situation
-from jaxinv._planning.ordering.updating import as_planned, settings_of
+from jaxinv._planning.ordering.updating import settings_of
 from jaxinv._planning.result import Plan
 from jaxinv._planning.settings import STEADY
 from jaxinv._planning.sites.hubs import site_tree
@@ -82,12 +82,12 @@ def _extra_demand(
     if hubs := [k for k, item in enumerate(items) if item in situation.hubs]:
         own = dict(zip(audience.items, audience.sales, strict=True))
         usual[hubs, 0] = [own.get(items[k], 0) for k in hubs]
-    if plan.method != STEADY and (factor != 1).any() and (past := past or settings.history):
-        history, ahead = as_planned(plan, past)[0].history, max(situation.ahead, 0)
+    if plan.method != STEADY and (factor != 1).any() and (past or settings.history):
+        history, ahead = situation.as_planned.items.history, max(situation.ahead, 0)
         index = expected_index(
             plan.model, history, history.periods, history.periods + ahead + periods
         )
-        numbers = {item: k for k, item in enumerate(past.items)}
+        numbers = situation.as_planned.rows
         index = np.pad(index[:, -periods:], ((0, 1), (0, 0)), constant_values=1)
         index = index[[numbers.get(item, -1) for item in items]]
         # A rule's mean is that of the periods until its slowest order arrives.

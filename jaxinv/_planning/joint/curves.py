@@ -93,7 +93,7 @@ class MovingCurves(CostCurves):
 
         def moved(horizons: Horizons, factor: Array, shift: Array | float) -> Horizons:
             spans = (DemandUntil(x.mean + shift, x.std * factor) for x in horizons[:4])
-            return Horizons(*spans, *horizons[4:])  # type: ignore[call-arg]
+            return Horizons._make([*spans, *horizons[4:]])
 
         stretch = jnp.clip(anchor / (best(horizons) + 1e-20), 1 / _MOST_STRETCH, _MOST_STRETCH)
         horizons = moved(horizons, stretch, 0.0)

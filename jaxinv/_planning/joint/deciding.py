@@ -2,7 +2,8 @@
 
 A line whose supplier can always be ordered from, and has no reason to wait, asks for just what its
 own rule says, and only a budget, a capacity or a hub can cut that. The others order by their
-curves, for as long as it will be until their supplier's next order.
+curves, for as long as it will be until their supplier's next order. A fast line does not, since
+its row's slow orders arrive meanwhile: it is only topped up, at its premium.
 """
 
 import dataclasses
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
@@ -23,15 +25,20 @@ from jaxinv._planning.joint.curves import DemandUntil, Horizons, MovingCurves
 from jaxinv._planning.joint.lines import JointLines
 from jaxinv._runtime.arrays import Numeric
 from jaxinv.policies._coordination import (
+    Loads,
     Positions,
     Timing,
+    loads,
     purchases,
     usual_interval,
     with_transfers,
 )
 from jaxinv.policies._levels import Levels, line_position, orders_by_line
 
-LONGEST_INTERVAL = 52.0
+_LONGEST_INTERVAL = 52.0
+# A fast line is taken to bring this share of its row's demand.
+_EXPEDITED = 0.2
+_LEAST_YIELD = 0.05
 
 
 class SharedNumbers(NamedTuple):
@@ -60,6 +67,7 @@ class Situation(NamedTuple):
         gap: The periods until it next does, after this one.
         wanted: What each line's own rule orders, where that is not to be worked out; else NaN.
         on_top: What it orders for events, besides what its levels call for. `wanted` has it.
+        early: What it holds for a coming break in orders, which its capacity cannot cover at once.
     """
 
     levels: Levels
@@ -70,6 +78,7 @@ class Situation(NamedTuple):
     gap: Float[Numeric, "... suppliers"]
     wanted: Float[Numeric, "... lines"]
     on_top: Float[Numeric, "... lines"]
+    early: Float[Numeric, "... lines"]
 
 
 class Choice(NamedTuple):
@@ -93,9 +102,17 @@ class Choice(NamedTuple):
         """Return the orders `bought` from outside, with the transfers that the hubs can make."""
         return with_transfers(self.stocks, self.curves, self.lines, bought, self.spare)
 
-    def orders(self) -> Float[Array, " lines"]:
-        """Return the orders, within any budget."""
+    def within_budget(self) -> Float[Array, " lines"]:
+        """Return the orders that the budget allows, with their transfers."""
         return self.shipped(purchases(self.stocks, self.curves, self.lines, self.timing))
+
+
+class _Pace(NamedTuple):
+    """When the lines order. One that is `timed` follows its curve, and not just its own rule."""
+
+    timing: Timing
+    timed: Bool[Array, " lines"]
+    horizons: Horizons
 
 
 def choice_in(
@@ -104,90 +121,127 @@ def choice_in(
     now: Situation,
     index_until: Callable[[Array], Array],
     state: StockState,
-) -> Choice:
-    """Return the choice in `state`. `index_until` sums each line's index over so many periods."""
-    stocks, lines, suppliers = joint.stocks, joint.stocks.lines, joint.stocks.suppliers
-    buying, mean = Purchasing.of(stocks), lines.of_stock(jnp.asarray(now.mean))
-    shared, error = (
-        completed(buying.sharing.terms, stocks.supplier_count),
-        lines.of_stock(jnp.asarray(now.error)),
-    )
+) -> tuple[Choice, Loads]:
+    """Return the choice in `state`, and what is bought if there is no budget.
 
-    def until(periods: Array) -> DemandUntil:
-        index = index_until(periods)
+    `index_until` sums each line's index over so many periods.
+    """
+    stocks, lines = joint.stocks, joint.stocks.lines
+    mean, error = (lines.of_stock(jnp.asarray(x)) for x in (now.mean, now.error))
+
+    def until(periods: Numeric) -> DemandUntil:
+        index = index_until(jnp.asarray(periods))
         return DemandUntil(mean * index, error * index / jnp.sqrt(jnp.maximum(periods, 1)))
 
-    before, arrival = until(joint.periods - 1), until(jnp.asarray(joint.periods))
-    flow = (until(joint.periods + 3).mean - before.mean) / 4
-    flow = jnp.where(joint.used, jnp.where(lines.rank == 0, 0.2, 1) * flow, 0)
-    rates = (
-        suppliers.total(x * flow)
-        for x in (joint.costs.holding, buying.sharing.volume, buying.price)
+    pace = _pace(joint, numbers, now, until)
+    now = _shifted(joint, numbers, now, pace)
+    below = with_those_below(stocks, state.position) - state.position
+    echelon = state._replace(inventory=state.inventory + below)
+    position = line_position(lines, echelon, now.levels.within)
+    by_rule = jnp.where(joint.used, orders_by_line(stocks, now.levels, echelon), 0) + now.on_top
+    by_rule = jnp.where(
+        jnp.isnan(now.wanted), jnp.asarray(lines.terms.allowed(by_rule)), now.wanted
     )
-    holding, *others = rates
+    spare = state._replace(due=state.due[:1]).position - _kept(joint, now, until(1 + 0 * mean))
+
+    def given(expedited: Array) -> Choice:
+        own, counted = _after_fast_orders(joint, now, by_rule, position, expedited)
+        curves, standing = _on_curves(joint, now, pace, own, counted)
+        return Choice(stocks, curves, standing, pace.timing, now.levels.level, counted, own, spare)
+
+    def tried(expedited: Array, _: None) -> tuple[Array, tuple[Array, Loads]]:
+        choice = given(expedited)
+        found = loads(stocks, choice.curves, choice.lines, choice.timing)
+        return found.orders, (expedited, found)
+
+    # A fast order may wait, or be cut or topped up. The slow line then decides again.
+    first = jnp.where(stocks.suppliers.of_line(now.open), by_rule, 0)
+    rounds = lax.scan(tried, first, length=1 + joint.reconsiders)[1]
+    expedited, found = jax.tree.map(lambda a: a[-1], rounds)
+    return given(expedited), found
+
+
+def _pace(
+    joint: JointLines,
+    numbers: SharedNumbers,
+    now: Situation,
+    until: Callable[[Numeric], DemandUntil],
+) -> _Pace:
+    """Return when each supplier is worth an order, and the demand that an order must cover."""
+    suppliers, buying = joint.stocks.suppliers, Purchasing.of(joint.stocks)
+    shared = completed(buying.sharing.terms, joint.stocks.supplier_count)
+    before, arrival = until(joint.periods - 1), until(joint.periods)
+    flow = (until(joint.periods + 3).mean - before.mean) / 4
+    flow = jnp.where(joint.used, jnp.where(joint.expedites, _EXPEDITED, 1) * flow, 0)
+    by_unit = joint.costs.holding, buying.sharing.volume, buying.price
+    holding, volume, value = (suppliers.total(x * flow) for x in by_unit)
     # Random demand makes orders more frequent than constant demand would.
-    interval = usual_interval(shared, 1.5 * holding, *others) * jnp.exp(numbers.interval)
-    interval = jnp.where(shared.rewards_waiting, jnp.clip(interval, 1, LONGEST_INTERVAL), 1)
+    interval = usual_interval(shared, 1.5 * holding, volume, value) * jnp.exp(numbers.interval)
+    interval = jnp.where(shared.rewards_waiting, jnp.clip(interval, 1, _LONGEST_INTERVAL), 1)
     interval = jnp.maximum(interval, now.gap)
-    timed = suppliers.of_line(shared.rewards_waiting | (now.gap > 1)) & (mean > 0) & joint.used
     timing = Timing(
         holding * (interval - now.gap) / 2 * jnp.exp(numbers.threshold),
         now.gap / interval * jnp.exp(numbers.patience),
         shared.container_cost / shared.container_size * jnp.exp(numbers.volume_value),
     )
-
-    shift = (
-        jnp.where(timed | joint.in_tree, jnp.asarray(numbers.shifts)[joint.role], 0) * arrival.std
+    timed = suppliers.of_line(shared.rewards_waiting | (now.gap > 1)) | (now.early > 0)
+    timed &= joint.used & (joint.stocks.lines.of_stock(jnp.asarray(now.mean)) > 0)
+    gap, periods = (
+        jnp.where(timed & ~joint.expedites, suppliers.of_line(x), 1) for x in (now.gap, interval)
     )
-    levels = now.levels
-    levels = levels._replace(level=levels.level + shift, reorder_point=levels.reorder_point + shift)
-    below = with_those_below(stocks, state.position) - state.position
-    echelon = state._replace(inventory=state.inventory + below)
-    by_rule = jnp.where(joint.used, orders_by_line(stocks, levels, echelon), 0) + now.on_top
-    given = ~jnp.isnan(now.wanted) & (shift == 0)
-    own = jnp.where(given, now.wanted, jnp.asarray(lines.terms.allowed(by_rule)))
-    is_open = suppliers.of_line(now.open)
-    usual = jnp.maximum(own - now.on_top, 0) * lines.mean_yield
-    faster = stocks.by_stock(jnp.where((lines.rank == 0) & is_open, usual, 0))
-    position = line_position(lines, echelon, levels.within)
-    position += jnp.where(lines.rank > 0, lines.of_stock(faster), 0)
+    skipped, cycle = (until(joint.periods + x - 1) for x in (gap, periods))
+    return _Pace(timing, timed, Horizons(before, arrival, skipped, cycle, gap, periods))
 
-    spans = (suppliers.of_line(each) for each in (now.gap, interval))
-    gap, periods = (jnp.where(timed, each, 1) for each in spans)
+
+def _shifted(joint: JointLines, numbers: SharedNumbers, now: Situation, pace: _Pace) -> Situation:
+    """Return `now` with each role's shift in its levels. What was `wanted` without it is void."""
+    shift = jnp.where(pace.timed | joint.in_tree, jnp.asarray(numbers.shifts)[joint.role], 0)
+    shift *= pace.horizons.arrival.std
+    level, point = (x + shift for x in now.levels[:2])
+    levels = now.levels._replace(level=level, reorder_point=point)
+    return now._replace(levels=levels, wanted=jnp.where(shift == 0, now.wanted, jnp.nan))
+
+
+def _after_fast_orders(
+    joint: JointLines, now: Situation, own: Array, position: Array, expedited: Array
+) -> tuple[Array, Array]:
+    """Return each line's own order and position, if the fast lines' orders are as `expedited`."""
+    stocks, lines = joint.stocks, joint.stocks.lines
+
+    def awaited(orders: Array) -> Array:
+        usual = jnp.maximum(orders - now.on_top, 0) * lines.mean_yield
+        by_row = stocks.by_stock(jnp.where(joint.expedites, usual, 0))
+        return jnp.where(joint.expedites, 0, lines.of_stock(by_row))
+
+    coming = awaited(expedited)
+    wish = now.levels.order(lines.terms, position + coming, position)
+    again = lines.terms.allowed(wish / jnp.maximum(lines.mean_yield, _LEAST_YIELD) + now.on_top)
+    return jnp.where(joint.used & (coming != awaited(own)), again, own), position + coming
+
+
+def _on_curves(
+    joint: JointLines, now: Situation, pace: _Pace, own: Array, position: Array
+) -> tuple[MovingCurves, Positions]:
+    """Return curves that are lowest where each line wants to be, and what it may order."""
+    lines, levels, timed = joint.stocks.lines, now.levels, pace.timed
     # A line that waits for its reorder point has no use for more before it falls that far.
     level = jnp.where(own > 0, levels.level, jnp.minimum(levels.level, levels.reorder_point))
+    reached = jnp.where(own > 0, position + own, jnp.minimum(position, level))
     on_top = now.on_top * lines.mean_yield
-    anchor = jnp.where(
-        timed, level + on_top, jnp.where(own > 0, position + own, jnp.minimum(position, level))
-    )
-    ahead = until(joint.periods + gap - 1), until(joint.periods + periods - 1)
-    horizons = Horizons(before, arrival, *ahead, gap, periods)
-    curves = MovingCurves.around(
-        jnp.where(joint.used | (own > 0), anchor, 0), joint.costs, horizons
-    ).needing_on_arrival(on_top)
+    anchor = jnp.where(timed, level + on_top + now.early, reached)
+    costs = joint.costs._replace(holding=joint.costs.holding + jnp.where(timed, joint.premium, 0))
+    curves = MovingCurves.around(jnp.where(joint.used | (own > 0), anchor, 0), costs, pace.horizons)
 
     most = jnp.where(timed, lines.terms.capacity, own)
     terms = lines.terms._replace(
-        capacity=jnp.where(is_open, most, 0),
-        fixed_cost=jnp.where(
-            own > 0, 0, lines.terms.fixed_cost
-        ),  # Its own rule has allowed for it.
+        capacity=jnp.where(joint.stocks.suppliers.of_line(now.open), most, 0),
+        fixed_cost=jnp.where(own > 0, 0, lines.terms.fixed_cost),  # Its rule has allowed for it.
     )
-    lowest = jnp.where(timed, anchor - on_top - levels.cap * periods, -jnp.inf)
+    lowest = jnp.where(timed, level - levels.cap * pace.horizons.interval, -jnp.inf)
     # With a random yield, more has to be ordered than is lacking.
     lacking = jnp.where(timed, jnp.maximum(anchor - position, 0), 0)
-    start = position - lacking * (1 / jnp.maximum(lines.mean_yield, 0.05) - 1)
-    spare = state._replace(due=state.due[:1]).position - _kept(joint, now, until(1 + 0 * mean))
-    return Choice(
-        stocks,
-        curves,
-        Positions(start, lowest, terms, joint.lumpy),
-        timing,
-        levels.level,
-        position,
-        own,
-        spare,
-    )
+    start = position - lacking * (1 / jnp.maximum(lines.mean_yield, _LEAST_YIELD) - 1)
+    return curves.needing_on_arrival(on_top), Positions(start, lowest, terms, joint.lumpy)
 
 
 def _kept(joint: JointLines, now: Situation, today: DemandUntil) -> Float[Array, " rows"]:

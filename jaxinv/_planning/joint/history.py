@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -16,14 +16,14 @@ from jaxinv._planning.following import forecasts
 from jaxinv._planning.following.fitting import whole_levels
 from jaxinv._planning.following.model import Model, indices
 from jaxinv._planning.items import ItemHistory, Items
+from jaxinv._planning.joint.course import HORIZON, Course
 from jaxinv._planning.joint.deciding import SharedNumbers, Situation
-from jaxinv._planning.joint.lines import JointLines, joins_rows, joint_lines, network_of
-from jaxinv._planning.joint.replay import HORIZON, Course, JointRun, numbers_of, run, tuned_numbers
+from jaxinv._planning.joint.lines import JointLines, RowRules, joins_rows, joint_lines, network_of
+from jaxinv._planning.joint.replay import JointRun, numbers_of, run, tuned_numbers
 from jaxinv._planning.replay import HistoryRun, Sampling
 from jaxinv._planning.rows import Fitted
 from jaxinv._planning.settings import FOLLOWING
-from jaxinv._tuning.starts.textbook import Forecast, LineLevels, Strategy, unit_costs
-from jaxinv.policies._levels import Levels
+from jaxinv._tuning.starts.textbook import Forecast, LineLevels, Strategy
 
 # The shared numbers are tuned on so many of the latest periods, but not on a history's first few.
 _TUNED_ON, _FIRST_PERIODS = 78, 8
@@ -62,24 +62,28 @@ class JointHistory(NamedTuple):
         forecast: Forecast,
         when: range,
         origin: int,
+        sold: Float[np.ndarray, "rows periods"],
     ) -> Self:
-        """Return the periods `when`. The seasons of `model` are those known before `origin`."""
+        """Return the periods `when`, in which the rows' own customers wanted what was `sold`.
+
+        Nothing else is taken from `origin` on, and `items` must have been judged without it too.
+        """
         history, network, shape = items.history, network_of(items), (len(when), len(items))
-        slots = (np.asarray(line.supplier) for line in (strategy.fast, strategy.slow))
+        fast, slow = (np.asarray(line.supplier) for line in (strategy.fast, strategy.slow))
         steps = diagnostics.unit_steps(history.demand[:, :origin])
-        joint = joint_lines(items, *slots, np.asarray(unit_costs(strategy.stocks)[1]), steps)  # type: ignore[call-arg]
+        joint = joint_lines(items, RowRules(fast, slow, steps), strategy)
         levels, forecast = jax.tree.map(lambda a: np.broadcast_to(a, shape), (levels, forecast))
         index = expected_index(
             model, history, origin, when.stop + joint.stocks.pipeline_length + HORIZON
         )
-        by_line, index = cast(Levels, joint.picked(levels)), index[:, when.start :]
+        by_line, index = joint.picked(levels), index[:, when.start :]
         if network.own_demand is not None:
             network = dataclasses.replace(network, own_demand=items.customers[:, :origin])
         course = Course.of(joint, network, history.first + when.start, by_line, forecast[:2], index)
 
         flow = forecast.level * index[:, : len(when)].T
         expected = np.where(items.tree.hubs, course.situations.reserve, flow)
-        demand = items.customers[:, when.start : when.stop].T
+        demand = sold[:, when.start : when.stop].T
         known = ~np.isnan(demand)
         start = _opening_state(
             joint, network.parent, jax.tree.map(lambda a: a[0], course.situations), flow[0]
@@ -119,7 +123,7 @@ def _opening_state(
     A row whose supplier takes no order at first has enough to last until it does.
     """
     lines, count = joint.stocks.lines, len(flow)
-    flow, slow = np.round(flow), joint.used & (np.asarray(lines.rank) > 0)
+    flow, slow = np.round(flow), joint.used & ~joint.expedites
     closed_for = np.where(now.open, 0, now.gap)[lines.supplier]
     level = now.levels.level + closed_for * flow[lines.stock]
     lead_time, position = (
@@ -144,7 +148,8 @@ def numbers_for(
     if constant is None:
         found = whole_levels(model, items, strategy, origin, when, sampling)
         constant = found.levels, found.forecast
-    return JointHistory.of(items, model, strategy, *constant, when, origin).tuned(sampling)
+    past = JointHistory.of(items, model, strategy, *constant, when, origin, items.customers)
+    return past.tuned(sampling)
 
 
 def fitted_numbers(items: Items, fitted: Fitted, sampling: Sampling) -> dict[str, float]:

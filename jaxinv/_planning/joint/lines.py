@@ -1,19 +1,22 @@
 """A catalogue as one chain of stocks: a flat line for each supplier that lists each row."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxinv._model.order_terms import NO_PACK
+from jaxinv._model.order_terms import NO_PACK, OrderTerms
 from jaxinv._model.sharing import SharedTerms, Sharing, Transfers, completed
-from jaxinv._model.stocks import Lines, Stocks
+from jaxinv._model.stocks import Stocks
 from jaxinv._planning.items import Items
 from jaxinv._planning.joint.curves import LineCosts
+from jaxinv._planning.sites.tree import SiteTree
 from jaxinv._planning.sourcing.network import SupplyNetwork
+from jaxinv._planning.sourcing.schedule import OrderCalendar, Schedule
 from jaxinv._runtime.arrays import Numeric
+from jaxinv._tuning.starts.textbook import Strategy, unit_costs
 
 ROLES = "bought", "expedited", "transferred", "hub", "hub_expedited"
 """What a line does for its row. The levels of each role have a tuned shift."""
@@ -29,7 +32,9 @@ class JointLines(NamedTuple):
         role: Its place in `ROLES`.
         in_tree: Whether its row supplies another, or is supplied by one.
         least_price: What a unit costs its row at the least, with its part of a full container.
+        premium: What a unit costs more on a row's fast line than on its slow one; 0 on that.
         lumpy: Whether any line has a fixed cost, or a term besides a pack.
+        reconsiders: Whether any fast line's order depends on its supplier's other lines.
     """
 
     stocks: Stocks
@@ -40,15 +45,21 @@ class JointLines(NamedTuple):
     role: Int[Numeric, " lines"]
     in_tree: Bool[Numeric, " lines"]
     least_price: Float[Numeric, " lines"]
+    premium: Float[Numeric, " lines"]
     lumpy: bool
+    reconsiders: bool
 
-    def picked(self, by_side: tuple) -> object:
+    @property
+    def expedites(self) -> Bool[Numeric, " lines"]:
+        """Whether a line is the faster of two that its row's rule uses."""
+        return cast(Numeric, self.stocks.lines.rank) == 0
+
+    def picked(self, by_side: tuple) -> Any:
         """Return by line the entries of a tree for the fast side and one for the slow, by row."""
-        lines = self.stocks.lines
-        fast = self.used & (np.asarray(lines.rank) == 0)
+        row = self.stocks.lines.stock
 
         def pick(*sides: np.ndarray) -> np.ndarray:
-            return np.where(fast, sides[0][..., lines.stock], sides[-1][..., lines.stock])
+            return np.where(self.expedites, sides[0][..., row], sides[-1][..., row])
 
         return jax.tree.map(pick, *by_side)
 
@@ -61,7 +72,7 @@ def network_of(items: Items) -> SupplyNetwork:
     return SupplyNetwork(
         names,
         SharedTerms(),
-        lambda periods: np.ones((len(periods), len(names)), bool),
+        OrderCalendar((Schedule(),) * len(names), None),
         np.tile(np.arange(len(names)), (len(items), 1)),
         items.by_supplier(items.stocks.lines.lead_time),
         np.ones(len(items)),
@@ -78,104 +89,117 @@ def joins_rows(items: Items, periods: Int[np.ndarray, " periods"]) -> bool:
     return shared or bool((network.parent >= 0).any()) or not network.open_in(periods).all()
 
 
-def joint_lines(
-    items: Items,
-    fast: Int[np.ndarray, " rows"],
-    slow: Int[np.ndarray, " rows"],
-    shortage_cost: Float[np.ndarray, " rows"],
-    steps: Float[np.ndarray, " rows"],
-    also: Bool[np.ndarray, "rows slots"] | None = None,
-) -> JointLines:
-    """Return the lines of rows whose rules use the slots `fast` and `slow`, or -1 for none.
+class RowRules(NamedTuple):
+    """What the lines need to know of each row's rule.
 
-    Orders are in whole units where the row's step is a whole number. Other slots can be ordered
-    from only if they are `also` needed.
+    Attributes:
+        fast, slow: The slots that it uses; -1 for a row that is not ordered for.
+        steps: Orders are in whole units where this is a whole number.
+        also: Other slots that can be ordered from.
     """
-    network, count = network_of(items), len(items)
-    row, slot = np.nonzero(network.supplier >= 0)
-    flat, supplier = row * network.supplier.shape[1] + slot, network.supplier[row, slot]
+
+    fast: Int[np.ndarray, " rows"]
+    slow: Int[np.ndarray, " rows"]
+    steps: Float[np.ndarray, " rows"]
+    also: Bool[np.ndarray, "rows slots"] | None = None
+
+
+def joint_lines(items: Items, rules: RowRules, strategy: Strategy) -> JointLines:
+    """Return the lines of rows with these `rules`, at the shortage costs of `strategy`."""
+    network = network_of(items)
+    tree, (row, slot) = SiteTree(network.parent), np.nonzero(network.supplier >= 0)
+    used = (slot == rules.fast[row]) | (slot == rules.slow[row])
+    expedites = used & (slot != rules.slow[row])
+    unit = 1.0 * ((rules.steps >= 1) & (rules.steps % 1 == 0))[row]
+    able = used if rules.also is None else used | rules.also[row, slot]
+
+    listed, flat = _as_listed(items), row * network.supplier.shape[1] + slot
+    own, planned = (jax.tree.map(lambda a: a[flat], x.lines) for x in (listed, items.stocks))
+    lines = dataclasses.replace(
+        own,
+        terms=_orderable(own.terms, able, unit),
+        lead_time=network.lead_time[row, slot].astype("int32"),
+        supplier=network.supplier[row, slot].astype("int32"),
+        stock=row.astype("int32"),
+        rank=np.where(expedites, 0, 1).astype("int32"),
+        factor=planned.factor,
+        ranks=2,
+    )
+    charged = np.asarray(unit_costs(strategy.stocks)[1])
+    stocks = _chained(items, network, dataclasses.replace(listed, lines=lines), charged)
+
+    shared = completed(network.shared, len(network.suppliers))
+    freight = (shared.container_cost / shared.container_size)[lines.supplier] * network.volume[row]
+    price, least = own.terms.lowest_price + freight, np.full(len(items), np.inf)
+    np.minimum.at(least, row, price)
+
+    def of_side(side: np.ndarray, values: Numeric) -> np.ndarray:
+        return np.bincount(row, side * values, len(items))[row]
+
+    # A unit too few from the slow supplier costs only the fast one's premium.
+    premium = np.maximum(of_side(expedites, price) - of_side(used & ~expedites, price), 0)
+    sooner = np.maximum(planned.lead_time - of_side(expedites, planned.lead_time), 1)
+    shortage = np.minimum(
+        np.where((premium > 0) & ~expedites, premium / sooner, np.inf), charged[row]
+    )
+    holding = np.maximum(np.asarray(items.stocks.holding_cost), 1e-4 * charged + 1e-12)[row]
+    lost, hub = np.full(len(row), stocks.lost_sales), tree.hubs[row]
+    joining = shared.rewards_waiting | np.isfinite(shared.capacity)
+    return JointLines(
+        stocks=stocks,
+        slot=slot,
+        used=used,
+        costs=LineCosts(holding, np.maximum(shortage, holding / 4), lost, unit),
+        periods=planned.lead_time_moments[0] + 1.0,
+        role=np.where(tree.joined[row] & ~hub, 2, 3 * hub + expedites).astype("int32"),
+        in_tree=tree.joined[row],
+        least_price=least[row],
+        premium=premium * expedites,
+        lumpy=own.terms._replace(pack=None).rewards_batching,
+        reconsiders=bool(joining[lines.supplier][expedites].any()),
+    )
+
+
+def _as_listed(items: Items) -> Stocks:
+    """Return the rows with their real terms, which are converted once for all that are alike."""
     distinct = {id(net): net.terms for net in items.terms}
     places = dict(zip(distinct, range(len(distinct)), strict=True))
     listed = Stocks.of_problems(list(distinct.values()))
-    listed = listed.take(np.array([places[id(net)] for net in items.terms]))
-    own, net = (jax.tree.map(lambda a: a[flat], x.lines) for x in (listed, items.stocks))
+    return listed.take(np.array([places[id(net)] for net in items.terms]))
 
-    used = (slot == fast[row]) | (slot == slow[row])
-    expedites = used & (slot != slow[row])
-    unit = 1.0 * ((steps >= 1) & (steps % 1 == 0))[row]
-    able = used if also is None else used | also[row, slot]
-    terms = own.terms._replace(capacity=np.where(able, own.terms.capacity, 0))
-    pack = np.full(len(row), NO_PACK) if terms.pack is None else terms.pack
-    lines = dataclasses.replace(
-        own,
-        terms=terms._replace(pack=np.where(pack > NO_PACK, pack, np.maximum(unit, NO_PACK))),
-        lead_time=network.lead_time[row, slot].astype("int32"),
-        supplier=supplier.astype("int32"),
-        stock=row.astype("int32"),
-        rank=np.where(expedites, 0, 1).astype("int32"),
-        factor=net.factor,
-        ranks=2,
+
+def _orderable(terms: OrderTerms, able: np.ndarray, unit: np.ndarray) -> OrderTerms:
+    """Return `terms` with no capacity unless a line is `able`, and a pack of at least a `unit`."""
+    pack = np.asarray(NO_PACK if terms.pack is None else terms.pack)
+    return terms._replace(
+        capacity=np.where(able, terms.capacity, 0),
+        pack=np.where(pack > NO_PACK, pack, np.maximum(unit, NO_PACK)),
     )
-    hubs, transfers, lines = _transfers(network, lines)
-    shared = network.shared
-    if transfers is not None:
-        more = len(transfers.source) - len(network.suppliers)
-        padded = completed(shared, len(network.suppliers), more)
-        shared = SharedTerms(
-            *(None if x is None else y for x, y in zip(shared, padded, strict=True))
-        )
-    real = shortage_cost
+
+
+def _chained(items: Items, network: SupplyNetwork, alone: Stocks, charged: np.ndarray) -> Stocks:
+    """Return the stocks that stand `alone` with their real costs, and with all that joins them.
+
+    Each hub becomes a supplier of its own, after those of the `network`.
+    """
+    tree, lines, outside = SiteTree(network.parent), alone.lines, len(network.suppliers)
+    shared, transfers, hubs = network.shared, None, np.flatnonzero(tree.hubs)
+    if len(hubs):
+        feeding, source = tree.parent[lines.stock], np.append(np.full(outside, -1), hubs)
+        supplier = np.where(feeding >= 0, outside + np.searchsorted(hubs, feeding), lines.supplier)
+        lines = dataclasses.replace(lines, supplier=supplier.astype("int32"))
+        source, parent, depth = (x.astype("int32") for x in (source, tree.parent, tree.depth))
+        transfers = Transfers(source, parent, depth, int(depth.max()))
+        padded = zip(shared, completed(shared, outside, len(hubs)), strict=True)
+        shared = SharedTerms._make(None if term is None else longer for term, longer in padded)
     if network.shortage_cost is not None:  # What a target adds is charged at sites too.
-        real = network.shortage_cost + shortage_cost - items.shortage_cost
-    stocks = dataclasses.replace(
-        listed,
+        charged = network.shortage_cost + charged - items.shortage_cost
+    return dataclasses.replace(
+        alone,
         holding_cost=np.asarray(network.holding_cost, float),
-        shortage_cost=np.asarray(real, float),
+        shortage_cost=np.asarray(charged, float),
         lines=lines,
         pipeline_length=items.stocks.pipeline_length + 1,  # An open order may be due with today's.
-        supplier_count=len(network.suppliers) if transfers is None else len(transfers.source),
-        sharing=Sharing(network.volume[row], shared, None, transfers),
+        supplier_count=outside + len(hubs),
+        sharing=Sharing(network.volume[lines.stock], shared, None, transfers),
     )
-
-    whole, fed = completed(network.shared, len(network.suppliers)), network.parent[row] >= 0
-    price = (
-        terms.lowest_price
-        + (whole.container_cost / whole.container_size)[supplier] * network.volume[row]
-    )
-    least, fast_price, fast_lead = np.full(count, np.inf), np.zeros(count), np.zeros(count)
-    np.minimum.at(least, row, price)
-    fast_price[row[expedites]], fast_lead[row[expedites]] = (
-        price[expedites],
-        net.lead_time[expedites],
-    )
-    # A unit too few from the slow supplier costs only the fast one's premium.
-    premium = (fast_price[row] - price) / np.maximum(net.lead_time - fast_lead[row], 1)
-    shortage = np.where(
-        (premium > 0) & (fast != slow)[row],
-        np.minimum(premium, shortage_cost[row]),
-        shortage_cost[row],
-    )
-    holding = np.maximum(np.asarray(items.stocks.holding_cost), 1e-4 * shortage_cost + 1e-12)[row]
-    costs = LineCosts(
-        holding, np.maximum(shortage, holding / 4), np.full(len(row), stocks.lost_sales), unit
-    )
-    role = np.where(fed & ~hubs[row], 2, 3 * hubs[row] + expedites).astype("int32")
-    lumpy = terms._replace(pack=None).rewards_batching
-    periods = net.lead_time_moments[0] + 1.0
-    return JointLines(stocks, slot, used, costs, periods, role, fed | hubs[row], least[row], lumpy)
-
-
-def _transfers(network: SupplyNetwork, lines: Lines) -> tuple[np.ndarray, Transfers | None, Lines]:
-    """Return which rows are hubs, and make each of those the supplier of the rows that it feeds."""
-    parent, count = network.parent, len(network.parent)
-    hubs = np.isin(np.arange(count), parent)
-    if not hubs.any():
-        return hubs, None, lines
-    depth, above = np.zeros(count, "int32"), parent
-    while (above >= 0).any():
-        depth, above = depth + (above >= 0), np.where(above >= 0, parent[above], -1)
-    number, feeding = len(network.suppliers) + np.cumsum(hubs) - 1, parent[lines.stock]
-    supplier = np.where(feeding >= 0, number[feeding], lines.supplier).astype("int32")
-    source = np.append(np.full(len(network.suppliers), -1), np.flatnonzero(hubs)).astype("int32")
-    transfers = Transfers(source, parent.astype("int32"), depth.astype("int32"), int(depth.max()))
-    return hubs, transfers, dataclasses.replace(lines, supplier=supplier)

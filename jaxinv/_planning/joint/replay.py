@@ -1,7 +1,7 @@
 """Run all lines together through some periods of demand, and tune their shared numbers on that."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,22 +13,15 @@ from jaxinv._dynamics.rollout import Paths, Period, rollout
 from jaxinv._dynamics.scenarios import Draws, draw_deliveries
 from jaxinv._model.sharing import completed
 from jaxinv._model.stocks import StockState
-from jaxinv._planning.joint.deciding import SharedNumbers, Situation, choice_in
+from jaxinv._planning.joint.course import Course, summing
+from jaxinv._planning.joint.deciding import SharedNumbers, choice_in
 from jaxinv._planning.joint.lines import ROLES, JointLines
-from jaxinv._planning.sites.tree import SiteTree
-from jaxinv._planning.sourcing.network import SupplyNetwork
 from jaxinv._runtime.arrays import Numeric
 from jaxinv._runtime.compiling import program, work
 from jaxinv._tuning.search import Seed, key_of
-from jaxinv.policies._levels import Levels
 
 # Periods in one call, so that runs of every length share a program.
 _BLOCK = 13
-HORIZON = 64
-"""For so many periods after an order's arrival the season counts, and a closure is looked past."""
-_LONGEST_CLOSURE = 400
-# A hub's own customers keep the share of its demand that they had in so many periods.
-_SHARE_OVER = 52
 _TIMING = SharedNumbers._fields[:-1]
 NAMES = *_TIMING, *ROLES
 """Of the shared numbers, as a plan stores them."""
@@ -41,83 +34,7 @@ _SHRINKAGE = 0.5
 def numbers_of(named: Mapping[str, float]) -> SharedNumbers:
     """Return the numbers that are stored under `NAMES`. One that is missing is 0."""
     values = np.array([named.get(name, 0.0) for name in NAMES])
-    return SharedNumbers(*map(np.array, values[: len(_TIMING)]), values[len(_TIMING) :])  # type: ignore[call-arg]
-
-
-class Course(NamedTuple):
-    """What is known in each of some periods.
-
-    Attributes:
-        index_sums: The sum of each row's index before each period, and on into the future.
-    """
-
-    situations: Situation
-    index_sums: Float[np.ndarray, "ahead rows"]
-
-    @classmethod
-    def of(
-        cls,
-        joint: JointLines,
-        network: SupplyNetwork,
-        first: int,
-        levels: Levels,
-        forecast: tuple[np.ndarray, np.ndarray],
-        index: Float[np.ndarray, "rows ahead"],
-    ) -> Self:
-        """Return the course from the calendar's period `first`. `levels` are by period and line."""
-        (periods, _), lines, stocks = forecast[0].shape, joint.stocks.lines, joint.stocks
-        usual = Levels(0.0, np.inf, np.inf, lines.terms.least / 2, 0.0)
-        given = (x if own is None else own for own, x in zip(levels[:5], usual, strict=False))
-        level, point, *rest = (np.broadcast_to(x, (periods, len(joint.used))) for x in given)
-        # Only the fast line of a dual index leaves out what is due after its own lead time.
-        within = np.where(
-            (lines.rank == 0) & np.isinf(point), lines.lead_time, stocks.pipeline_length
-        )
-        levels = Levels(np.where(joint.used, level, 0), point, *rest, within.astype("int32"))  # type: ignore[call-arg]
-        is_open = network.open_in(first + np.arange(periods + _LONGEST_CLOSURE))
-        more = stocks.supplier_count - len(network.suppliers)
-        is_open, now = (
-            np.pad(is_open, ((0, 0), (0, more)), constant_values=True),
-            np.arange(len(is_open))[:, None],
-        )
-        opens = np.minimum.accumulate(np.where(is_open, now, len(now))[::-1])[::-1]
-        gap = (opens[1:] - now[:-1])[:periods].astype(float)
-        reserve = _own_share(network) * forecast[0]
-        wanted = np.full(level.shape, np.nan)
-        situations = Situation(
-            levels, *forecast, reserve, is_open[:periods], gap, wanted, np.zeros(level.shape)
-        )
-        return cls(situations, np.pad(np.cumsum(index.T, axis=0), ((1, 0), (0, 0))))
-
-    def part(self, start: int, periods: int, lead_time: int) -> "Course":
-        """Return so many periods from `start`, with the last one repeated if there are too few."""
-        now = start + np.arange(periods)
-        situations = jax.tree.map(lambda a: a.take(now, axis=0, mode="clip"), self.situations)
-        ahead = start + np.arange(periods + lead_time + HORIZON)
-        beyond = np.maximum(ahead - len(self.index_sums) + 1, 0)[:, None]
-        sums = self.index_sums.take(ahead, axis=0, mode="clip") + beyond
-        return Course(situations, sums - sums[:1])
-
-
-def _own_share(network: SupplyNetwork) -> Float[np.ndarray, " rows"]:
-    """Return the part of each hub's demand that is its own customers'; 0 for other rows."""
-    if network.own_demand is None:
-        return np.zeros(len(network.parent))
-    tree, own = SiteTree(network.parent), np.nansum(network.own_demand[:, -_SHARE_OVER:], axis=1)
-    return np.where(tree.hubs, own / np.maximum(tree.total(own), 1e-30), 0)
-
-
-def summing(joint: JointLines, sums: Numeric, period: Array | int) -> Callable[[Array], Array]:
-    """Return what gives each line's index, summed over so many periods from `period`."""
-    rows, sums = joint.stocks.lines.stock, jnp.asarray(sums)
-
-    def index_until(periods: Array) -> Array:
-        place = jnp.asarray(period, float) + periods
-        left = jnp.clip(jnp.floor(place), 0, len(sums) - 2)
-        low, high = (sums[left.astype("int32") + k, rows] for k in (0, 1))
-        return low + (place - left) * (high - low) - sums[period, rows]
-
-    return index_until
+    return SharedNumbers._make([*map(np.array, values[: len(_TIMING)]), values[len(_TIMING) :]])
 
 
 class JointRun(NamedTuple):
@@ -176,8 +93,8 @@ def _block(
     def decide(_: Array, state: StockState, signal: tuple) -> tuple[Array, None]:
         period, now, placed = signal
         index_until = summing(joint, course.index_sums, period)
-        orders = choice_in(joint, numbers, now, index_until, state).orders()
-        return jnp.where(jnp.isnan(placed), orders, placed), None
+        choice, bought = choice_in(joint, numbers, now, index_until, state)
+        return jnp.where(jnp.isnan(placed), choice.shipped(bought.orders), placed), None
 
     def observe(_: None, period: Period) -> tuple[None, JointRun]:
         record = period.record

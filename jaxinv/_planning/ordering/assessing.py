@@ -6,7 +6,7 @@ from jaxinv._io.tables.cells import quoted
 from jaxinv._model.state import State
 from jaxinv._planning.checking.verdicts import Objection
 from jaxinv._planning.columns import StoredRule
-from jaxinv._planning.joint.today import Foreseen
+from jaxinv._planning.joint.standings import Foreseen
 from jaxinv._planning.ordering import positions
 from jaxinv._planning.ordering.own_orders import OwnOrder, own_orders
 from jaxinv._planning.ordering.situation import Situation

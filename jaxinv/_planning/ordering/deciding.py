@@ -1,17 +1,21 @@
 """The third stage of ordering: from what each item's rule orders to what is ordered."""
 
+import collections
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxinv._io.tables.cells import joined
 from jaxinv._planning.ahead.today import with_foresight
 from jaxinv._planning.checking.verdicts import warnings_of
-from jaxinv._planning.joint.today import Decision, Standing, decide_today
+from jaxinv._planning.joint.standings import Standing
+from jaxinv._planning.joint.today import Decision, Question, decide_today
 from jaxinv._planning.ordering import positions
 from jaxinv._planning.ordering.assessing import Assessment
 from jaxinv._planning.ordering.situation import Situation
 from jaxinv._planning.result import Plan
+from jaxinv._planning.terms import Item
 
 
 class Quantities(NamedTuple):
@@ -59,7 +63,8 @@ def decide(situation: Situation, items: list[Assessment]) -> TodaysOrders:
     chosen, joint = [items[k] for k in rows], None
     quantities = _alone(situation, chosen)
     if chosen and (situation.request.together or situation.request.look_ahead):
-        joint = _together(situation, chosen)
+        joint = _together(situation, chosen, unseen := _unseen_sites(situation, items))
+        _note_unseen(situation, items, unseen)
     if joint is not None and situation.request.together:
         quantities = _with_joint(quantities, joint)
         _aim_as_decided(situation, chosen, joint)
@@ -80,7 +85,7 @@ def _alone(situation: Situation, items: list[Assessment]) -> Quantities:
     return Quantities(names, supplier.reshape(shape), lead_time, own, own, own, own)
 
 
-def _together(situation: Situation, items: list[Assessment]) -> Decision:
+def _together(situation: Situation, items: list[Assessment], unseen: list[Assessment]) -> Decision:
     request = situation.request
     assert isinstance(request.plan, Plan)
     standings = [
@@ -94,9 +99,29 @@ def _together(situation: Situation, items: list[Assessment]) -> Decision:
         for each in items
         if (state := each.state) is not None
     ]
-    when = situation.past, situation.ahead
-    limits = request.budget, request.look_ahead
-    return decide_today(request.plan, *when, standings, *limits, day=situation.day)
+    rules, limits = [each.rule for each in unseen], (request.budget, request.look_ahead)
+    question = Question(standings, rules, situation.ahead, situation.day, *limits)
+    return decide_today(request.plan, situation.as_planned, question)
+
+
+def _unseen_sites(situation: Situation, items: list[Assessment]) -> list[Assessment]:
+    """Return the rows that a hub's level covers, but whose stock cannot be relied on."""
+    if not situation.hubs:
+        return []
+    ruled = (x for x in items if x.records.rules and x.status != positions.NO_RULE)
+    return [x for x in ruled if not x.orderable and x.rule.policy is not None]
+
+
+def _note_unseen(situation: Situation, items: list[Assessment], unseen: list[Assessment]) -> None:
+    """Tell each hub among `items` which of its sites' stock was assumed."""
+    below: dict[Item, list[str]] = collections.defaultdict(list)
+    for each in unseen:
+        if situation.sourcing and (hub := situation.sourcing.above(each.item)):
+            below[positions.caseless(hub)].append(each.item[-1])
+    for k, each in enumerate(items if below else ()):
+        if each.orderable and (sites := below.get(positions.caseless(each.item))):
+            note = f"Its position takes the stock at {joined(sites, 5)} to be at its level."
+            items[k] = each._replace(note=f"{note} {each.note}".rstrip())
 
 
 def _with_joint(alone: Quantities, joint: Decision) -> Quantities:

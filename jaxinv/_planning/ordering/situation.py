@@ -6,7 +6,7 @@ import functools
 import itertools
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -40,7 +40,14 @@ from jaxinv._planning.ordering.today import (
     staleness,
     today_of,
 )
-from jaxinv._planning.ordering.updating import read_for, remembered, settings_of, updated
+from jaxinv._planning.ordering.updating import (
+    AsPlanned,
+    as_planned,
+    read_for,
+    remembered,
+    settings_of,
+    updated,
+)
 from jaxinv._planning.result import Plan
 from jaxinv._planning.scenarios.deciding import tuned_rules
 from jaxinv._planning.scenarios.reading import read_scenarios
@@ -167,6 +174,7 @@ class Situation:
         advice: Notes on the history and the rules.
         alarms: Notes on suspect cells in the history, and on what could not be heeded.
         lives: What the user has said of new and replaced items.
+        cleaned: The history under the plan's terms, if the rules needed it.
     """
 
     request: OrderRequest
@@ -184,6 +192,7 @@ class Situation:
     advice: list[str]
     alarms: list[str]
     lives: Lifecycles
+    cleaned: AsPlanned | None
 
     @property
     def sourcing(self) -> Sourcing | None:
@@ -202,6 +211,17 @@ class Situation:
         """Today's date, if the periods have dates."""
         moment = self.now and self.now.moment
         return np.datetime64(moment, "D") if isinstance(moment, datetime.date) else None
+
+    @functools.cached_property
+    def as_planned(self) -> AsPlanned:
+        """Today's history, or else the whole plan's. If it kept none, one period is unknown."""
+        if self.cleaned is not None:
+            return self.cleaned
+        settings = settings_of(plan := cast(Plan, self.request.plan), "ordering together")
+        items, sales = [rule.item for rule in self.rules], np.full((len(self.rules), 1), np.nan)
+        when = [""], settings.unit, settings.last
+        blank = Catalogue((), items, *when, sales, sales != 0, None, None, ())
+        return as_planned(plan, remembered(plan) or blank)
 
     @functools.cached_property
     def hubs(self) -> set[Item]:
@@ -254,7 +274,11 @@ def read_situation(request: OrderRequest, *, labelled: bool = False) -> Situatio
         told += said + foresight.unheeded(plan, past or settings.history, coming)
         lives = Lifecycles.of(settings, Audience.of({}, settings.history, past).items)
         renewed |= foresight.to_renew(settings, rules, lives, sold_since=has_history)
-    rules, evidence, alarms = _up_to_date(request, rules, past, ahead, renewed, moving=moving)
+    history = past or (remembered(plan) if renewed else None)
+    cleaned = None if history is None else as_planned(cast(Plan, plan), history)
+    rules, evidence, alarms = _up_to_date(
+        request, rules, past, cleaned, ahead, renewed, moving=moving
+    )
     rules = foresight.ruled_ahead(settings, rules, past, lives) if settings else rules
     aging = [_NOT_UPDATED if past is None else _MOVED] * (moving and not has_history)
     moved = moving and past is not None
@@ -286,6 +310,7 @@ def read_situation(request: OrderRequest, *, labelled: bool = False) -> Situatio
     return Situation(
         *(request, planned, keys, _priced(plan, rules), now, past, ahead, stock, lines),
         *((counted, listed or counted), evidence, read + timing, advice + aging, alarms, lives),
+        cleaned,
     )
 
 
@@ -312,6 +337,7 @@ def _up_to_date(
     request: OrderRequest,
     rules: list[StoredRule],
     past: Catalogue | None,
+    cleaned: AsPlanned | None,
     ahead: int,
     renewed: set[Item],
     *,
@@ -319,10 +345,10 @@ def _up_to_date(
 ) -> tuple[list[StoredRule], Evidence, list[str]]:
     """Return the rules that follow `past`, what to hold their orders against, and any alarms."""
     plan, nothing = request.plan, Evidence({}, {}, moving)
-    if (history := past or (remembered(plan) if renewed else None)) is None:
+    if cleaned is None:
         return rules, nothing, []
     assert isinstance(plan, Plan)
-    current = updated(plan, rules, history, ahead, renewed)
+    current = updated(plan, rules, cleaned, ahead, renewed)
     if past is None:
         pairs = zip(rules, current, strict=False)
         kept = [new if old.item in renewed else old for old, new in pairs]
@@ -330,9 +356,9 @@ def _up_to_date(
     if request.history is None:
         return with_doubts(current, rules), nothing, []
     screening = suspects.screen(past)
-    corrected = (
-        updated(plan, rules, screening.corrected, ahead, renewed) if screening.suspects else current
-    )
+    corrected = current
+    if screening.suspects:
+        corrected = updated(plan, rules, as_planned(plan, screening.corrected), ahead, renewed)
     return current, Evidence.of(screening, corrected, moving=moving), screening.notes(plan.notes)
 
 

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import itertools
 import typing
 from collections.abc import Collection, Sequence
@@ -37,6 +38,21 @@ REVISED = columns.DISCONTINUED, columns.NO_DEMAND, columns.TOO_SHORT
 # Fewer periods than these say little of an item's level and spread.
 _FEWEST_ALONE = 13
 _SHARED = {"dates", "decimal", "period_length"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class AsPlanned:
+    """A catalogue under a plan's terms, with each item's place among its candidates."""
+
+    catalogue: Catalogue
+    items: Items
+    places: np.ndarray
+    strategy: Strategy
+
+    @functools.cached_property
+    def rows(self) -> dict[Item, int]:
+        """Each item's row."""
+        return {item: k for k, item in enumerate(self.catalogue.items)}
 
 
 def read_for(
@@ -122,17 +138,17 @@ def remembered(plan: object) -> Catalogue | None:
 def updated(
     plan: Plan,
     rules: Sequence[StoredRule],
-    catalogue: Catalogue,
+    planned: AsPlanned,
     ahead: int = 0,
     renewed: Collection[Item] = (),
 ) -> list[StoredRule]:
-    """Return `rules` with the levels that follow `catalogue`, and a rule for each new item.
+    """Return `rules` with the levels that follow a catalogue, and a rule for each new item.
 
     Today is `ahead` periods later than the one after the catalogue's last. Under any plan, the
     `renewed` items get a new rule.
     """
-    items, places, strategy = as_planned(plan, catalogue)
-    items = at_face_value(plan.model, items)
+    catalogue, places, strategy = planned.catalogue, planned.places, planned.strategy
+    items = at_face_value(plan.model, planned.items)
     if ahead > 0 and plan.method == FOLLOWING:
         items = _moved_on(items, ahead)
     history, sampling = items.history, Sampling(len(items))
@@ -140,8 +156,8 @@ def updated(
         (forecast, levels, silent), steps = levels_for_today(plan.model, items, strategy, sampling)
     coming = history.foreseen(items.stocks.pipeline_length)[-1]
     suppliers = tuple(supplier.name for supplier in items.settings.terms.suppliers)
-    unplanned = {item: k for k, item in enumerate(catalogue.items)}
-    numbers, since = dict(unplanned), max(items.settings.last + 1 - history.first, 0)
+    unplanned = dict(planned.rows)
+    numbers, since = planned.rows, max(items.settings.last + 1 - history.first, 0)
 
     lives = Lifecycles.of(items.settings, catalogue.items)
     peaks = inherited_peaks(lives, catalogue, items)
@@ -209,8 +225,8 @@ def _moved_on(items: Items, periods: int) -> Items:
     return dataclasses.replace(items, history=history)
 
 
-def as_planned(plan: Plan, catalogue: Catalogue) -> tuple[Items, np.ndarray, Strategy]:
-    """Return the items, and the place of each one's candidate and its strategy under `plan`.
+def as_planned(plan: Plan, catalogue: Catalogue) -> AsPlanned:
+    """Return `catalogue` under the terms and the choices of `plan`.
 
     A new item gets the commonest candidate that suits its terms. If it has a target, it gets the
     multiplier of its pool, or else a first guess.
@@ -235,7 +251,7 @@ def as_planned(plan: Plan, catalogue: Catalogue) -> tuple[Items, np.ndarray, Str
         guess = guessed_multipliers(items, items.history.periods)
         new = np.where(np.isfinite(shared[targets.pool]), shared[targets.pool], guess)
         strategy = strategy.at(targets.charged(np.where(np.isnan(planned), new, planned)))
-    return items, places, strategy
+    return AsPlanned(catalogue, items, places, strategy)
 
 
 def settings_of(plan: object, user: str = "history") -> PlanSettings:

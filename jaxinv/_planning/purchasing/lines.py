@@ -18,7 +18,13 @@ from jaxinv._planning.ordering.worksheet import NO_PRICES, tidied
 from jaxinv._planning.purchasing.look_ahead import look_ahead_rows
 from jaxinv._planning.purchasing.money import PREMIUMS, LineCharges
 from jaxinv._planning.purchasing.reasons import Causes, Steps, reason
-from jaxinv._planning.purchasing.summary import budget_row, causes_of, costs_of, supplier_rows
+from jaxinv._planning.purchasing.summary import (
+    budget_row,
+    causes_of,
+    costs_of,
+    starved,
+    supplier_rows,
+)
 from jaxinv._planning.purchasing.suppliers import SupplierDay, supplier_days
 from jaxinv._runtime.errors import InputError
 
@@ -47,7 +53,8 @@ def purchase_lines(decided: TodaysOrders) -> tuple[pd.DataFrame, list[str]]:
     notes, alarms = _on_unordered(unordered)
     if unpriced and budget:
         alarms.append(f"{WARNING}the budget limits only the premiums of items with no price.")
-    alarms = [*decided.alarms, *alarms]
+    suppliers = supplier_rows(decided, days, costs, causes)
+    alarms = [*decided.alarms, *alarms, *starved(decided, suppliers)]
 
     future = None
     if situation.request.look_ahead and decided.joint is None:
@@ -59,7 +66,7 @@ def purchase_lines(decided: TodaysOrders) -> tuple[pd.DataFrame, list[str]]:
     lines.attrs = {
         "notes": [*situation.read, *situation.advice, *remarks, *notes, *alarms],
         "remarks": remarks,
-        "suppliers": supplier_rows(decided, days, costs, causes),
+        "suppliers": suppliers,
         "budget": budget,
         "priced": not unpriced,
         "unordered": [{"item": [*x.item], "status": x.status, "note": x.note} for x in unordered],

@@ -36,7 +36,7 @@ def look_ahead_rows(
         "lines": totals(future.orders > 0, supplier),
         "units": totals(future.orders, supplier),
         "value": totals(future.value * (prices > 0)[row], supplier),
-        "freight": future.shared_cost.T,
+        "freight": future.fees.T,
         "cash": np.nan,
         "stock_units": totals(stock, main),
         "stock_value": totals(stock * np.nan_to_num(prices[stocked]), main),

@@ -82,7 +82,8 @@ def purchase_orders(
         Its `attrs` are plain data, with None for what is unknown:
 
         - "suppliers": a row for each. Its `state` is "ordered", "topped up", "waits", "rationed",
-          "cut by the budget", "closed", "no order day" or "nothing needed", which `note` explains.
+          "cut by the budget", "closed", "no order day", "terms not met" or "nothing needed",
+          which `note` explains.
           It has `lines`, `units`, `value`, `premium` (for items with no price), `volume`,
           `containers`, their `fill`, `freight`, `fixed_cost`, the units `pulled_forward`,
           `topped_up`, `held_back` and `cut`, the `next_order`, and whether it is a `transfer`.

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxinv._io.tables.cells import counted
+from jaxinv._io.tables.cells import counted, joined, quoted
+from jaxinv._io.tables.history.losses import WARNING
 from jaxinv._planning.ordering.deciding import TodaysOrders
 from jaxinv._planning.purchasing.money import LineCharges, line_costs, plain
 from jaxinv._planning.purchasing.reasons import SHARED, Causes
@@ -16,6 +17,7 @@ from jaxinv._runtime.display import money, number
 
 ORDERED, TOPPED_UP, RATIONED, WAITS = "ordered", "topped up", "rationed", "waits"
 CUT, CLOSED, NO_ORDER_DAY, NOTHING = "cut by the budget", "closed", "no order day", "nothing needed"
+IMPOSSIBLE = "terms not met"
 
 
 def totals(decided: TodaysOrders, values: Float[np.ndarray, "rows slots"]) -> np.ndarray:
@@ -71,6 +73,9 @@ def causes_of(decided: TodaysOrders, days: Sequence[SupplierDay]) -> list[Causes
         if day.gap <= 1:
             pulled = "to last until another order is worth placing"
             pulled = SHARED if all(term is None for term in shared[:-1]) else pulled
+            pulled = (
+                "to stock up for a break in orders, given its capacity" if day.early else pulled
+            )
         return Causes(pulled, raised, lowered)
 
     return list(map(causes, days, before.tolist(), after.tolist(), volume.tolist()))
@@ -149,8 +154,31 @@ def _state(day: SupplierDay, own: dict[str, float], causes: Causes) -> tuple[str
         return TOPPED_UP if own["topped_up"] > own["held_back"] else ORDERED, note
     if own["wanted"]:
         wanted = f"Its items want {_units(own['wanted'])}"
+        if day.impossible:
+            return IMPOSSIBLE, f"{wanted}, but no order of them can keep to its terms."
         return WAITS, f"{wanted}, but waiting costs less than an order on its terms. {later}"
     return NOTHING, ""
+
+
+def starved(decided: TodaysOrders, suppliers: Sequence[dict[str, Any]]) -> list[str]:
+    """Warn of each supplier whose terms keep back an order that its items cannot do without."""
+    steps, items = decided.quantities, [decided.items[k] for k in decided.rows]
+    held = np.array([each.state and each.state.inventory + each.on_order for each in items], float)
+    bare = (steps.own > 0) & ((held <= 0) & ~steps.orders.any(axis=1))[:, None]
+    places, alarms = {name: k for k, name in enumerate(steps.names)}, []
+    for row in (each for each in suppliers if each["state"] in (WAITS, IMPOSSIBLE)):
+        start = f"{WARNING}{quoted(row['supplier'])} gets no order"
+        remedy = "Check its minimum, its capacity and its costs, or list another supplier."
+        empty = np.flatnonzero((bare & (steps.supplier == places[row["supplier"]])).any(axis=1))
+        if row["state"] == IMPOSSIBLE:
+            alarms.append(f"{start}, as none can keep to its terms. {remedy}")
+        elif len(empty):
+            names = joined([" ".join(items[k].item) for k in empty], 5)
+            alarms.append(
+                f"{start}, as its terms cost more than doing without. Nothing is in stock or on "
+                f"order of {names}. {remedy}"
+            )
+    return alarms
 
 
 def _units(amount: float) -> str:

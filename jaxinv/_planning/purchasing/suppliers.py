@@ -7,12 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxinv._model.sharing import SharedTerms
+from jaxinv._planning.joint.course import LONGEST_CLOSURE
 from jaxinv._planning.ordering.deciding import TodaysOrders
 from jaxinv._planning.ordering.today import Moment, Today
 from jaxinv._planning.sourcing.schedule import OrderCalendar
-
-# No next order is looked for beyond so many periods.
-_FURTHEST = 400
 
 
 class SupplierDay(NamedTuple):
@@ -25,6 +23,7 @@ class SupplierDay(NamedTuple):
         closing: Whether one prevents an order between today's and the next.
         gap: In how many periods the first order after today's can be placed.
         next_order: The day or period of that order, if it is known.
+        early, impossible: As `Decision` describes them.
     """
 
     name: str
@@ -36,6 +35,8 @@ class SupplierDay(NamedTuple):
     closing: bool = False
     gap: float = 1
     next_order: Moment | None = None
+    early: bool = False
+    impossible: bool = False
 
     @property
     def next_named(self) -> str:
@@ -53,13 +54,13 @@ class SupplierDay(NamedTuple):
 
 def supplier_days(decided: TodaysOrders) -> list[SupplierDay]:
     """Return each of the suppliers that the orders' quantities name."""
-    situation, now = decided.situation, decided.situation.now
+    situation, now, joint = decided.situation, decided.situation.now, decided.joint
     later = now and now.after(1)
     days = [SupplierDay(name, now, next_order=later) for name in decided.quantities.names]
     if (sourcing := situation.sourcing) is None:
         return days
     calendar = OrderCalendar(tuple(seller.schedule for seller in sourcing.sellers), sourcing.rules)
-    periods = situation.period + np.arange(_FURTHEST)
+    periods = situation.period + np.arange(LONGEST_CLOSURE)
     dates, shut = (each(periods, situation.day) for each in (calendar.order_dates, calendar.closed))
     able = ~np.isnat(dates)
 
@@ -77,6 +78,8 @@ def supplier_days(decided: TodaysOrders) -> list[SupplierDay]:
             closed=bool(shut[0, k]),
             closing=bool(shut[1:gap, k].any()),
             gap=gap or math.inf,
+            early=joint is not None and bool(joint.early[k]),
+            impossible=joint is not None and bool(joint.impossible[k]),
             next_order=None if gap is None else moment(dates[gap, k]),
         )
     return [day._replace(transfer=k >= len(sourcing.sellers)) for k, day in enumerate(days)]

@@ -46,9 +46,14 @@ class SiteTree:
         """The row that buys outside for each row."""
         return self._path[0]
 
+    @property
+    def depth(self) -> Int[np.ndarray, " rows"]:
+        """How many rows lie above each."""
+        return self._path[1]
+
     def upwards(self) -> Iterator[Bool[np.ndarray, " rows"]]:
         """Yield the hubs of each depth, the deepest first."""
-        depth = self._path[1]
+        depth = self.depth
         return (self.hubs & (depth == now) for now in reversed(range(depth.max())))
 
     def fed_by(self, hubs: Bool[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
