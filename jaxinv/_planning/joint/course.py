@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxinv._model.scarcity.limits import Purchasing
 from jaxinv._model.sharing import completed
-from jaxinv._planning.joint.deciding import Situation
+from jaxinv._planning.joint.deciding import Circumstances
 from jaxinv._planning.joint.lines import JointLines
 from jaxinv._planning.sites.tree import SiteTree
 from jaxinv._planning.sourcing.network import SupplyNetwork
@@ -34,7 +34,7 @@ class Course(NamedTuple):
         index_sums: The sum of each row's index before each period, and on into the future.
     """
 
-    situations: Situation
+    situations: Circumstances
     index_sums: Float[np.ndarray, "ahead rows"]
 
     @classmethod
@@ -57,7 +57,7 @@ class Course(NamedTuple):
         is_open = network.open_in(first + np.arange(periods + LONGEST_CLOSURE), day)
         is_open = np.pad(is_open, ((0, 0), (0, hubs)), constant_values=True)
         levels, later = _in_full(joint, levels, periods), _next_open(is_open)[:periods]
-        situations = Situation(
+        situations = Circumstances(
             levels=levels,
             mean=mean,
             error=error,

@@ -56,7 +56,7 @@ class SharedNumbers(NamedTuple):
     shifts: Float[Numeric, " roles"]
 
 
-class Situation(NamedTuple):
+class Circumstances(NamedTuple):
     """What is known in one period, besides the stock.
 
     Attributes:
@@ -118,7 +118,7 @@ class _Pace(NamedTuple):
 def choice_in(
     joint: JointLines,
     numbers: SharedNumbers,
-    now: Situation,
+    now: Circumstances,
     index_until: Callable[[Array], Array],
     state: StockState,
 ) -> tuple[Choice, Loads]:
@@ -164,7 +164,7 @@ def choice_in(
 def _pace(
     joint: JointLines,
     numbers: SharedNumbers,
-    now: Situation,
+    now: Circumstances,
     until: Callable[[Numeric], DemandUntil],
 ) -> _Pace:
     """Return when each supplier is worth an order, and the demand that an order must cover."""
@@ -193,7 +193,9 @@ def _pace(
     return _Pace(timing, timed, Horizons(before, arrival, skipped, cycle, gap, periods))
 
 
-def _shifted(joint: JointLines, numbers: SharedNumbers, now: Situation, pace: _Pace) -> Situation:
+def _shifted(
+    joint: JointLines, numbers: SharedNumbers, now: Circumstances, pace: _Pace
+) -> Circumstances:
     """Return `now` with each role's shift in its levels. What was `wanted` without it is void."""
     shift = jnp.where(pace.timed | joint.in_tree, jnp.asarray(numbers.shifts)[joint.role], 0)
     shift *= pace.horizons.arrival.std
@@ -203,7 +205,7 @@ def _shifted(joint: JointLines, numbers: SharedNumbers, now: Situation, pace: _P
 
 
 def _after_fast_orders(
-    joint: JointLines, now: Situation, own: Array, position: Array, expedited: Array
+    joint: JointLines, now: Circumstances, own: Array, position: Array, expedited: Array
 ) -> tuple[Array, Array]:
     """Return each line's own order and position, if the fast lines' orders are as `expedited`."""
     stocks, lines = joint.stocks, joint.stocks.lines
@@ -220,7 +222,7 @@ def _after_fast_orders(
 
 
 def _on_curves(
-    joint: JointLines, now: Situation, pace: _Pace, own: Array, position: Array
+    joint: JointLines, now: Circumstances, pace: _Pace, own: Array, position: Array
 ) -> tuple[MovingCurves, Positions]:
     """Return curves that are lowest where each line wants to be, and what it may order."""
     lines, levels, timed = joint.stocks.lines, now.levels, pace.timed
@@ -244,7 +246,7 @@ def _on_curves(
     return curves.needing_on_arrival(on_top), Positions(start, lowest, terms, joint.lumpy)
 
 
-def _kept(joint: JointLines, now: Situation, today: DemandUntil) -> Float[Array, " rows"]:
+def _kept(joint: JointLines, now: Circumstances, today: DemandUntil) -> Float[Array, " rows"]:
     """Return what each hub keeps for its own customers: a newsvendor's stock for one period.
 
     Their share of its variance is taken to be their share of its mean.

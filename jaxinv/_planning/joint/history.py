@@ -17,7 +17,7 @@ from jaxinv._planning.following.fitting import whole_levels
 from jaxinv._planning.following.model import Model, indices
 from jaxinv._planning.items import ItemHistory, Items
 from jaxinv._planning.joint.course import HORIZON, Course
-from jaxinv._planning.joint.deciding import SharedNumbers, Situation
+from jaxinv._planning.joint.deciding import Circumstances, SharedNumbers
 from jaxinv._planning.joint.lines import JointLines, RowRules, joins_rows, joint_lines, network_of
 from jaxinv._planning.joint.replay import JointRun, numbers_of, run, tuned_numbers
 from jaxinv._planning.replay import HistoryRun, Sampling
@@ -116,7 +116,7 @@ class JointHistory(NamedTuple):
 
 
 def _opening_state(
-    joint: JointLines, parent: np.ndarray, now: Situation, flow: np.ndarray
+    joint: JointLines, parent: np.ndarray, now: Circumstances, flow: np.ndarray
 ) -> StockState:
     """Return a state in whole units, with full pipelines and each echelon near its level.
 

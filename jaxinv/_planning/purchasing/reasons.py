@@ -50,10 +50,10 @@ def reason(aim: Aim | str, terms: OrderTerms, steps: Steps, causes: Causes, *, w
         (unbudgeted - ahead, causes.raised, causes.lowered),
         (orders - unbudgeted, "to make up for the budget's other cuts", "to keep to the budget"),
     )
-    for change, more, fewer in changes:
+    for change, raised, lowered in changes:
         if change := _shown(change):
             clauses.append(
-                f"{_units(abs(change))} {'more ' + more if change > 0 else 'fewer ' + fewer}"
+                f"{_units(abs(change))} {'more ' + raised if change > 0 else 'fewer ' + lowered}"
             )
     return "; ".join(clauses)
 

@@ -56,7 +56,7 @@ class Seller(NamedTuple):
         return 0.0 if size is None or cost is None else float(cost / size)
 
 
-class Site(NamedTuple):
+class ListedSite(NamedTuple):
     """A place that holds stock. `source` is the site that supplies it; "" if it buys outside."""
 
     name: str
@@ -65,7 +65,7 @@ class Site(NamedTuple):
     holding_cost: float | None = None
 
 
-def check_trees(sites: Mapping[str, Site], where: Callable[[list[str]], str]) -> None:
+def check_trees(sites: Mapping[str, ListedSite], where: Callable[[list[str]], str]) -> None:
     """Refuse a cycle among `sites`. `where` says where those with some folded names were given."""
     for key in sites:
         path = [key]
@@ -102,7 +102,7 @@ class Basis(NamedTuple):
 
     changes: tuple[tuple[tuple[int | None, str], float | str], ...]
     sellers: tuple[int, ...] = ()
-    site: Site | None = None
+    site: ListedSite | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ class Sourcing:
 
     sellers: tuple[Seller, ...]
     price_list: Overrides | None
-    sites: Mapping[str, Site]
+    sites: Mapping[str, ListedSite]
     slots: int
     rules: CalendarRules | None
 
@@ -139,7 +139,7 @@ class Sourcing:
         """What a row's problem, and the plan's columns, call the slots."""
         return tuple(f"supplier_{k + 1}" for k in range(self.slots))
 
-    def site_of(self, item: Item) -> Site | None:
+    def site_of(self, item: Item) -> ListedSite | None:
         """Return the site of a row; None if there are none, or if its own is unknown."""
         return self.sites.get(folded(item[-1])) if self.sites else None
 

@@ -12,7 +12,7 @@ from jaxinv._model.problem import Problem
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.sourcing.cells import supplier_argument
 from jaxinv._planning.sourcing.document import StatedTerms
-from jaxinv._planning.sourcing.offers import LINE, Seller, Site, Sourcing
+from jaxinv._planning.sourcing.offers import LINE, ListedSite, Seller, Sourcing
 from jaxinv._planning.sourcing.schedule import NO_LENGTH, in_periods
 from jaxinv._planning.sourcing.tables import (
     SupplierRows,
@@ -78,7 +78,7 @@ def read_supply(stated: StatedTerms, overrides: Source | None, how: TableReading
     return SupplyTerms(terms, changes._replace(usual=stated.usual), sourcing)
 
 
-def _at_every_hub(history: Catalogue, sites: Mapping[str, Site]) -> Catalogue:
+def _at_every_hub(history: Catalogue, sites: Mapping[str, ListedSite]) -> Catalogue:
     """Return `history` with the further items that a table may name: those at the hubs."""
     if not (history.item_columns and any(folded(item[-1]) in sites for item in history.items)):
         raise InputError(
@@ -91,7 +91,10 @@ def _at_every_hub(history: Catalogue, sites: Mapping[str, Site]) -> Catalogue:
 
 
 def _sourcing(
-    stated: StatedTerms, listed: Sequence[Supplier], sites: Mapping[str, Site], how: TableReading
+    stated: StatedTerms,
+    listed: Sequence[Supplier],
+    sites: Mapping[str, ListedSite],
+    how: TableReading,
 ) -> Sourcing:
     tables = stated.tables
     sellers, rows, unstated = SupplierRows(list(map(Seller, listed)), [], [""] * len(listed))

@@ -9,7 +9,7 @@ from jaxinv._io.tables.cells import folded
 from jaxinv._model import checks, schema
 from jaxinv._model.parts import Supplier, as_lead_time
 from jaxinv._model.sharing import SharedTerms
-from jaxinv._planning.sourcing.offers import FAULT, LINE, Seller, Site, Sourcing, check_trees
+from jaxinv._planning.sourcing.offers import FAULT, LINE, ListedSite, Seller, Sourcing, check_trees
 from jaxinv._planning.sourcing.schedule import Schedule
 from jaxinv._planning.terms import RATES, Changes, Overrides, changeable
 from jaxinv._runtime.errors import InputError
@@ -89,9 +89,9 @@ def _seller(document: Document) -> Seller:
     return Seller(schema.build("line", document["line"], Supplier), SharedTerms(**shared), schedule)
 
 
-def _site(document: Document) -> Site:
+def _site(document: Document) -> ListedSite:
     cost = document["holding_cost"]
-    return Site(
+    return ListedSite(
         entry(document, "name", str),
         entry(document, "source", str),
         as_lead_time(document["lead_time"]),

@@ -24,7 +24,7 @@ from jaxinv._model.parts import Supplier, as_lead_time
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.sourcing.cells import LIFECYCLE, plain, supplier_argument, term_cells
 from jaxinv._planning.sourcing.document import StatedTable
-from jaxinv._planning.sourcing.offers import FAULT, LINE, Seller, Site, check_trees
+from jaxinv._planning.sourcing.offers import FAULT, LINE, ListedSite, Seller, check_trees
 from jaxinv._planning.sourcing.schedule import SPAN_UNIT, Schedule, weekdays_in
 from jaxinv._planning.terms import RATES, Changes, Item, Overrides, changed_supplier, rates_in
 from jaxinv._runtime.errors import InputError, JaxinvError
@@ -371,7 +371,7 @@ def read_price_list(
     return price_list
 
 
-def read_sites(table: StatedTable, how: TableReading) -> dict[str, Site]:
+def read_sites(table: StatedTable, how: TableReading) -> dict[str, ListedSite]:
     """Return the sites by their folded names. They form trees."""
     opened = _open("sites", table, how)
     names, terms = opened.distinct("site"), opened.cells(["lead_time", "holding_cost"])
@@ -391,7 +391,7 @@ def read_sites(table: StatedTable, how: TableReading) -> dict[str, Site]:
             lead_time = as_lead_time(supplier_argument("lead_time", cells.get("lead_time", 0)))
             cost = cells.get("holding_cost")
             cost = None if cost is None else float(checks.scalar("holding_cost", cost))
-            sites[folded(name)] = Site(
+            sites[folded(name)] = ListedSite(
                 name, source and names[rows[folded(source)]], lead_time, cost
             )
     lines = dict(zip(rows, opened.sheet.rows.tolist(), strict=True))
