@@ -33,7 +33,7 @@ from jaxinv._tuning.starts.textbook import (
     used_outputs,
 )
 
-STEPS, _PERIODS = 24, 64
+STEPS, _PERIODS, _MANY_ITEMS = 24, 64, 2048
 OPTIMIZER = optax.adam(optax.cosine_decay_schedule(0.3, STEPS, alpha=0.03), b1=0.6, b2=0.95)
 # In the units of the outputs, a descent cannot go much further than this times its stride.
 _REACH, _LONGEST_STRIDE = 2.5, 27
@@ -146,7 +146,13 @@ def tuned_levels(
     If a level went about as far as a descent can reach, its item starts again with a longer stride
     for that level.
     """
-    shape = STEPS, _PERIODS, sampling.effort.paths
+    # Packs alone give stock a short memory, and in a large catalogue the items' noise evens out.
+    hurried = sampling.quick and sampling.items > _MANY_ITEMS and strategy.batched is None
+    shape = (
+        STEPS,
+        _PERIODS // (4 if hurried and strategy.slow.terms.rounds else 1),
+        sampling.effort.paths,
+    )
     samples = StratifiedSamples.draw(sampling.generator(1), strategy, shape)
 
     def descended(some: np.ndarray, strides: np.ndarray) -> LineLevels:
