@@ -105,6 +105,9 @@ def test_an_event_gets_past_a_reorder_point(plan):
 def test_spare_stock_covers_an_event_first(plan):
     orders = ji.order(plan, stock(inventory=400), events=event(4))
     assert bought(orders) == [0, 600]
+    # Sea orders often take the air's position a little over its level. That is not spare.
+    early = stock(due_1=190, due_2=10)
+    assert bought(ji.order(plan, early, events=event(1))) == [900, 100]
 
 
 def test_the_orders_say_when_the_units_are_bought(plan):

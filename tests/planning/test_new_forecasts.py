@@ -63,4 +63,5 @@ def test_a_plan_with_no_past_forecast_takes_it_on_trust():
 
 
 def test_a_forecast_that_the_plan_gives_no_weight_is_mentioned():
-    assert "no weight" in str(ordered(planned(None), wide(MEANS, KNOWN)).attrs["notes"])
+    with pytest.warns(ji.SuspectDataWarning, match="no weight"):
+        assert "no weight" in str(ordered(planned(None), wide(MEANS, KNOWN)).attrs["notes"])

@@ -27,7 +27,7 @@ def catalogue():
 def test_columns_of_the_history_are_averaged_and_reach_into_the_future():
     history = pd.DataFrame(
         {"item": "A", "week": [1, 1, 2, 3, 4], "sales": [1, 2, 3, 4, None]}
-        | {"price": [2, 4, 5, None, 6], "deal": ["yes", "no", "no", "no", "yes"]}
+        | {"price": ["$2", "$4.00", 5, None, "6 €"], "deal": ["yes", "no", "no", "no", "yes"]}
         | {"shelf": ["low", "low", "end", "low", "End"]}
     )
     found = read_catalogue(history, item="item", drivers=["price", "deal", "shelf"])

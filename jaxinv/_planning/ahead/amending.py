@@ -19,6 +19,7 @@ from jaxinv._planning.settings import PlanSettings
 from jaxinv._planning.sites.hubs import with_hubs
 from jaxinv._planning.sourcing.cells import LIFECYCLE
 from jaxinv._planning.sourcing.document import StatedTable
+from jaxinv._planning.sourcing.offers import LINE
 from jaxinv._planning.sourcing.tables import TableReading, read_price_list
 from jaxinv._planning.terms import Overrides, read_overrides
 from jaxinv._runtime.errors import InputError
@@ -56,7 +57,17 @@ def with_later_terms(
                 f"The plan was made without a price list, so {option('price_list')} has none to "
                 f"add to. Give the items' terms with {option('overrides')}, or plan again."
             )
-        stated = [""] * len(sourcing.sellers)
+        # A supplier with no lead time of its own had one on each of its lines.
+        own = {
+            k
+            for row in sourcing.price_list.rows.values()
+            for k, x in row
+            if x == LINE and (k, "lead_time") not in row
+        }
+        stated = [
+            "the plan's suppliers" * (k not in own and x.line.lead_time == 0)
+            for k, x in enumerate(sourcing.sellers)
+        ]
         later = read_price_list(StatedTable(price_list), sourcing.sellers, stated, how)
         merged = _merged("price_list", sourcing.price_list, later)
         settings = dataclasses.replace(

@@ -88,6 +88,7 @@ def purchases(supply: Supply, extra: Float[np.ndarray, "rows periods"]) -> Purch
     wanted = np.maximum(need, 0) * timely + first * (late * ~supply.lost_sales)[:, None]
     # Nothing can have been bought yet if the cheapest supplier is still in time.
     fresh = (price.min(axis=1) <= supply.price.min(axis=1, keepdims=True)) & (need > 0)
+    # Otherwise, a position that is a usual order off its level is no sign of a purchase or a lack.
     usual_order = (supply.mean + 2 * supply.std)[:, None]
     slight = np.where(fresh, 0, np.minimum(usual_order, wanted / 2))
     lacking, triggering = (
@@ -96,6 +97,7 @@ def purchases(supply: Supply, extra: Float[np.ndarray, "rows periods"]) -> Purch
     units, bought = np.zeros_like(need), np.zeros(len(need))
     for t in np.flatnonzero(wanted.any(axis=0)):
         more = np.clip(lacking[:, t] - bought, 0, wanted[:, t])
+        more = np.where(more >= wanted[:, t] - slight[:, t], wanted[:, t], more)
         units[:, t] = more * ((triggering[:, t] > bought) & (more > slight[:, t]))
         bought = bought + units[:, t]
     return Purchases(need, used, units, slot, placed, late)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxinv._io.tables import Sheet
-from jaxinv._io.tables.cells import MAX_CELLS, counted, folded, joined, option, quoted
+from jaxinv._io.tables.cells import MAX_CELLS, Value, counted, folded, joined, option, quoted
 from jaxinv._io.tables.choices import COLUMNS
 from jaxinv._io.tables.history import NO_NUMBER, TableLayout, data_rows, find_items
 from jaxinv._io.tables.numerals import FLAGS, is_number
@@ -26,6 +26,7 @@ from jaxinv._io.tables.roles import (
 )
 from jaxinv._io.tables.sources import Source
 from jaxinv._planning.ahead.tables import Axes, called, matching
+from jaxinv._planning.sourcing.cells import CURRENCY
 from jaxinv._runtime.errors import InputError, TooLargeError
 
 DriverSource: TypeAlias = Source | Sequence[str]
@@ -94,14 +95,14 @@ def in_table(axes: Axes, source: Source, old: Drivers | None) -> tuple[Drivers, 
     places = axes.places(table, roles, owners)
     rows = matching(found, [tuple(item[k] for k in keys) for item in axes.items])
     if len(strange := np.setdiff1d(np.arange(len(found)), rows)):
-        names = joined([" ".join(found[k]) for k in strange], 3)
+        shown = joined([" ".join(found[k]) for k in strange], 3)
         if len(strange) == len(found):
             raise InputError(
-                f"{table.name} matches no item: it has {names}, and the history has "
+                f"{table.name} matches no item: it has {shown}, and the history has "
                 f"{joined([*map(' '.join, axes.items)], 3)}. Check their spelling and zeros."
             )
         unknown = counted(len(strange), "item")
-        table.notes.append(f"Left out {unknown} that the history lacks: {names}.")
+        table.notes.append(f"Left out {unknown} that the history lacks: {shown}.")
     listing = old is None and 2 * len(np.unique(owners * now + places)) < len(found) * now
     names, cells = _encoded(table, roles.demand, old.names if old else (), listing=listing)
     _check_size(table, (len(rows), now, len(names)))
@@ -151,7 +152,7 @@ def _roles(table: Sheet, axes: Axes, keys: list[int]) -> Roles:
     if unused := [table.columns[k] for k in free if k in unfit]:
         table.notes.append(f"Columns not used: {joined(unused)}.")
     free = [k for k in free if k not in unfit]
-    return Roles(keys, when[0], free, *years)
+    return Roles(keys, when[0], free, years[0] if years else None)
 
 
 def _encoded(
@@ -187,7 +188,9 @@ def _of_column(
         x[x.index("=", len(name.strip())) + 1 :] for x in known if folded(x).startswith(prefix)
     ]
     counts, texts = np.bincount(codes), np.array([*map(folded, labels)], object)
-    numeric = [bool(x in _WORDS or is_number(x) or _PERCENT.fullmatch(x)) for x in texts]
+    numeric = [
+        bool(x in _WORDS or is_number(CURRENCY.sub("", x)) or _PERCENT.fullmatch(x)) for x in texts
+    ]
     blank = np.isin(texts, ["", *NO_NUMBER])
     # Among numbers, a word is a slip, which `block` points at.
     mostly_numbers = 2 * counts[numeric & ~blank].sum() > counts[~blank].sum()
@@ -209,9 +212,11 @@ def _of_column(
 
 
 def numbers_in(table: Sheet, column: int, *, words: bool = True) -> Float[np.ndarray, " rows"]:
-    """Return a column of numbers, percentages and, with `words`, yes and no. Blanks are NaN."""
-    percents = filter(None, map(_PERCENT.fullmatch, table.texts_in(column)))
-    shares = {match[0]: float(match[1].replace(",", ".")) / 100 for match in percents}
+    """Return a column of amounts, percentages and, with `words`, yes and no. Blanks are NaN."""
+    texts = table.texts_in(column)
+    percents = filter(None, map(_PERCENT.fullmatch, texts))
+    shares: dict[str, Value] = {x: CURRENCY.sub("", x) for x in texts if CURRENCY.search(x)}
+    shares |= {match[0]: float(match[1].replace(",", ".")) / 100 for match in percents}
     otherwise = "neither a number nor yes or no" if words else "not a number"
     values = table.block([column], (_WORDS if words else NO_NUMBER) | shares, otherwise)[:, 0]
     if (huge := np.abs(values) > 1e15).any():

@@ -221,9 +221,10 @@ def _raised(rule: StoredRule, by: Float[np.ndarray, " slots"]) -> StoredRule:
         for name, value in named.parameters().items()
         if name.removeprefix("fast_").removeprefix("slow_") in ("level", "s", "S", "R")
     }
-    named = dataclasses.replace(named, **levels)  # type: ignore[type-var]
-    inflated = isinstance(rule.policy, Inflated)
-    return rule._replace(policy=Inflated(named, rule.policy.factors) if inflated else named)
+    named = dataclasses.replace(named, **levels)
+    if isinstance(rule.policy, Inflated):
+        return rule._replace(policy=Inflated(named, rule.policy.factors))
+    return rule._replace(policy=named)
 
 
 def _on_top(

@@ -42,9 +42,9 @@ def reason(aim: Aim | str, terms: OrderTerms, steps: Steps, causes: Causes, *, w
         if aim.cap < (gap := aim.level - aim.position) < ahead and own:
             aim, own = aim._replace(cap=math.inf), min(_shown(float(terms.allowed(gap))), ahead)
         clauses = _own_clauses(aim, terms, own)
-    if not isinstance(aim, str) and (more := _shown(min(aim.on_top, own))):
-        usual = _own_clauses(aim, terms, _shown(own - more)) if aim.level or own > more else []
-        clauses = [*usual, f"{_units(more)} {'more ' * bool(usual)}for events"]
+    if not isinstance(aim, str) and (added := _shown(min(aim.on_top, own))):
+        usual = _own_clauses(aim, terms, _shown(own - added)) if aim.level or own > added else []
+        clauses = [*usual, f"{_units(added)} {'more ' * bool(usual)}for events"]
     changes = (
         (ahead - own, causes.pulled, SHARED),
         (unbudgeted - ahead, causes.raised, causes.lowered),

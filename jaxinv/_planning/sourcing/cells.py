@@ -31,7 +31,7 @@ _NONE = "none"
 _STATES = {"active": 1, "inactive": 0, "x": 1}
 _TARGETS = schema.keys_of(Service)[0]
 _NUMBER = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(%?)")
-_CURRENCY = re.compile(r"^[$€£¥₹] ?| ?[$€£¥₹]$")
+CURRENCY = re.compile(r"^[$€£¥₹] ?| ?[$€£¥₹]$")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 WORDS = "price_breaks_apply", "pay_on"
 LIFECYCLE = LIKE, REPLACES, ACTIVE = "like", "replaces", "active"
@@ -70,7 +70,7 @@ def term_cells(
         try:
             if (cell := _written(field, text, unit, bare, sheet.decimal)) is not None:
                 written[k] = cell
-            elif is_number(amount := _CURRENCY.sub("", text)):
+            elif is_number(amount := CURRENCY.sub("", text)):
                 words |= {text.casefold(): amount} if amount != text else {}
             elif faults is not None:
                 causes[k] = f"{field} is {quoted(text)}, which is {otherwise}."
@@ -142,7 +142,7 @@ def _pairs(field: str, text: str, decimal: str | None) -> list[tuple[float, floa
         return InputError(f"{field} is {checks.show(text)}. {remedy}")
 
     def number(word: str) -> float:
-        word = _CURRENCY.sub("", word.strip()).casefold()
+        word = CURRENCY.sub("", word.strip()).casefold()
         if decimal is None and _THOUSANDS.fullmatch(word):
             raise unreadable("Its comma is in doubt. Leave out thousands marks, or give decimal.")
         if decimal == "," and "." in word:
