@@ -128,4 +128,8 @@ class PlanSettings:
         if read.drivers is not None:
             drivers, names = read.drivers[:, skipped:], read.driver_names
             history = dataclasses.replace(history, drivers=drivers, driver_names=names)
-        return dataclasses.replace(self, history=history)
+        # The history now has the new items, as the tables spelt them.
+        overrides, sourcing = self.overrides._replace(spellings={}), self.sourcing
+        if sourcing is not None and (prices := sourcing.price_list) is not None:
+            sourcing = dataclasses.replace(sourcing, price_list=prices._replace(spellings={}))
+        return dataclasses.replace(self, history=history, overrides=overrides, sourcing=sourcing)
