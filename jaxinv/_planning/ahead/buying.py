@@ -39,7 +39,7 @@ class Supply(NamedTuple):
     open: Bool[np.ndarray, "rows slots periods"]
 
 
-class Purchases(NamedTuple):
+class EventPurchases(NamedTuple):
     """What is bought for the extra demand, by the period in which it must be there.
 
     Attributes:
@@ -71,7 +71,7 @@ class Purchases(NamedTuple):
         return np.asarray(np.take_along_axis(covered, ends, axis=1) - gone)
 
 
-def purchases(supply: Supply, extra: Float[np.ndarray, "rows periods"]) -> Purchases:
+def purchases(supply: Supply, extra: Float[np.ndarray, "rows periods"]) -> EventPurchases:
     """Return the purchases for this `extra` demand of each row's own customers."""
     now = np.arange(extra.shape[1])
     latest = np.maximum.accumulate(np.where(supply.open, now, -1), axis=2)
@@ -100,7 +100,7 @@ def purchases(supply: Supply, extra: Float[np.ndarray, "rows periods"]) -> Purch
         more = np.where(more >= wanted[:, t] - slight[:, t], wanted[:, t], more)
         units[:, t] = more * ((triggering[:, t] > bought) & (more > slight[:, t]))
         bought = bought + units[:, t]
-    return Purchases(need, used, units, slot, placed, late)
+    return EventPurchases(need, used, units, slot, placed, late)
 
 
 def _needs(

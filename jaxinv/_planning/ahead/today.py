@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxinv._model.state import State
-from jaxinv._planning.ahead.buying import Purchases, Supply, purchases
+from jaxinv._planning.ahead.buying import EventPurchases, Supply, purchases
 from jaxinv._planning.ahead.events import Audience
 from jaxinv._planning.columns import StoredRule
 from jaxinv._planning.joint.history import expected_index
@@ -241,7 +241,7 @@ def _on_top(
 
 
 def _described(
-    situation: Situation, each: Assessment, supply: Supply, bought: Purchases, row: int
+    situation: Situation, each: Assessment, supply: Supply, bought: EventPurchases, row: int
 ) -> Assessment:
     """Return `each` with the figures of its events, and a note that tells them."""
     need, used, units, slot, placed, late = (field[row] for field in bought)
