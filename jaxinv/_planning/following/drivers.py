@@ -20,9 +20,9 @@ Terms: TypeAlias = Float[np.ndarray, "items periods terms"]
 """Each driver's distance from its usual value, and then each one's in the period before."""
 
 # The usual value of a driver, and the level around a period, forget at these rates.
-_USUAL_RATE, _LEVEL_RATE = 0.04, 0.1
+_USUAL_RATE, _LEVEL_RATE = 0.025, 0.1
 # The variance of demand grows as this power of its mean: between Poisson's law and the gamma.
-_POWER = 1.5
+_POWER = 1.9
 # No error counts for more than so many standard deviations.
 _ERROR_LIMIT = 5.0
 # Periods are held out in blocks, which take turns among the folds.
@@ -67,7 +67,7 @@ class DriverScales(NamedTuple):
         values[(values < self.low) | (values > self.high)] = np.nan
         values[np.abs(_from_usual(values)) > _SLIP * self.reach] = np.nan
         now = np.clip(_from_usual(values), -self.reach, self.reach) / self.move
-        return np.concatenate([now, np.pad(now, ((0, 0), (1, 0), (0, 0)))[:, :-1]], axis=2)
+        return np.concatenate([now, _earlier(now)], axis=2)
 
 
 def _scale(values: Cells) -> tuple[bool, float, float, float, float]:
@@ -111,11 +111,17 @@ def _discounted(values: np.ndarray, rate: float) -> np.ndarray:
 
 
 def _from_usual(values: np.ndarray) -> np.ndarray:
-    """Return how far each value is from the smoothed mean of those until then; 0 if missing."""
+    """Return how far each value is from the smoothed mean of those before it; 0 if missing."""
     known = np.isfinite(values)
     values = np.where(known, values, 0)
-    usual = _discounted(values, _USUAL_RATE) / (_discounted(1.0 * known, _USUAL_RATE) + 1e-300)
-    return np.where(known & ~np.isclose(values, usual, 1e-9, 0), values - usual, 0)
+    total, weight = (_discounted(_earlier(each), _USUAL_RATE) for each in (values, 1.0 * known))
+    usual = total / (weight + 1e-300)
+    return np.where(known & (weight > 0) & ~np.isclose(values, usual, 1e-9, 0), values - usual, 0)
+
+
+def _earlier(values: np.ndarray) -> np.ndarray:
+    """Return for each period the value of the one before, and 0 for the first."""
+    return np.concatenate([np.zeros_like(values[:, :1]), values[:, :-1]], axis=1)
 
 
 def _around(values: np.ndarray) -> np.ndarray:

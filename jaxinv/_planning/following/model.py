@@ -47,6 +47,8 @@ _PERIODS_UNIT = 64
 _BLOCK = 8
 # Items times periods whose features are held at once. Training samples so many from a catalogue.
 _CELLS = 800_000
+# Seasons and drivers are fitted in turn, until a round moves the index by less than this.
+_MOST_ROUNDS, _SETTLED = 6, 0.02
 
 FEATURES = 30
 """How many numbers describe an item in a period."""
@@ -207,14 +209,15 @@ def fit_index(past: ItemHistory, cycles: Sequence[float], groups: int) -> Model:
     scales = DriverScales.of(past.drivers[:, : past.periods])
     terms = scales.terms(past.drivers, past.periods)
     seen = Observed(past.demand, np.ones(past.demand.shape), terms, past.first)
-    effects = DriverEffects.fit(scales, seen, past.groups, groups)
-    plain = past._replace(demand=past.demand / effects.shared_lift(terms, past.groups))
-    if seasons := forecasts.fit_seasons(plain, cycles, groups):
-        # Promotions often fall in the high season, which is not their doing.
-        seen = seen._replace(index=seasonal_index(seasons, plain, past.periods))
+    # Promotions often fall in the high season, so each is fitted net of the other until they agree.
+    for _ in range(_MOST_ROUNDS):
         effects = DriverEffects.fit(scales, seen, past.groups, groups)
         plain = past._replace(demand=past.demand / effects.shared_lift(terms, past.groups))
         seasons = forecasts.fit_seasons(plain, cycles, groups)
+        before, index = seen.index, seasonal_index(seasons, plain, past.periods)
+        seen = seen._replace(index=index)
+        if np.abs(index - before).mean() < _SETTLED:
+            break
     return dataclasses.replace(Model.textbook(seasons), effects=effects)
 
 
