@@ -359,3 +359,23 @@ def test_every_kind_of_terms_at_once():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ji.InputError, match=message):
         ji.plan(wide(np.ones((1, 9))), TERMS, key=KEY, **options)
+
+
+def test_a_coming_promotion_raises_the_levels_of_a_saved_plan(tmp_path):
+    paid = np.where(np.random.default_rng(3).random((ITEMS, KNOWN + 20)) < 0.1, 0.7, 1)
+    paid[:, KNOWN - 1] = 0.5  # A sale on everything, in the last week, is no faulty load.
+    means = 5 * MEANS * paid**-3
+    demand = drawn(means)
+    prices = wide(4 * paid).melt("item", var_name="week", value_name="tag")
+    options = {"key": KEY, "method": "following", "holdout": 0, "drivers": prices}
+    plan = ji.plan(wide(demand[:, :KNOWN]), TERMS, **options)
+    assert not any(note.startswith("Warning") for note in plan.notes)
+    (note,) = (note for note in plan.notes if note.startswith("10% off 'tag' sells"))
+    assert float(note.split()[4].rstrip("%")) == pytest.approx(100 * (0.9**-3 - 1), abs=2)
+
+    ji.save(tmp_path / "plan.jaxinv", plan)
+    ordered = levels(ji.load(tmp_path / "plan.jaxinv"), demand[:, : KNOWN + 5])
+    np.testing.assert_array_equal(ordered, levels(plan, demand[:, : KNOWN + 5]))
+    coming = means[:, KNOWN + 5 : KNOWN + 6 + LEAD].sum(1)
+    best = expected_cost(stats.poisson.ppf(0.9, coming), coming)
+    assert expected_cost(ordered, coming) < 1.5 * best

@@ -21,7 +21,7 @@ Terms: TypeAlias = Float[np.ndarray, "items periods terms"]
 
 # The usual value of a driver, and the level around a period, forget at these rates.
 _USUAL_RATE, _LEVEL_RATE = 0.025, 0.1
-# The variance of demand grows as this power of its mean: between Poisson's law and the gamma.
+# The variance of demand grows as this power of its mean: almost as in a gamma law.
 _POWER = 1.9
 # No error counts for more than so many standard deviations.
 _ERROR_LIMIT = 5.0
@@ -267,6 +267,12 @@ class DriverEffects(eqx.Module):
         shared = cls(scales, common, by_group, np.zeros(count)).shared(members)
         spread = _evidence(past, shared, 0 * shared).best_spread()
         return cls(scales, common, by_group, spread)
+
+    @property
+    def doubt(self) -> float:
+        """The power of its lift by which a period says less of the level than its sales suggest."""
+        moving = any(each.any() for each in (self.common, self.by_group, self.spread))
+        return (_POWER - 1) * moving
 
     def shared(self, members: Int[np.ndarray, " items"]) -> Float[np.ndarray, "items terms"]:
         """Return the effects that items have from the catalogue and their groups."""

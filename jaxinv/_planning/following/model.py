@@ -259,7 +259,8 @@ def features_of(
         np.pad(each.T.astype("float32"), ((padding(history), 0), (0, 0)), constant_values=fill)
         for each, fill in ((history.demand, np.nan), (index, 1), (forecast, 1), (most, 0))
     ]
-    return _describe(over_devices(_Series(*arrays), mesh, axis=1), strategy, model.rate)
+    doubt = np.array(0.0 if model.effects is None else model.effects.doubt)
+    return _describe(over_devices(_Series(*arrays), mesh, axis=1), strategy, model.rate, doubt)
 
 
 def outputs_of(
@@ -320,8 +321,11 @@ class _Past(NamedTuple):
     whole: Bool[Array, "..."]
 
 
-def _past(series: _Series, rate: Numeric) -> _Past:
-    """Return the sums before each period and after the last. Periods are the axis before rows."""
+def _past(series: _Series, rate: Numeric, doubt: Numeric) -> _Past:
+    """Return the sums before each period and after the last. Periods are the axis before rows.
+
+    A period whose index is above 1 counts less, by that index to the power of `doubt`.
+    """
     keep = 1 - jnp.concatenate([rate[None], jnp.asarray(_RATES + 3 * _ERROR_RATES)])[:, None]
     of_demand = np.arange(len(keep))[:, None] < _MEANS
 
@@ -333,9 +337,10 @@ def _past(series: _Series, rate: Numeric) -> _Past:
         added = jnp.vstack([jnp.tile(demand, (_MEANS, 1)), errors.repeat(len(_ERROR_RATES), 0)])
         # The first known period had no forecast, and so has no error.
         counts = known[None] & (of_demand | (old.known[None] > 0))
+        worth = jnp.maximum(index, 1)[None] ** -doubt
         new = _Past(
-            jnp.where(counts, keep * old.totals + added, old.totals),
-            jnp.where(counts, keep * old.weights + index[None], old.weights),
+            jnp.where(counts, keep * old.totals + worth * added, old.totals),
+            jnp.where(counts, keep * old.weights + worth * index[None], old.weights),
             jnp.where(known, old.known + 1, old.known),
             jnp.where(demand > 0, 0, jnp.where(known, old.since_sale + 1, old.since_sale)),
             jnp.where(known | (old.known == 0), 0, old.since_known + 1),
@@ -354,10 +359,10 @@ def _past(series: _Series, rate: Numeric) -> _Past:
 
 @program
 def _describe(
-    series: _Series, strategy: Strategy, rate: Numeric
+    series: _Series, strategy: Strategy, rate: Numeric, doubt: Numeric
 ) -> tuple[Forecast, Float[Array, "periods rows features"]]:
     """Return the forecast and the features before each period, and after the last."""
-    past = _past(series, rate)
+    past = _past(series, rate, doubt)
     smoothed = past.totals / (past.weights + 1e-12)
     level, means = smoothed[0], smoothed[1:_MEANS]
     # One imagined error of half the level keeps a new item from seeming certain.
