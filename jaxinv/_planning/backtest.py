@@ -13,10 +13,15 @@ from jaxinv._planning.following import fitting, training
 from jaxinv._planning.following.model import Model
 from jaxinv._planning.items import Items
 from jaxinv._planning.joint.history import JointHistory, is_joined, numbers_for
-from jaxinv._planning.replay import HistoryRun, LongRunMeans, long_run, on_history, stopped
+from jaxinv._planning.replay import HistoryRun, LongRunMeans, faded, long_run, on_history, rounded
 from jaxinv._planning.result import METHODS, Backtest, Trace
 from jaxinv._planning.settings import AUTO, FOLLOWING, STEADY, FitOptions
-from jaxinv._planning.steady.fitting import lives_before, steady_demand, with_sites_covered
+from jaxinv._planning.steady.fitting import (
+    chances_of_selling,
+    lives_before,
+    steady_demand,
+    with_sites_covered,
+)
 from jaxinv._planning.steady.tuning import SupplierChoice, best_constant_levels, tuned_levels
 from jaxinv._runtime.devices import side_by_side
 from jaxinv._tuning.starts.textbook import Forecast, LineLevels, Strategy
@@ -245,8 +250,8 @@ def _moving(
 def _steady(conditions: _Conditions, options: FitOptions) -> _Ordering:
     """Return what a steady plan, made anew at each origin, would have ordered.
 
-    As in `order`, an item that is new or has been revived gets the textbook's levels, and one that
-    has stopped selling since the plan is not stocked. Each item keeps the suppliers and the
+    As in `order`, an item that is new or has been revived gets the textbook's levels, and the
+    levels of one that has stopped selling fade. Each item keeps the suppliers and the
     inflation of its orders that it had at the first origin.
     """
     (seen, choice, shortage, spans), sampling = conditions, options.sampling
@@ -254,7 +259,7 @@ def _steady(conditions: _Conditions, options: FitOptions) -> _Ordering:
     for items, span in zip(seen, spans, strict=True):
         lives = lives_before(items, span.start, options)
         demand = steady_demand(items, lives.demand, options)
-        planned, task = demand.usable & (lives.after == 0), demand.task(shortage)
+        planned, task = demand.usable, demand.task(shortage)
         if strategy is None:
             found = best_constant_levels(items.for_steady_levels(), task, sampling)
             places = np.where(planned, found.choice.best, choice.best)
@@ -262,14 +267,20 @@ def _steady(conditions: _Conditions, options: FitOptions) -> _Ordering:
             levels = found.levels
         else:
             levels = tuned_levels(sampling, strategy, task.atoms, task.steps)
-        levels = with_sites_covered(items, strategy, levels, demand, planned)
-        parts += [(planned, levels)] * len(span)
+        ended, sold = lives.after > 0, np.zeros(len(items), bool)
+        levels = with_sites_covered(items, strategy, levels, demand, planned & ~ended)
+        for now in span:
+            parts.append((planned & ~(ended & sold), levels))
+            sold = sold | (items.history.demand[:, now] > 0)
     assert strategy is not None
     planned, levels = jax.tree.map(lambda *each: np.stack(each), *parts)
     when = range(spans[0].start, spans[-1].stop)
     textbook = fitting.whole_levels(Model.textbook(), seen[0], strategy, when.start, when, sampling)
+    silent = textbook.zero_run > 0
+    alive = np.where(silent, chances_of_selling(seen[0])[when.start : when.stop], 1)
+    levels = rounded(faded(levels, alive), silent * task.steps)
     levels = jax.tree.map(lambda *both: np.where(planned, *both), levels, textbook.levels)
-    return _Ordering(strategy, stopped(levels, textbook.zero_run > 0))
+    return _Ordering(strategy, levels)
 
 
 def _cover(

@@ -29,6 +29,11 @@ _OUTLAST = 1.5
 _OFF_SEASON = 0.5
 # If none of so many items sells, it is the business that is closed.
 _FEWEST_FOR_CLOSURE = 6
+# A chance of still selling that is below this counts as none.
+_NO_CHANCE = 0.001
+
+DOUBTFUL = "possibly discontinued"
+"""The flag of an item whose levels fade."""
 
 
 def unit_steps(demand: np.ndarray) -> np.ndarray:
@@ -91,8 +96,30 @@ def zero_runs(
     return np.pad(run * _implausible(telling, sales, zeros, pause, before), ((0, 0), (1, 0)))
 
 
+def chance_alive(runs: Int[np.ndarray, "periods rows"]) -> Float[np.ndarray, "periods rows"]:
+    """Return the chance that each item still sells, given its `zero_runs` by period.
+
+    It decays geometrically, as in Teunter, Syntetos and Babai (2011), but only once a run is
+    implausible. It halves with each further wait as long as the run was then, so an item that
+    sells seldom or in clumps fades slowly, whatever the length of a period.
+    """
+    begins = (runs > 0) & (np.diff(runs > 0, axis=0, prepend=False))
+    began = np.maximum.accumulate(begins * np.arange(len(runs))[:, None], axis=0)
+    wait = np.maximum(np.take_along_axis(runs, began, axis=0), 1)
+    chance = 0.5 ** (np.maximum(runs - wait + 1, 0) * (runs > 0) / wait)
+    return np.where(chance < _NO_CHANCE, 0, chance)
+
+
+def fading_note(run: int) -> str:
+    """Return why an item's levels are lowered."""
+    return (
+        f"No sale in the last {run:,} periods, so it may be discontinued, and its levels fade with "
+        "the chance that it still sells. Review it: say in the column active whether it does."
+    )
+
+
 def discontinued_note(run: int) -> str:
-    """Return why an item is not bought."""
+    """Return why a plan of features version 1 does not buy an item."""
     return (
         f"No sale in the last {run:,} periods, so it is taken as discontinued: nothing is bought "
         "for stock until the history shows a sale, or a forecast some demand."
@@ -162,7 +189,7 @@ def flag_cells(demand: np.ndarray, zero_run: np.ndarray) -> list[str]:
 
 def flag_cell(life: np.ndarray, ended: bool) -> str:
     """Return the `flags` of an item's selling life, as a plan's table has them."""
-    return ", ".join(["discontinued"] * bool(ended) + flags(life))
+    return ", ".join([DOUBTFUL] * bool(ended) + flags(life))
 
 
 def flags(series: np.ndarray) -> list[str]:

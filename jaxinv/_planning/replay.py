@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxinv._dynamics.period import Record
 from jaxinv._dynamics.scenarios import scored, standing_in
@@ -150,14 +150,14 @@ def rounded(levels: LineLevels, steps: Float[np.ndarray, " items"]) -> LineLevel
     return tuple(found)
 
 
-def stopped(levels: LineLevels, where: Bool[np.ndarray, "..."]) -> LineLevels:
-    """Return levels on the host that, `where` it is true, order only what is owed."""
+def faded(levels: LineLevels, share: Float[np.ndarray, "..."]) -> LineLevels:
+    """Return a `share` of levels on the host. Where it is 0, they order only what is owed."""
 
-    def zeroed(values: np.ndarray) -> np.ndarray:
-        return np.where(where & np.isfinite(values), 0, values)
+    def scaled(values: np.ndarray) -> np.ndarray:
+        return np.where(np.isfinite(values), share, 1).astype(values.dtype) * values + 0.0
 
     return tuple(
-        jax.tree.map(zeroed, line)._replace(cap=line.cap, threshold=line.threshold)
+        jax.tree.map(scaled, line)._replace(cap=line.cap, threshold=line.threshold)
         for line in levels
     )
 

@@ -173,7 +173,8 @@ class Plan(Displayed):
 
     - `status`: "planned"; "discontinued"; or, with no rule, "too little history" (under 8 periods
       if steady), "no demand" or "failed". `note` gives the reason, and any sales or periods that
-      were left out.
+      were left out. An item that has stopped selling stays planned: it is flagged as "possibly
+      discontinued", and its levels fade.
     - `method`, `policy`, `supplier`, `fast_supplier`, `slow_supplier`: the rule from
       `jaxinv.policies`, and whom it orders from.
     - `level`, `fast_level`, `slow_level`, `cap`, `reorder_point`, `order_up_to`: its parameters.

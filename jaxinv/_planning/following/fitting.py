@@ -96,7 +96,7 @@ def _status(
     elif not expected and not known.any():
         status, note = columns.NO_DEMAND, "Demand was zero in every period."
     elif zero_run:
-        status, note = columns.DISCONTINUED, diagnostics.discontinued_note(zero_run)
+        note = diagnostics.fading_note(zero_run)
     elif choked:
         note = "Demand exceeds the capacity, so backlog grows and the cost with it."
     elif len(known) < diagnostics.FEWEST_PERIODS:

@@ -21,7 +21,7 @@ from jaxinv._planning.following import forecasts
 from jaxinv._planning.following.drivers import DriverEffects, DriverScales, Observed
 from jaxinv._planning.following.forecasts import Season, seasonal_index
 from jaxinv._planning.items import ItemHistory
-from jaxinv._planning.replay import Sampling, stopped
+from jaxinv._planning.replay import Sampling, faded
 from jaxinv._planning.sites.echelons import EchelonTerms
 from jaxinv._runtime.arrays import Numeric, running_sums
 from jaxinv._runtime.compiling import program
@@ -116,8 +116,8 @@ class MovingLevels(NamedTuple):
     """What a model gives, by period and item. Each entry depends only on the demand before it.
 
     Attributes:
-        zero_run: For how long the item has not sold, where that means that it is discontinued, and
-            otherwise 0. A discontinued item expects no demand, and is not stocked.
+        zero_run: For how long the item has not sold, where that is implausible, and otherwise
+            0. Its expected demand and its levels are then multiplied by `still_selling`.
     """
 
     forecast: Forecast
@@ -148,17 +148,19 @@ def moving_levels(
 
     count = len(history.demand)
     forecast, levels = in_chunks(of, count, chunk_size(history, sampling.mesh), axis=1)
-    run = discontinued(model, history, strategy.stocks.pipeline_length, origin)[np.array(when)]
+    runs = discontinued(model, history, strategy.stocks.pipeline_length, origin)
+    run, alive = (each[np.array(when)] for each in (runs, still_selling(model, runs)))
     if echelons is not None:
         run = np.where(echelons.tree.supplying((run == 0).T & (forecast.level > 0).T).T, 0, run)
-    forecast = forecast._replace(level=np.where(run > 0, 0, forecast.level))
+    alive = np.where(run > 0, alive, 1).astype(forecast.level.dtype)
+    forecast = forecast._replace(level=alive * forecast.level)
     if echelons is not None:
         mean, std = (each * forecast.far * (forecast.level > 0) for each in forecast[:2])
         levels = echelons.covering(strategy, levels, mean, std)
     if strategy.slow.terms.plain:
         # Demand is never negative, so the last level cannot be. Only lots make up for one that is.
         levels = *levels[:-1], levels[-1]._replace(level=np.maximum(levels[-1].level, 0))
-    return MovingLevels(forecast, stopped(levels, run > 0), run)
+    return MovingLevels(forecast, faded(levels, alive), run)
 
 
 def levels_under(
@@ -189,6 +191,11 @@ def discontinued(
         season = seasonal_index(model.seasons, history.take(rows).before(origin), history.periods)
         found[rows] = diagnostics.zero_runs(demand[rows], season)
     return np.where(history.foreseen(lead_time), 0, found.T)
+
+
+def still_selling(model: Model, runs: np.ndarray) -> Float[np.ndarray, "periods+1 items"]:
+    """Return the chance that each item is alive. In version 1, any of the `runs` was its end."""
+    return diagnostics.chance_alive(runs) if model.features_version > 1 else 1.0 * (runs == 0)
 
 
 def chunk_size(history: ItemHistory, mesh: Mesh | None) -> int:

@@ -76,7 +76,7 @@ def order(
         history: The demand since the plan, read as the plan's history was. It may start earlier,
             and then corrects what the plan remembers. A plan that follows demand sets this
             period's levels from both. Under any plan, items that were new or had too little
-            history get a rule, and one that has stopped selling is bought only for its backlog.
+            history get a rule, and the levels of one that has stopped selling fade.
             Without a history or a later `today`, the levels are those of the plan's table.
         in_stock, forecast: As in `plan`, up to date. Columns that `plan` read are read again.
         drivers: As in `plan`. The plan remembers its own, so the periods since will do. For each

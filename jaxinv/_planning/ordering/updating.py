@@ -27,16 +27,20 @@ from jaxinv._planning.ordering.remembering import joined_to_plan
 from jaxinv._planning.replay import Sampling
 from jaxinv._planning.result import Plan
 from jaxinv._planning.rows import named_rule
-from jaxinv._planning.settings import FOLLOWING, PlanSettings
+from jaxinv._planning.settings import STEADY, PlanSettings
 from jaxinv._planning.sites.hubs import with_hubs
+from jaxinv._planning.steady.fitting import chances_of_selling
 from jaxinv._planning.terms import Item
 from jaxinv._runtime.errors import InputError
 from jaxinv._tuning.starts.textbook import Strategy
+from jaxinv.policies._inflated import Inflated, rule_of
 
 # A later history can give these items a rule. Any other status was set by the user or by an error.
 REVISED = columns.DISCONTINUED, columns.NO_DEMAND, columns.TOO_SHORT
 # Fewer periods than these say little of an item's level and spread.
 _FEWEST_ALONE = 13
+_FADING = {"R", *(side + x for side in ("", "fast_", "slow_") for x in ("level", "s", "S"))}
+_REVIVED = "The plan lowered its levels for want of sales, so these are textbook levels."
 _SHARED = {"dates", "decimal", "period_length"}
 
 
@@ -118,7 +122,7 @@ def _too_short(plan: Plan, periods: int) -> list[str]:
     cycles = [season.cycle for season in plan.model.seasons if season.pool == "item"]
     needed = max(round(2 * max(cycles, default=0)), _FEWEST_ALONE)
     had = plan.table["periods"].fillna(0).max() if "periods" in plan.table else 0
-    if plan.method != FOLLOWING or not periods < min(needed, had):
+    if plan.method == STEADY or not periods < min(needed, had):
         return []
     lost = "the items' own seasons are lost" if cycles else "the levels are rough"
     return [
@@ -149,7 +153,7 @@ def updated(
     """
     catalogue, places, strategy = planned.catalogue, planned.places, planned.strategy
     items = at_face_value(plan.model, planned.items)
-    if ahead > 0 and plan.method == FOLLOWING:
+    if ahead > 0 and plan.method != STEADY:
         items = _moved_on(items, ahead)
     history, sampling = items.history, Sampling(len(items))
     with sampling.computing():
@@ -161,13 +165,16 @@ def updated(
 
     lives = Lifecycles.of(items.settings, catalogue.items)
     peaks = inherited_peaks(lives, catalogue, items)
+    fading = plan.model.features_version > 1
+    silence = diagnostics.fading_note if fading else diagnostics.discontinued_note
+    alive = chances_of_selling(items) if plan.method == STEADY and silent.any() else None
 
     def following(item: Item, note: str = "") -> StoredRule:
         if (k := numbers[item]) in items.errors:
             return StoredRule(item, columns.FAILED, items.errors[k], suppliers)
         if not forecast.level[k] and np.isnan(history.demand[k]).all():
             return StoredRule(item, columns.TOO_SHORT, "No period's demand is known.", suppliers)
-        note = diagnostics.discontinued_note(silent[k]) if silent[k] else note
+        note = silence(silent[k]) if silent[k] else note
         policy = named_rule(items, places[k], levels, k)
         rule = StoredRule.of(item, items.terms[k].terms, policy, steps[k])
         mean, std = (float(each[k] * forecast.far[k]) for each in forecast[:2])
@@ -178,20 +185,31 @@ def updated(
     for rule, flags in zip(rules, plan.table.get("flags", [""] * len(rules)), strict=True):
         if (k := numbers.get(rule.item)) is None:
             stale = "It is not in the history, so its levels are the plan's."
-            found.append(rule._replace(remark=stale * (plan.method == FOLLOWING)))
+            found.append(rule._replace(remark=stale * (plan.method != STEADY)))
             continue
         unplanned.pop(rule.item, None)
         sold = bool(np.nansum(history.demand[k, since:]))
         flagged = columns.DISCONTINUED in str(flags)
-        if plan.method == FOLLOWING and rule.status in (columns.PLANNED, *REVISED):
+        if plan.method != STEADY and rule.status in (columns.PLANNED, *REVISED):
             ended = "The plan took it for discontinued." * (rule.status == columns.DISCONTINUED)
             found.append(following(rule.item, ended))
         elif rule.item in renewed and rule.status in (columns.PLANNED, columns.FAILED, *REVISED):
             note = "More is known of it than the plan knew, so these are textbook levels."
-            found.append(following(rule.item, note * (plan.method != FOLLOWING)))
+            found.append(following(rule.item, note * (plan.method == STEADY)))
         elif rule.status == columns.TOO_SHORT or (rule.status in REVISED and (sold or coming[k])):
             note = f"The plan's status is {rule.status!r}, so these are textbook levels."
             found.append(following(rule.item, "It has sold since the plan. " * sold + note))
+        elif fading and flagged and rule.status == columns.PLANNED and not silent[k]:
+            # The plan's levels have faded, so they no longer suit an item that proves alive.
+            revived = sold or coming[k]
+            found.append(following(rule.item, _REVIVED) if revived else rule)
+        elif fading and alive is not None and rule.status == columns.PLANNED and silent[k]:
+            then = alive[min(since, history.periods), k] if flagged else 1
+            if flagged and sold:
+                found.append(following(rule.item))
+            else:
+                share = min(alive[-1, k] / then, 1) if then else 1
+                found.append(_faded(rule, share)._replace(remark=silence(silent[k])))
         # One that the plan itself flagged is "planned" only because the user made it so.
         elif rule.status == columns.PLANNED and silent[k] and (sold or not flagged):
             found.append(following(rule.item))
@@ -205,6 +223,20 @@ def updated(
     listed |= items.tree.supplying(listed & np.isin(np.arange(len(items)), [*unplanned.values()]))
     new = [item for item, k in unplanned.items() if listed[k]]
     return found + [following(item, "It is new since the plan.") for item in new]
+
+
+def _faded(rule: StoredRule, share: float) -> StoredRule:
+    """Return `rule` with a `share` of its levels, its reorder points and its mean."""
+    assert rule.policy is not None
+    own, step = rule_of(rule.policy), rule.step if rule.step > 0 else 1e-6
+    given = own.parameters()
+    scaled = {k: step * round(share * given[k] / step) for k in given.keys() & _FADING}
+    for point in scaled.keys() & {"s", "fast_s", "slow_s"}:
+        scaled[point] = min(scaled[point], scaled[point[:-1] + "S"] - step)
+    policy = type(own)(**given | scaled)
+    if isinstance(rule.policy, Inflated):
+        policy = Inflated(policy, rule.policy.factors)
+    return rule._replace(policy=policy, mean=share * rule.mean)
 
 
 def _moved_on(items: Items, periods: int) -> Items:

@@ -17,7 +17,7 @@ from jaxinv._planning.columns import Cells
 from jaxinv._planning.diagnostics import FEWEST_PERIODS, SellingLives
 from jaxinv._planning.following.model import Model
 from jaxinv._planning.items import Items
-from jaxinv._planning.replay import LongRunMeans, Sampling, on_history, rounded
+from jaxinv._planning.replay import LongRunMeans, Sampling, faded, on_history, rounded
 from jaxinv._planning.rows import Fitted
 from jaxinv._planning.service import CATALOGUE, ServiceTargets, Shortfall
 from jaxinv._planning.settings import STEADY, FitOptions
@@ -136,15 +136,29 @@ def fit_steady(items: Items, options: FitOptions) -> Fitted:
     fitted, service = demand.distributions, _shortfall(found.long_run, demand.distributions.mean)
     strategy = items.strategy(found.choice.best).at(shortage)
     levels = with_sites_covered(items, strategy, found.levels, demand, wanted & ~ended)
+    if ended.any():
+        alive = np.where(ended, chances_of_selling(items)[-1], 1)
+        levels = rounded(faded(levels, alive), demand.steps * ended)
     rule = found.choice, shortage, levels, demand.steps
     return Fitted(STEADY, Model.textbook(), *rule, fitted, fitted.mean, service, cells)
+
+
+def chances_of_selling(items: Items) -> Float[np.ndarray, "periods+1 items"]:
+    """Return the share of its steady levels that each item keeps, if nothing else speaks for it.
+
+    As in a selling life, unknown periods after the last sale count, unless it was out of stock.
+    """
+    history = items.history
+    unsold = ~np.logical_or.accumulate(history.demand[:, ::-1] > 0, axis=1)[:, ::-1]
+    demand = np.where(unsold & history.in_stock, 0, history.demand)
+    return diagnostics.chance_alive(diagnostics.zero_runs(diagnostics.while_open(demand)).T)
 
 
 def _status(
     error: str | None, observed: np.ndarray, periods: int, before: int, after: int
 ) -> Cells:
     """Return an item's status, flags, number of known periods and note."""
-    status, note = columns.DISCONTINUED if after else columns.PLANNED, ""
+    status, note = columns.PLANNED, ""
     if error:
         status, note = columns.FAILED, error
     elif periods < FEWEST_PERIODS:
@@ -152,7 +166,7 @@ def _status(
     elif not np.nansum(observed):
         status, note = columns.NO_DEMAND, "Demand was zero in every period."
     notes = [
-        f"No sale in the last {after:,} periods; the row describes those before." * bool(after),
+        f"{diagnostics.fading_note(after)} Its mean is of the periods before." * bool(after),
         note,
         f"The {before:,} periods before its first sale were left out, as before a launch."
         * bool(before),
@@ -197,7 +211,7 @@ def _rules(
     if items.targets is None:
         return _Rules(best_constant_levels(items, demand.task(real), sampling), real, errors)
 
-    # A discontinued item has no part in a shared target.
+    # An item that may be discontinued has no part in a shared target.
     (least, pool, shortage), wanted = items.targets, wanted & able
     pool = np.where(wanted & ~ended, pool, len(items) + np.arange(len(items)))
     targets = ServiceTargets(least * wanted[:, None], pool, shortage)
