@@ -37,7 +37,7 @@ def plan(
         str | None, takes("FILE.html", "Also write a page with the backtest and the dearest items.")
     ] = None,
     method: Annotated[
-        str, takes("auto|following|steady", "Whether levels move with demand; auto backtests both.")
+        str, takes("METHOD", "following, smoothing or steady levels; auto backtests all three.")
     ] = "auto",
     item: Annotated[
         list[str] | None, takes("COLUMN", "Names the item. Repeat it for several columns.")

@@ -1,6 +1,5 @@
 """The backtesting stage: each method is fitted at several origins, on what came before alone."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from jaxinv._planning.items import Items
 from jaxinv._planning.joint.history import JointHistory, is_joined, numbers_for
 from jaxinv._planning.replay import HistoryRun, LongRunMeans, faded, long_run, on_history, rounded
 from jaxinv._planning.result import METHODS, Backtest, Trace
-from jaxinv._planning.settings import AUTO, FOLLOWING, STEADY, FitOptions
+from jaxinv._planning.settings import AUTO, FOLLOWING, SMOOTHING, STEADY, FitOptions
 from jaxinv._planning.steady.fitting import (
     chances_of_selling,
     lives_before,
@@ -28,19 +27,14 @@ from jaxinv._tuning.starts.textbook import Forecast, LineLevels, Strategy
 from jaxinv.policies._levels import Levels
 
 _ORIGINS = 3
-_USUAL_PERIODS, _FEWEST_PERIODS, _FEWEST_BEFORE = 39, 6, 16
+_USUAL_WEEKS, _FEWEST_PERIODS, _FEWEST_BEFORE = 39, 6, 16
 _COVERS = 0.5, 1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 7, 10, 14, 20, 30
-# "Periods of cover" multiplies the mean of so many periods, or of two lead times if that is more.
-_COVER_WINDOW = 13
+# "Periods of cover" multiplies the mean of so many weeks, or of two lead times if that is more.
+_COVER_WEEKS = 13
 # The best cover is sought on so many items at most.
 _COVER_SAMPLE = 4096
 _TRACES, _TRACED_PERIODS = 8, 156
-# A saving is clear if it is twice its standard error, or if it is this large and above it.
-_LARGE_SAVING = 0.08
-# With more items than this, levels follow demand unless that is clearly dearer.
-_MANY_ITEMS = 200
-# Without a backtest, demand is taken to move if flagged items have this share of it.
-_FLAGGED_SHARE = 0.3
+_SINGLE = " single"
 
 
 class _Conditions(NamedTuple):
@@ -66,9 +60,9 @@ class RollingBacktest(NamedTuple):
     """What each method did in the periods that count.
 
     Attributes:
-        runs: By method. "single" is the method "following" with each item's best single supplier.
+        runs: By method. Those whose levels move come again with each item's best single supplier.
         orderings: By method, from the first origin on.
-        predicted: What the first levels of "following" were expected to cost.
+        predicted: Gives what the first levels of a method were expected to cost.
         forecast: That of exponential smoothing, from the first origin on.
         rerun: Runs other levels through the same periods, in the same way.
     """
@@ -78,7 +72,7 @@ class RollingBacktest(NamedTuple):
     orderings: Mapping[str, _Ordering]
     origins: list[int]
     cover: float
-    predicted: LongRunMeans | None
+    predicted: Callable[[str], LongRunMeans]
     forecast: Forecast
     rerun: Callable[[Strategy, LineLevels], HistoryRun]
 
@@ -86,18 +80,6 @@ class RollingBacktest(NamedTuple):
     def demand(self) -> Float[np.ndarray, "periods items"]:
         """That of each row's own customers, in the periods that count."""
         return self.items.customers[:, -len(self.runs[STEADY].cost) :].T
-
-    def saving(self) -> tuple[float, float]:
-        """Return what following saved on steady levels, as a share of their cost, and its error.
-
-        An item with a peak that no other item matches is left out, or that one cell could decide.
-        """
-        history = self.items.history
-        cut = self.items.tempered(history.periods).history.demand < history.demand
-        base, following = (self.runs[k].cost[:, ~cut.any(axis=1)] for k in (STEADY, FOLLOWING))
-        blocks = [part.sum(0, float) for part in np.array_split(base - following, _ORIGINS)]
-        savings, total = np.concatenate(blocks), base.sum(dtype=float) or 1.0
-        return savings.sum() / total, savings.std(ddof=1) * math.sqrt(len(savings)) / total
 
     def columns(self, method: str) -> dict[str, np.ndarray]:
         """Return the figures of each item, for the table of a plan that uses `method`."""
@@ -109,11 +91,12 @@ class RollingBacktest(NamedTuple):
             fill_rate = np.maximum(1 - unmet, 0)
             if name in METHODS:
                 found |= {f"rolling_{name}_cost": cost, f"rolling_{name}_fill_rate": fill_rate}
-            if method == FOLLOWING and name in (FOLLOWING, "single"):
-                prefix = "backtest" if name == FOLLOWING else "backtest_single"
+            if method != STEADY and name in (method, method + _SINGLE):
+                prefix = "backtest" if name == method else "backtest_single"
                 found[f"{prefix}_cost"] = cost + price * units / np.maximum(periods, 1)
                 found[f"{prefix}_fill_rate"] = fill_rate
-        if method == FOLLOWING and (predicted := self.predicted) is not None:
+        if method != STEADY:
+            predicted = self.predicted(method)
             alone = predicted.deliveries.any(1) & ~self.items.tree.joined
             bought = np.where(alone, predicted.deliveries.sum(1), np.nan)
             found["backtest_periods"] = periods
@@ -152,11 +135,12 @@ def backtest(items: Items, options: FitOptions) -> RollingBacktest | None:
     Suppliers and the multipliers of targets are found once, at the first origin. Every method pays
     the same multipliers, so that their costs compare.
     """
-    items = items.latest(options.recent if options.method == FOLLOWING else None)
+    moving = options.method not in (AUTO, STEADY)
+    items = items.latest(options.recent if moving else None)
     options = options._replace(sampling=options.sampling._replace(quick=True))
     history, sampling, settling = items.history, options.sampling, items.stocks.pipeline_length + 1
-    counted = _counted_periods(history.periods, settling - 1, options.holdout)
-    learnable = options.method == FOLLOWING or training.steps_for(history.demand)
+    counted = _counted_periods(items, options.holdout)
+    learnable = moving or training.steps_for(history.demand)
     wanted = learnable or options.baseline_cover is not None
     if not (counted and wanted and np.nansum(history.demand[:, -counted:])):
         return None
@@ -183,7 +167,7 @@ def backtest(items: Items, options: FitOptions) -> RollingBacktest | None:
     # Every method orders together in the same way, as tuned before the first origin.
     numbers, when = None, range(start, history.periods)
     if is_joined(items):
-        numbers = numbers_for(shared, model, orderings["smoothing"].strategy, start, sampling)
+        numbers = numbers_for(shared, model, orderings[SMOOTHING].strategy, start, sampling)
 
     def run(strategy: Strategy, levels: LineLevels) -> HistoryRun:
         if numbers is None:
@@ -196,18 +180,20 @@ def backtest(items: Items, options: FitOptions) -> RollingBacktest | None:
         return HistoryRun(*(each[settling:] for each in found))
 
     runs = {name: run(*ordering) for name, ordering in orderings.items()}
-    predicted = None
-    if options.may_follow:
-        strategy, levels = orderings[FOLLOWING]
+
+    def predicted(method: str) -> LongRunMeans:
+        strategy, levels = orderings[method]
         expected, levels = jax.tree.map(lambda a: a[0], (forecast, levels))
         atoms = fitting.distributions_under(expected, first.history.before(start)).atoms
-        predicted = long_run(sampling, strategy, levels, atoms)
+        return long_run(sampling, strategy, levels, atoms)
+
     return RollingBacktest(items, runs, orderings, origins, cover, predicted, forecast, run)
 
 
-def _counted_periods(periods: int, lead_time: int, holdout: int | None) -> int:
+def _counted_periods(items: Items, holdout: int | None) -> int:
     """Return how many of the last periods a backtest counts; 0 if the history is too short."""
-    usual = min(max(_USUAL_PERIODS, 4 * lead_time), periods // 3)
+    periods, lead_time = items.history.periods, items.stocks.pipeline_length
+    usual = min(max(items.settings.periods_in(_USUAL_WEEKS), 4 * lead_time), periods // 3)
     counted = min(usual if holdout is None else holdout, periods - lead_time - 1 - _FEWEST_BEFORE)
     return counted if counted >= (_FEWEST_PERIODS if holdout is None else _ORIGINS) else 0
 
@@ -218,10 +204,11 @@ def _moving(
     """Return the orderings whose levels move, the forecast of smoothing, and the first model."""
     seen, choice, shortage, spans = conditions
     best, single = (seen[0].strategy(places).at(shortage) for places in choice[:2])
-    trained, strategies, parts = options.may_follow, {"smoothing": best}, []
-    fitted = []
-    if trained:
-        strategies |= {FOLLOWING: best} | ({} if best.single.all() else {"single": single})
+    trained, parts, fitted = options.may_follow, [], []
+    methods = [SMOOTHING, *[FOLLOWING] * trained]
+    strategies = dict.fromkeys(methods, best)
+    if options.method != STEADY and not best.single.all():
+        strategies |= {name + _SINGLE: single for name in methods}
     for k, (items, span) in enumerate(zip(seen, spans, strict=True)):
         model = fitting.fit_model(
             items.tempered(span.start),
@@ -231,7 +218,7 @@ def _moving(
             options.sampling,
             trained=trained,
         )
-        models = dict.fromkeys(strategies, model) | {"smoothing": Model.textbook(model.seasons)}
+        models = {x: model.untrained if x.startswith(SMOOTHING) else model for x in strategies}
         when = span.start, span, options.sampling
         found = {
             name: fitting.whole_levels(models[name], items, strategy, *when)
@@ -242,9 +229,9 @@ def _moving(
         options.progress("Backtesting", (k + 1) / (_ORIGINS + 1))
     joined = jax.tree.map(lambda *each: np.concatenate(each), *parts)
     orderings = {name: _Ordering(each, joined[name].levels) for name, each in strategies.items()}
-    if trained:
-        orderings.setdefault("single", orderings[FOLLOWING])
-    return orderings, joined["smoothing"].forecast, fitted[0]
+    for name in methods * (options.method != STEADY):
+        orderings.setdefault(name + _SINGLE, orderings[name])
+    return orderings, joined[SMOOTHING].forecast, fitted[0]
 
 
 def _steady(conditions: _Conditions, options: FitOptions) -> _Ordering:
@@ -295,30 +282,31 @@ def _cover(
     demand, start, span = items.history.demand, spans[0].start, spans[-1].stop - spans[0].start
     rows = np.unique(np.linspace(0, len(items) - 1, _COVER_SAMPLE).astype(int))
     before = np.pad(demand[rows, :start], ((0, 0), (span, 0)), constant_values=np.nan)
-    mean = _moving_mean(before, _COVER_WINDOW, range(start, start + span))
+    window = items.settings.periods_in(_COVER_WEEKS, least=3)
+    mean = _moving_mean(before, window, range(start, start + span))
     chosen, costs = items.candidates.chosen(choice.best), {}
     sides = [chosen.slow, chosen.fast][: 1 + np.any(chosen.slow != chosen.fast)]
     strategies = [items.strategy(places).at(shortage) for places in sides]
     for k, strategy in enumerate(each.take(rows) for each in strategies):
-        covered = _covering(before, strategy, range(start, start + span), like)
+        covered = _covering(before, strategy, range(start, start + span), window, like)
         for cover in _COVERS if options.baseline_cover is None else [options.baseline_cover]:
             past = covered(cover), Forecast.steady(mean, mean / 2), before[:, -span:].T
             cost = on_history(options.sampling, strategy, *past).cost
             costs[k, cover] = cost[items.stocks.pipeline_length + 1 :].sum(dtype=float)
     k, cover = min(costs, key=costs.__getitem__)
-    levels = _covering(demand, strategies[k], range(start, start + span), like)(cover)
+    levels = _covering(demand, strategies[k], range(start, start + span), window, like)(cover)
     return cover, _Ordering(strategies[k], levels)
 
 
 def _covering(
-    demand: np.ndarray, strategy: Strategy, when: range, like: LineLevels
+    demand: np.ndarray, strategy: Strategy, when: range, window: int, like: LineLevels
 ) -> Callable[[float], LineLevels]:
     """Return the base-stock levels as a function of the periods of cover.
 
     They have the same fields as the levels `like`, so that one compiled program replays both.
     """
     lead_time, steps = strategy.lead_times[1], diagnostics.unit_steps(demand[:, : when.start])
-    mean = _moving_mean(demand, max(_COVER_WINDOW, 2 * int(lead_time.max())), when)
+    mean = _moving_mean(demand, max(window, 2 * int(lead_time.max())), when)
     never, halfway = np.full(len(demand), np.inf), strategy.slow.terms.least / 2 + 0 * steps
 
     def levels(cover: float) -> LineLevels:
@@ -337,42 +325,3 @@ def _moving_mean(demand: np.ndarray, window: int, when: range) -> np.ndarray:
     sums = [np.pad(np.nancumsum(a.T, 0), ((1, 0), (0, 0))) for a in (demand, 0 * demand + 1)]
     units, count = (each[now] - each[np.maximum(now - window, 0)] for each in sums)
     return np.maximum(units, 0) / np.maximum(count, 1)
-
-
-def choose_method(
-    items: Items, tested: RollingBacktest | None, options: FitOptions
-) -> tuple[str, str]:
-    """Return the method of the plan, and the reason for it."""
-    if options.method != AUTO:
-        return options.method, f"The method {options.method!r} was asked for."
-    if options.recent:
-        return STEADY, "Steady levels were used, since `recent` asks for a steady fit."
-    # A history that is too small to learn from is backtested only for the sake of a baseline.
-    if tested is not None and training.steps_for(tested.items.history.demand):
-        return _by_backtest(tested)
-    return _by_flags(items.tempered(items.history.periods).latest().customers)
-
-
-def _by_backtest(tested: RollingBacktest) -> tuple[str, str]:
-    saving, error = tested.saving()
-    found = (
-        f"In the backtest, following demand cost {abs(saving):.1%} "
-        f"{'less' if saving > 0 else 'more'} than steady levels (standard error {error:.1%})"
-    )
-    if saving > 2 * error or saving > max(_LARGE_SAVING, error):
-        return FOLLOWING, f"{found}, so the levels follow demand."
-    if len(tested.items) > _MANY_ITEMS and -saving < 0.02 + 2 * error:
-        return FOLLOWING, f"{found}. That is no clear loss, and among so many items some will move."
-    return STEADY, f"{found}. That is no clear gain, so the levels are steady."
-
-
-def _by_flags(demand: np.ndarray) -> tuple[str, str]:
-    if not training.steps_for(demand):
-        return STEADY, "The history is too small to learn from, so the levels are steady."
-    volumes = np.nansum(demand, axis=1)
-    flagged = np.array(diagnostics.flag_cells(demand, diagnostics.zero_runs(demand)[:, -1])) != ""
-    share = volumes[flagged].sum() / (volumes.sum() or 1)
-    found = f"There is no backtest to choose by. Items with flags have {share:.0%} of demand"
-    if share >= _FLAGGED_SHARE:
-        return FOLLOWING, f"{found}, so the levels follow demand."
-    return STEADY, f"{found}, so the levels are steady."

@@ -28,12 +28,13 @@ from jaxinv._io.tables.sources import Source
 from jaxinv._model import checks
 from jaxinv._planning.ahead import amending
 from jaxinv._planning.ahead.drivers import DriverSource, column_names, missing_ahead
-from jaxinv._planning.backtest import RollingBacktest, backtest, choose_method
+from jaxinv._planning.backtest import RollingBacktest, backtest
 from jaxinv._planning.catalogue import Catalogue, read_catalogue
 from jaxinv._planning.checking import suspects
 from jaxinv._planning.checking.levels import check_levels
 from jaxinv._planning.columns import version_of
 from jaxinv._planning.diagnostics import FEWEST_PERIODS
+from jaxinv._planning.following.choosing import choose_method, chosen_ahead
 from jaxinv._planning.following.driver_notes import driver_notes
 from jaxinv._planning.following.fitting import fit_following
 from jaxinv._planning.following.model import Model
@@ -45,7 +46,7 @@ from jaxinv._planning.replay import Sampling
 from jaxinv._planning.result import Plan, all_columns, tabulated
 from jaxinv._planning.rows import Fitted, rows_of
 from jaxinv._planning.service import CATALOGUE, IMPLIED, ITEM
-from jaxinv._planning.settings import AUTO, FOLLOWING, STEADY, FitOptions, PlanSettings
+from jaxinv._planning.settings import AUTO, FOLLOWING, SMOOTHING, STEADY, FitOptions, PlanSettings
 from jaxinv._planning.sites.hubs import with_hubs
 from jaxinv._planning.sourcing.document import stated_terms
 from jaxinv._planning.sourcing.reading import read_supply
@@ -165,8 +166,9 @@ def plan(
             price; `volume` is what a unit takes of a shared container. A lead time may have a
             unit, as in "21 days", and is rounded up to periods.
         key: The source of all randomness.
-        method: "following" trains levels that move with demand; "steady" fits one distribution to
-            each item for all time; "auto" chooses by a rolling backtest, and says why.
+        method: "following" trains levels that move with demand; "smoothing" moves them by the
+            textbook's rule, untrained; "steady" fits one distribution to each item for all time;
+            "auto" chooses among the three by a rolling backtest, and says why.
         item: The column or columns that name an item; "" makes all rows one item. Like `period`
             and `demand`, it is guessed where there is no doubt.
         site: The column of sites, for terms that have the table `sites`. An item gets a row at
@@ -201,8 +203,8 @@ def plan(
             where it serves most for its cost.
         recent: Fit only so many of the latest periods. With it, "auto" is "steady".
         holdout: The last periods, on which to backtest; 0 for none. The plan itself is fitted
-            with them. By default the rolling backtest takes 39 or four lead times, and a steady
-            item's own backtest 13; less of a short history.
+            with them. By default the rolling backtest takes 39 weeks (at least 12 periods) or four
+            lead times, and a steady item's own backtest 13 weeks; less of a short history.
         baseline_cover: What you do today: order up to the lead time and so many more periods of
             recent mean demand. The backtest runs that in place of the best cover, and the report
             compares it with the plan in yearly cost, stock value and service.
@@ -256,7 +258,7 @@ def plan(
         >>> ji.order(plan, stock)["depot.order"].tolist()
         [3.0]
     """
-    method = checks.choice("method", method, (AUTO, FOLLOWING, STEADY))
+    method = checks.choice("method", method, (AUTO, FOLLOWING, SMOOTHING, STEADY))
     service_by = checks.choice("service_by", service_by, (ITEM, CATALOGUE))
     key, progress, mesh = checked_key(key), progress or silent, mesh_of(devices)
     if recent is not None:
@@ -299,9 +301,9 @@ def plan(
         # Only now, so that no borrowed demand is scored twice.
         if (lent := amending.lent(inputs.settings, inputs.catalogue)) is not inputs.catalogue:
             items = clean(lent, inputs.settings, planning=True)
-        items = items if method == FOLLOWING else items.for_steady_levels()
-        fit = fit_following if method == FOLLOWING else fit_steady
-        fitted = fit(items, options.part(0.5 * bool(tested), 0.85))
+        items = items.for_steady_levels() if method == STEADY else items
+        fit = fit_steady if method == STEADY else fit_following
+        fitted = fit(items, options._replace(method=method).part(0.5 * bool(tested), 0.85))
         return _report(_Findings(inputs, items, tested, reason, fitted), options.part(0.85, 1))
 
 
@@ -404,11 +406,13 @@ def _report(findings: _Findings, options: FitOptions) -> Plan:
     settings = dataclasses.replace(settings, joint=fitted_numbers(items, fitted, options.sampling))
     notes += [_SITES_NOTE] * (items.echelons is not None)
     if IMPLIED in table:
-        notes.append(_SERVICE_NOTE.format(_BY[settings.service_by], _REACHED[method]))
+        reached = _REACHED[STEADY if method == STEADY else FOLLOWING]
+        notes.append(_SERVICE_NOTE.format(_BY[settings.service_by], reached))
     summary = None
     if tested is not None:
-        answers = answer(tested, method, options)
-        summary = dataclasses.replace(tested.summary(method, catalogue.periods), answers=answers)
+        answers, chosen = answer(tested, method, options), chosen_ahead(tested, options)
+        summary = tested.summary(method, catalogue.periods)
+        summary = dataclasses.replace(summary, answers=answers, chosen=chosen)
     elif options.baseline_cover is not None:
         notes.append("The history is too short for a backtest, so baseline_cover was not compared.")
     options.progress("Writing the rules", 1.0)

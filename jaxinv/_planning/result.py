@@ -40,11 +40,12 @@ _TEXT = {"status", "policy", "flags", "note", "distribution", "single_supplier",
 _TEXT |= {"gap_note", "unmet_demand", "method", "last_period", "period_length", *ROLES.values()}
 _BY_ITEM = {
     "following": "in the same periods; each counts alike, whatever it sells",
+    "smoothing": "in the same periods; each counts alike, whatever it sells",
     "steady": "each with its own rule in its last periods only; each counts alike",
 }
 _SMOOTHING = {
-    "following": "The plan starts from smoothing, so training added nothing here: expect about "
-    "what a well-kept smoothing forecast with a safety stock gives, and no saving over one.",
+    "following": "The plan starts from smoothing, so training added nothing here: expect no saving "
+    "over it. The method 'smoothing' leaves the training out.",
     "steady": "That suggests that demand moves: plan again often, or use the method 'following', "
     "which starts from smoothing.",
 }
@@ -116,6 +117,14 @@ class Trace:
     inventory: Float[np.ndarray, " history"]
 
 
+@dataclasses.dataclass(frozen=True)
+class ChosenAhead:
+    """The last periods of a backtest, each under the method that earlier periods alone chose."""
+
+    methods: tuple[str, ...]
+    fill_rate: float
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Backtest(Displayed):
     """The methods side by side on the last periods of a history, which none of them had seen.
@@ -131,6 +140,8 @@ class Backtest(Displayed):
         traces: The items that cost most, the dearest first.
         answers: What other service would have taken, and how today's rule did. `to_dict` of the
             plan gives them as `questions`. Plans that were saved without them have none.
+        chosen: If the backtest chose the method, how such a choice did in periods that took no
+            part in it. That is what to expect, since the winner's own figures flatter it.
     """
 
     history: tuple[str, ...]
@@ -140,6 +151,7 @@ class Backtest(Displayed):
     cover: float
     traces: tuple[Trace, ...]
     answers: Answers | None = None
+    chosen: ChosenAhead | None = None
 
     @property
     def periods(self) -> tuple[str, ...]:
@@ -153,7 +165,32 @@ class Backtest(Displayed):
             for name, costs in self.costs.items()
         }
         span = {"periods": len(self.periods), "origins": list(self.origins)}
-        return span | {"cover": self.cover, "methods": methods}
+        return span | {"cover": self.cover, "methods": methods, "chosen": self._chosen_figures()}
+
+    def _chosen_figures(self) -> dict[str, Any] | None:
+        """Return the figures of `chosen`, with what each method cost in the same periods."""
+        if self.chosen is None:
+            return None
+        methods, count = self.chosen.methods, len(self.chosen.methods)
+        return {
+            "periods": count,
+            "methods": list(dict.fromkeys(methods)),
+            "cost": float(sum(self.costs[name][t] for t, name in enumerate(methods, -count))),
+            "fill_rate": self.chosen.fill_rate,
+            "costs": {name: float(each[-count:].sum()) for name, each in self.costs.items()},
+        }
+
+    def _expectation(self) -> str:
+        """Say what the choice achieved in periods that took no part in it, if there was one."""
+        if (found := self._chosen_figures()) is None:
+            return ""
+        costs, rate = found["costs"], figure(found["fill_rate"], 1, percent=True)
+        others = ", ".join(f"{METHODS[name].lower()} {money(x)}" for name, x in costs.items())
+        return (
+            f"The fill rate to expect is {rate}: the share of all units met from stock in the last "
+            f"{found['periods']:,} period(s), each under the method that only earlier periods had "
+            f"chosen. That cost {money(found['cost'])}, against {others}."
+        )
 
     def _report(self) -> Report:
         names = METHODS | {"cover": f"{self.cover:g} period(s) of cover"}
@@ -235,7 +272,7 @@ class Plan(Displayed):
     Attributes:
         table: One row for each item, with the columns above.
         notes: How the history and the overrides were read, and how the rules were fitted.
-        method: "following" or "steady".
+        method: "following", "smoothing" or "steady".
         reason: Why it is that one.
         backtest: The methods side by side on the last periods, if the history is long enough.
         model: What gives `order` its levels from a later history. That of a steady plan is the
@@ -355,11 +392,11 @@ class Plan(Displayed):
         if self.method not in costs:
             return []
         rate = figure(self.backtest.fill_rates[self.method], 1, percent=True)
-        found = [
+        expected = self.backtest._expectation() or (
             f"The fill rate to expect is this backtest's {rate}: the share of all units met from "
-            "stock, in periods that the method had not seen. Predicted and target figures come "
-            "from the data that it was fitted to."
-        ]
+            "stock, in periods that the method had not seen."
+        )
+        found = [f"{expected} Predicted and target figures come from the data that was fitted."]
         if costs["smoothing"] == min(costs.values()) < costs[self.method]:
             saving = 1 - costs["smoothing"] / costs[self.method]
             found.append(f"Exponential smoothing cost {saving:.1%} less. {_SMOOTHING[self.method]}")

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self, TypeAlias
 
+from jaxinv._io.tables.calendars import CalendarRules
 from jaxinv._io.tables.history import Reading
 from jaxinv._model.problem import Problem
 from jaxinv._planning.ahead.events import Event
@@ -14,10 +15,11 @@ from jaxinv._planning.sourcing.offers import Basis, RowTerms, Sourcing
 from jaxinv._planning.terms import Item, Overrides, changed, net_of_price
 from jaxinv._runtime.display import Progress
 
-FOLLOWING, STEADY, AUTO = "following", "steady", "auto"
+FOLLOWING, SMOOTHING, STEADY, AUTO = "following", "smoothing", "steady", "auto"
 
 # Models and backtests leave out older periods, unless three cycles are longer.
 _MOST_PERIODS = 1200
+_WEEKS_A_YEAR = 365.25 / 7
 
 BESIDE = "in_stock", "forecast", "group", "drivers"
 Option: TypeAlias = str | bool | tuple[str, ...] | None
@@ -41,7 +43,7 @@ class FitOptions(NamedTuple):
 
     @property
     def may_follow(self) -> bool:
-        """Whether the plan's levels may turn out to follow demand."""
+        """Whether the plan's levels may turn out to be trained."""
         return self.method == FOLLOWING or (self.method == AUTO and not self.recent)
 
     def part(self, start: float, stop: float) -> Self:
@@ -107,6 +109,16 @@ class PlanSettings:
         """Return how a later table is read, which is as the history was but for the `changes`."""
         options: dict[str, Any] = {k: x for k, x in self.reading.items() if k not in BESIDE}
         return Reading(**options | {k: x for k, x in changes.items() if x is not None})
+
+    @property
+    def periods_per_week(self) -> float:
+        """Periods that have a number but no date count as weeks."""
+        cycles = CalendarRules(self.unit).length.cycles
+        return max(cycles) / _WEEKS_A_YEAR if cycles else 1.0
+
+    def periods_in(self, weeks: float, least: int = 12) -> int:
+        """Return the periods in so many `weeks`, or the `least` that give enough observations."""
+        return max(round(weeks * self.periods_per_week), least)
 
     @property
     def memory(self) -> int:

@@ -20,9 +20,9 @@ from jaxinv._planning.following.drivers import DriverEffects, DriverScales
 from jaxinv._planning.following.forecasts import Pool, Season
 from jaxinv._planning.following.model import FEATURES, FEATURES_VERSION, Ensemble, Model
 from jaxinv._planning.questions.answers import Answers
-from jaxinv._planning.result import METHODS, Backtest, Plan, Trace
+from jaxinv._planning.result import METHODS, Backtest, ChosenAhead, Plan, Trace
 from jaxinv._planning.service import CATALOGUE, ITEM
-from jaxinv._planning.settings import BESIDE, FOLLOWING, STEADY, PlanSettings
+from jaxinv._planning.settings import BESIDE, FOLLOWING, SMOOTHING, STEADY, PlanSettings
 from jaxinv._planning.sourcing.cells import LIFECYCLE
 from jaxinv._planning.sourcing.stored import decode_sourcing, decode_usual, encode_sourcing
 from jaxinv._planning.terms import RATES, Item, Overrides, changeable
@@ -77,6 +77,7 @@ def _encode(plan: Plan) -> Archive:
         "basis": _encode_settings(plan._basis) if plan._basis else (None, {}),
     }
     version = PLAN_VERSION if (parts["basis"][0] or {}).keys() & _SINCE_3 else 2
+    version = PLAN_VERSION if plan.method == SMOOTHING else version
     features = plan.model.features_version
     header = {"kind": PLAN, "plan_version": version, "features_version": features}
     header |= {"method": plan.method, "reason": plan.reason, "notes": list(plan.notes)}
@@ -90,7 +91,7 @@ def _decode(archive: Archive) -> Plan:
     return Plan(
         table=stored_frames.decode(header["table"], arrays, "table"),
         notes=texts(header, "notes"),
-        method=checks.choice("method", header["method"], (FOLLOWING, STEADY)),
+        method=checks.choice("method", header["method"], (FOLLOWING, SMOOTHING, STEADY)),
         reason=entry(header, "reason", str),
         backtest=None if header["backtest"] is None else _backtest(header["backtest"], arrays),
         model=_model(header["model"], arrays, settings, header["features_version"]),
@@ -169,6 +170,8 @@ def _encode_backtest(backtest: Backtest) -> tuple[Document, Arrays]:
         arrays[name] = np.reshape([getattr(trace, name) for trace in backtest.traces], shape)
     periods = {"history": list(backtest.history), "origins": list(backtest.origins)}
     answers = {"answers": backtest.answers.stored()} if backtest.answers else {}
+    if chosen := backtest.chosen:
+        answers["chosen"] = {"methods": list(chosen.methods), "fill_rate": chosen.fill_rate}
     return {"methods": methods, **periods, **answers}, _under("backtest", arrays)
 
 
@@ -180,6 +183,11 @@ def _backtest(document: Document, arrays: Arrays) -> Backtest:
     rows = take(arrays, "backtest/rows", (None,), int).tolist()
     traced = [take(arrays, f"backtest/{name}", (len(rows), len(history))) for name in _TRACED]
     fill_rates = take(arrays, "backtest/fill_rates", (len(methods),)).tolist()
+    chosen = None
+    if about := document.get("chosen"):
+        chosen = ChosenAhead(texts(about, "methods"), entry(about, "fill_rate", float))
+        if not (set(chosen.methods) <= set(methods) and 0 < len(chosen.methods) <= costs.shape[1]):
+            raise InputError("backtest/chosen does not match the backtest's methods and periods.")
     return Backtest(
         history=history,
         origins=texts(document, "origins"),
@@ -188,6 +196,7 @@ def _backtest(document: Document, arrays: Arrays) -> Backtest:
         cover=float(take(arrays, "backtest/cover")),
         traces=tuple(map(Trace, rows, *traced)),
         answers=Answers.restored(document["answers"]) if "answers" in document else None,
+        chosen=chosen,
     )
 
 

@@ -12,7 +12,7 @@ from jaxinv._planning.columns import Cells
 from jaxinv._planning.following.fitting import levels_for_today
 from jaxinv._planning.items import Items, clean
 from jaxinv._planning.rows import Fitted
-from jaxinv._planning.settings import FOLLOWING, FitOptions
+from jaxinv._planning.settings import STEADY, FitOptions
 from jaxinv._runtime.display import number
 
 SUSPECT_DATA = "suspect data"
@@ -22,7 +22,7 @@ def check_levels(
     rows: list[Cells], catalogue: Catalogue, items: Items, fitted: Fitted, options: FitOptions
 ) -> list[str]:
     """Add to `rows` what `order` checks by, mark those that suspects move, and return warnings."""
-    screening, moving = screen(catalogue), fitted.method == FOLLOWING
+    screening, moving = screen(catalogue), fitted.method != STEADY
     ruled = [row["status"] == columns.PLANNED for row in rows]
     for k, peak in enumerate(screening.peaks.tolist()):
         rows[k][columns.PEAK] = peak

@@ -24,7 +24,7 @@ from jaxinv._planning.items import ItemHistory, Items
 from jaxinv._planning.replay import Sampling, on_history, rounded
 from jaxinv._planning.rows import Fitted
 from jaxinv._planning.service import CATALOGUE, ServiceTargets, Shortfall
-from jaxinv._planning.settings import FOLLOWING, FitOptions
+from jaxinv._planning.settings import FOLLOWING, FitOptions, PlanSettings
 from jaxinv._planning.steady.distributions import Distributions, gamma_distributions
 from jaxinv._planning.steady.tuning import (
     SupplierChoice,
@@ -36,13 +36,13 @@ from jaxinv._runtime.arrays import common_divisor
 from jaxinv._runtime.errors import InputError
 from jaxinv._tuning.starts.textbook import Forecast, Strategy
 
-# Suppliers are chosen for the demand of so many periods.
-_LATEST = 26
+# Suppliers are chosen for the demand of so many weeks.
+_LATEST_WEEKS = 26
 # The multipliers are not known yet in training, so their guesses are varied by up to this factor.
 _MULTIPLIER_RANGE = 5.0
 # The history is replayed at these multiples of the first guess at each multiplier.
 _FACTORS = 2.0 ** np.arange(-5, 7)
-_USUAL_PERIODS = 104
+_REPLAYED_WEEKS = 104
 # A record whose target allows so many stock-outs counts as much as all other evidence together.
 _CREDIBLE = 10
 
@@ -56,7 +56,8 @@ def fit_following(items: Items, options: FitOptions) -> Fitted:
     shortage = guessed_shortage_costs(shared, origin)
     choice = choose_suppliers(items, shortage, origin, sampling)
     options.progress("Training", 0.25)
-    model = fit_model(shared, choice, shortage, origin, sampling)
+    method = options.method
+    model = fit_model(shared, choice, shortage, origin, sampling, trained=method == FOLLOWING)
     strategy, service, errors = items.strategy(choice.best).at(shortage), None, dict(items.errors)
     if items.targets is not None:
         options.progress("Meeting the targets", 0.7)
@@ -80,7 +81,7 @@ def fit_following(items: Items, options: FitOptions) -> Fitted:
     flags = diagnostics.flag_cells(history.demand, zero_run)
     cells = [row | {"flags": each} for row, each in zip(cells, flags, strict=True)]
     near = np.asarray(forecast.level * forecast.near)
-    return Fitted(FOLLOWING, model, choice, shortage, levels, steps, demand, near, service, cells)
+    return Fitted(method, model, choice, shortage, levels, steps, demand, near, service, cells)
 
 
 def _status(
@@ -111,9 +112,10 @@ def distributions_under(forecast: Forecast, history: ItemHistory) -> Distributio
     return gamma_distributions(mean, std * (mean > 0), diagnostics.unit_steps(history.demand))
 
 
-def _latest_moments(demand: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _latest_moments(demand: np.ndarray, settings: PlanSettings) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and the standard deviation of each row's latest known periods."""
-    latest = diagnostics.right_aligned(demand, ~np.isnan(demand))[:, -_LATEST:]
+    periods = settings.periods_in(_LATEST_WEEKS)
+    latest = diagnostics.right_aligned(demand, ~np.isnan(demand))[:, -periods:]
     count = np.maximum(np.sum(~np.isnan(latest), axis=1), 1)
     mean = np.nansum(latest, axis=1) / count
     squares = np.nansum((latest - mean[:, None]) ** 2, axis=1)
@@ -124,7 +126,8 @@ def _latest_moments(demand: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def guessed_multipliers(items: Items, origin: int) -> Float[np.ndarray, " items"]:
     """Guess the multipliers of the targets from the latest demand before period `origin`."""
     assert items.targets is not None
-    return items.guess(items.targets, *_latest_moments(items.history.demand[:, :origin]))
+    moments = _latest_moments(items.history.demand[:, :origin], items.settings)
+    return items.guess(items.targets, *moments)
 
 
 def guessed_shortage_costs(items: Items, origin: int) -> Float[np.ndarray, " items"]:
@@ -143,7 +146,8 @@ def choose_suppliers(
     if not len(rows := np.flatnonzero(items.candidates.worthwhile[:, 1:].any(axis=1))):
         return found
     demand = demand[rows]
-    atoms = gamma_distributions(*_latest_moments(demand), diagnostics.unit_steps(demand)).atoms
+    moments = _latest_moments(demand, items.settings)
+    atoms = gamma_distributions(*moments, diagnostics.unit_steps(demand)).atoms
     task = TuningTask(rows, shortage_cost[rows], atoms, np.zeros(len(rows)))
     best = best_constant_levels(items, task, sampling._replace(quick=True), hedge=True)
     return with_rows(found, rows, best.choice)
@@ -288,7 +292,8 @@ def _replayed_service(
 ) -> Shortfall:
     """Replay the periods before `origin`. An item counts once its first sale could be answered."""
     demand, settling = items.history.demand[:, :origin], strategy.stocks.pipeline_length + 1
-    counted = max(_USUAL_PERIODS, round(max(items.settings.cycles, default=0)), 8 * settling)
+    usual = items.settings.periods_in(_REPLAYED_WEEKS, least=48)
+    counted = max(usual, round(max(items.settings.cycles, default=0)), 8 * settling)
     start = max(origin - counted - settling, 0)
     found = whole_levels(model, items, strategy, origin, range(start, origin), sampling)
     unmet = on_history(sampling, strategy, found.levels, found.forecast, demand[:, start:].T).unmet

@@ -111,6 +111,11 @@ class Model(eqx.Module):
         nothing = np.zeros((1, FEATURES, OUTPUTS), "float32"), np.zeros((1, OUTPUTS), "float32")
         return cls(Ensemble(nothing[:1], nothing[1:]), seasons, np.array(0.2), np.array(0.0))
 
+    @property
+    def untrained(self) -> "Model":
+        """Exponential smoothing with this model's rate and index, and a normal safety stock."""
+        return dataclasses.replace(self, network=self.textbook().network)
+
 
 class MovingLevels(NamedTuple):
     """What a model gives, by period and item. Each entry depends only on the demand before it.

@@ -22,7 +22,7 @@ from jaxinv._planning.joint.lines import JointLines, RowRules, joins_rows, joint
 from jaxinv._planning.joint.replay import JointRun, numbers_of, run, tuned_numbers
 from jaxinv._planning.replay import HistoryRun, Sampling
 from jaxinv._planning.rows import Fitted
-from jaxinv._planning.settings import FOLLOWING
+from jaxinv._planning.settings import STEADY
 from jaxinv._tuning.starts.textbook import Forecast, LineLevels, Strategy
 
 # The shared numbers are tuned on so many of the latest periods, but not on a history's first few.
@@ -158,7 +158,7 @@ def fitted_numbers(items: Items, fitted: Fitted, sampling: Sampling) -> dict[str
     if not is_joined(items):
         return {}
     strategy, constant = items.strategy(fitted.choice.best).at(fitted.shortage_cost), None
-    if fitted.method != FOLLOWING:
+    if fitted.method == STEADY:
         moments = (np.where(fitted.ruled, x, 0) for x in (fitted.demand.mean, fitted.demand.std))
         constant = fitted.levels, Forecast.steady(*moments)
     return numbers_for(items, fitted.model, strategy, items.history.periods, sampling, constant)

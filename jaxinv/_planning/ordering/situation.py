@@ -51,7 +51,7 @@ from jaxinv._planning.ordering.updating import (
 from jaxinv._planning.result import Plan
 from jaxinv._planning.scenarios.deciding import tuned_rules
 from jaxinv._planning.scenarios.reading import read_scenarios
-from jaxinv._planning.settings import FOLLOWING, STEADY
+from jaxinv._planning.settings import FOLLOWING, SMOOTHING, STEADY
 from jaxinv._planning.sites.hubs import site_tree
 from jaxinv._planning.sourcing.offers import Sourcing
 from jaxinv._planning.storage import plan_in
@@ -245,7 +245,8 @@ def read_situation(request: OrderRequest, *, labelled: bool = False) -> Situatio
         raise InputError("The plan has no items. Give a table from `jaxinv plan`.")
     if rules[0].sources:
         settings_of(plan, "A plan with tables of suppliers or sites")
-    moving = "method" in planned.columns[len(keys) :] and FOLLOWING in planned.text("method")
+    methods = planned.text("method") if "method" in planned.columns[len(keys) :] else ()
+    moving = FOLLOWING in methods or SMOOTHING in methods
     opened, choices = _opened(request, keys)
     counted, listed = opened["stock"], opened.get("open_orders")
     reading: dict[str, Any] = {"dates": dates, "decimal": request.decimal}

@@ -150,6 +150,7 @@ def _conclusion(method: str, reason: str, backtest: Backtest | None, *, implied:
     parts = [
         element("h2", f"The plan's method is “{name}”. {_verdict(totals, method)}"),
         summary,
+        element("p", expected) if (expected := backtest._expectation()) else "",
         element("div", *cards, class_="cards"),
         element("p", _IMPLIED) if implied else "",
         element("h3", "Why this method"),

@@ -34,7 +34,7 @@ from jaxinv._runtime.arrays import common_divisor
 from jaxinv._runtime.errors import InputError, JaxinvError
 from jaxinv._tuning.starts.textbook import Forecast, LineLevels, Strategy
 
-_USUAL_HOLDOUT = 13
+_HELD_WEEKS = 13
 # An item's own backtest runs through at least so many periods before those that count.
 _RUN_IN = 64
 
@@ -245,7 +245,7 @@ def _held_out(
     """Fit the `wanted` items again without their last periods, and run them through those."""
     if not wanted.any():
         return {}
-    usual = np.minimum(_USUAL_HOLDOUT, lives.length // 4)
+    usual = np.minimum(items.settings.periods_in(_HELD_WEEKS, least=6), lives.length // 4)
     held = np.broadcast_to(options.holdout or usual, len(items))
     last = np.arange(lives.demand.shape[1])[::-1] < held[:, None]
     demand = steady_demand(items, diagnostics.right_aligned(lives.demand, ~last), options)
