@@ -1,13 +1,16 @@
 """Replay `plan` and `order` on public histories, and measure how planning scales.
 
-    python bench/planning.py vn2 FOLDER [--cut 140] [--seed 0] [--steady]
-    python bench/planning.py intel FILE [--cut 109 135 157] [--seed 0] [--steady]
+    python bench/planning.py vn2 FOLDER [--cut 128 140] [--seed 0] [--steady] [--results FILE]
+    python bench/planning.py intel FILE [--cut 83 109 135 157] [the same]
+    python bench/planning.py juice FILE [--cut 70 95] [the same]
     python bench/planning.py scale [--items 3000 30000]
     python bench/planning.py cold [--against FOLDER]
 
 One plan is made from the periods up to the cut. In each later period, orders follow from the stock
 and the history so far. The score is the cost of holding, shortage and premiums per unit of demand,
 from the period in which the first slow order can arrive. The books are kept here, not by jaxinv.
+The baselines are exponential smoothing and, if it is installed, LightGBM, whose quantiles are the
+best of a few in hindsight. Each cut's scores replace its row in bench/planning.json.
 
 `cold` times default plans of made-up catalogues, each in a fresh process with no compilation cache.
 FOLDER is a checkout of another version of jaxinv, which is timed in the same run.
@@ -21,10 +24,14 @@ intel  Manary and Willems (2022), "187 weeks of customer forecasts and orders fo
        from Intel Corporation", M&SOM 24(1), as redistributed in the repository
        INFORMSJoC/2022.0136. FILE is a CSV file with the columns Distribution Center, SKU, Week and
        Customer Orders. It has no costs or lead times: those of `jaxinv example terms` are used.
+juice  Weekly orange juice sales of the chain Dominick's (Montgomery, 1997). FILE is a CSV file with
+       the columns store, brand, week and sales; all others are drivers, known six weeks ahead.
 """
 
 import argparse
 import dataclasses
+import importlib.util
+import itertools
 import json
 import os
 import statistics
@@ -35,6 +42,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import boosting
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -49,6 +57,10 @@ RETAIL: Terms = {
     "unmet_demand": "lost",
     "suppliers": [{"name": "depot", "lead_time": 2, "unit_cost": 0}],
 }
+GROCERY: Terms = RETAIL | {
+    "holding_cost": 0.15,
+    "suppliers": [{"name": "depot", "lead_time": 1, "unit_cost": 0}],
+}
 AIR_AND_SEA: Terms = {
     "holding_cost": 1,
     "shortage_cost": 19,
@@ -60,6 +72,9 @@ AIR_AND_SEA: Terms = {
 # The opening stock, and each open order, is the mean of so many periods before the cut.
 _OPENING_PERIODS = 8
 _MEAN_RATE, _ERROR_RATE = 0.2, 0.1
+_KNOWN_AHEAD = 6
+# LightGBM's quantiles: with lost sales, and with backlog for the fast and the slow supplier.
+_SHARES, _DUAL_SHARES = (0.55, 0.63, 0.72, 0.83), ((0.85, 0.9, 0.95), (0.3, 0.45, 0.6))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,11 +83,15 @@ class Known:
 
     sales: pd.DataFrame
     in_stock: pd.DataFrame | None = None
+    drivers: pd.DataFrame | None = None  # The item, the week from 1, and what is known ahead.
+    groups: pd.Series | None = None
 
     def first(self, periods: int) -> "Known":
         """What was known after so many periods."""
         flags = None if self.in_stock is None else self.in_stock.iloc[:, :periods]
-        return Known(self.sales.iloc[:, :periods], flags)
+        drivers = self.drivers
+        drivers = None if drivers is None else drivers[drivers["week"] <= periods + _KNOWN_AHEAD]
+        return Known(self.sales.iloc[:, :periods], flags, drivers, self.groups)
 
     def observed(self) -> np.ndarray:
         """Where the item was not known to be out of stock."""
@@ -82,7 +101,9 @@ class Known:
     def arguments(self) -> dict[str, pd.DataFrame | None]:
         """The tables as `plan` and `order` take them."""
         flags = None if self.in_stock is None else self.in_stock.reset_index()
-        return {"history": self.sales.reset_index(), "in_stock": flags}
+        history = self.sales if self.groups is None else self.groups.to_frame().join(self.sales)
+        drivers = {} if self.drivers is None else {"drivers": self.drivers}
+        return {"history": history.reset_index(), "in_stock": flags, **drivers}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,6 +148,17 @@ def intel_trial(file: Path, cut: int) -> Trial:
     past = sales.iloc[:, :cut]
     current = (past.count(axis=1) >= 13) & (past.iloc[:, -4:].sum(axis=1) > 0)
     return Trial(f"Intel, week {cut}", Known(sales[current]), AIR_AND_SEA, cut, 30)
+
+
+def juice_trial(file: Path, cut: int) -> Trial:
+    """Twenty-four weeks of promoted sales. A week without a row is unknown."""
+    rows = pd.read_csv(file)
+    brands = rows.pop("brand").astype(str)
+    rows.insert(0, "item", rows.pop("store").astype(str) + "/" + brands)
+    sales = rows.pivot(index="item", columns="week", values="sales")
+    groups = ("brand " + brands).groupby(rows["item"]).first().rename("group")
+    known = Known(sales.fillna(0), sales.notna(), rows.drop(columns="sales"), groups)
+    return Trial(f"Juice, week {cut}", known, GROCERY, cut, 24)
 
 
 def cost_per_unit(trial: Trial, buyer: Buyer) -> float:
@@ -191,6 +223,28 @@ def smoothing_buyer(terms: Terms, cycle: int = 1) -> Buyer:
     return buyer
 
 
+def boosted_buyers(trial: Trial) -> list[Buyer]:
+    """Return a buyer for each choice of LightGBM's quantiles."""
+    data, cut = trial.data.first(trial.cut + trial.periods), trial.cut
+    demand, drivers = data.sales.where(data.observed()).T.astype(float), {}
+    if (rows := data.drivers) is not None:
+        wide = rows.pivot(index="week", columns="item")
+        drivers = {name: wide[name].reindex_like(demand) for name in rows.columns[2:]}
+    groups = np.zeros(len(data.sales)) if data.groups is None else pd.factorize(data.groups)[0]
+    leads = [supplier["lead_time"] for supplier in trial.terms["suppliers"]]
+
+    def quantiles(first: int, last: int, shares: Sequence[float]) -> list[np.ndarray]:
+        return boosting.quantiles(demand, drivers, groups, cut, range(first, last + 1), shares)
+
+    if trial.terms.get("unmet_demand") == "lost":
+        medians = [quantiles(k, k, [0.5])[0] for k in range(leads[0])]
+        rules = [boosting.for_lost_sales(medians, x) for x in quantiles(*2 * leads, _SHARES)]
+    else:
+        levels = (quantiles(0, *each) for each in zip(leads, _DUAL_SHARES, strict=True))
+        rules = [boosting.for_backlog(leads, pair) for pair in itertools.product(*levels)]
+    return [lambda known, *stock, x=x: x(known.sales.shape[1] - cut, *stock) for x in rules]
+
+
 def planned_buyer(trial: Trial, method: str, seed: int) -> tuple[float, Buyer]:
     """Return the seconds that `plan` takes, compiling included, and a buyer who follows it."""
     import jax
@@ -199,6 +253,7 @@ def planned_buyer(trial: Trial, method: str, seed: int) -> tuple[float, Buyer]:
 
     options = {"terms": trial.terms, "key": jax.random.key(seed), "item": "item", "method": method}
     tables = trial.data.first(trial.cut).arguments()
+    options |= {} if trial.data.groups is None else {"group": "group"}
     jax.clear_caches()
     seconds, plan = timed(lambda: ji.plan(**tables, **options))
 
@@ -212,16 +267,24 @@ def planned_buyer(trial: Trial, method: str, seed: int) -> tuple[float, Buyer]:
     return seconds, buyer
 
 
-def compare(trials: Sequence[Trial], methods: Sequence[str], seed: int) -> None:
-    """Print each method's score on each trial."""
-    _print_heading("History, cut", "Items", "Method", "Cost per unit of demand", "Planning, s")
+def compare(trials: Sequence[Trial], methods: Sequence[str], seed: int, file: Path) -> None:
+    """Print each method's score on each trial, and keep them in the results `file`."""
+    import records  # It imports jaxinv, which a fresh process must not do before it is timed.
+
+    results = records.continued(file, {"score": "cost per unit of demand"})
+    _print_heading("History, cut", "Items", "Method", "Cost per unit of demand")
     for trial in trials:
-        case = trial.name, f"{len(trial.data.sales):,}"
-        score = cost_per_unit(trial, smoothing_buyer(trial.terms, trial.cycle))
-        _print_row(*case, "Exponential smoothing", f"{score:.3f}", "")
-        for method in methods:
-            seconds, buyer = planned_buyer(trial, method, seed)
-            _print_row(*case, f"`{method}`", f"{cost_per_unit(trial, buyer):.3f}", f"{seconds:.0f}")
+        buyers = {"smoothing": [smoothing_buyer(trial.terms, trial.cycle)]}
+        if importlib.util.find_spec("lightgbm"):
+            buyers["lightgbm"] = boosted_buyers(trial)
+        buyers |= {method: [planned_buyer(trial, method, seed)[1]] for method in methods}
+        scores = {k: round(min(cost_per_unit(trial, x) for x in v), 4) for k, v in buyers.items()}
+        row = {"items": len(trial.data.sales), "seed": seed, "scores": scores}
+        command = f"python bench/planning.py {trial.name.split(',')[0].lower()} DATA"
+        results["rows"][trial.name] = row | records.stamp(f"{command} --cut {trial.cut}")
+        records.save(results, file)
+        for name, score in scores.items():
+            _print_row(trial.name, f"{row['items']:,}", name, f"{score:.3f}")
 
 
 def catalogue(items: int, seed: int, weeks: int = 157) -> Known:
@@ -335,14 +398,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     modes = parser.add_subparsers(dest="mode", required=True)
     for name, place, read, cuts in (
-        ("vn2", "FOLDER", vn2_trial, [140]),
-        ("intel", "FILE", intel_trial, [109, 135, 157]),
+        ("vn2", "FOLDER", vn2_trial, [128, 140]),
+        ("intel", "FILE", intel_trial, [83, 109, 135, 157]),
+        ("juice", "FILE", juice_trial, [70, 95]),
     ):
         mode = modes.add_parser(name)
         mode.set_defaults(read=read)
         mode.add_argument("path", type=Path, metavar=place, help="your copy of the data")
         mode.add_argument("--cut", type=int, nargs="+", default=cuts, help="weeks to plan from")
         mode.add_argument("--steady", action="store_true", help="add steady levels")
+        mode.add_argument("--results", type=Path, default=Path(__file__).with_suffix(".json"))
     modes.add_parser("scale").add_argument("--items", type=int, nargs="+", default=[3000, 30000])
     modes.add_parser("cold").add_argument("--against", type=Path, metavar="FOLDER")
     for mode in modes.choices.values():
@@ -362,7 +427,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error(f"{options.path} lacks {error}. --help describes the data.")
     except (OSError, ValueError) as error:
         parser.error(str(error))
-    compare(trials, ["auto", *["steady"] * options.steady], options.seed)
+    compare(trials, ["auto", *["steady"] * options.steady], options.seed, options.results)
 
 
 if __name__ == "__main__":
