@@ -1,6 +1,7 @@
 """Plans that follow demand. Most share a size of catalogue and terms, and so their programs."""
 
 import dataclasses
+import sys
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from scipy import stats
 import jaxinv as ji
 from compilations import compilations
 from jaxinv._io.tables import read_table
+from jaxinv._planning.backtest import _counted_periods
 from jaxinv._planning.columns import stored_rules
 from jaxinv._planning.following import training
 
@@ -219,8 +221,9 @@ def test_later_orders_take_new_items_and_say_what_is_missing(moving):
         ji.order(plan, stock, history=pd.DataFrame({"item": ["new"], 1: 2, 2: 3}))
 
 
-def test_an_item_that_dies_after_the_plan_is_bought_only_for_its_backlog(moving):
+def test_a_plan_of_version_1_buys_a_silent_item_only_for_its_backlog(moving):
     _, demand, plan = moving
+    plan = dataclasses.replace(plan, model=dataclasses.replace(plan.model, features_version=1))
     history = demand[:, : KNOWN + 6].copy()
     history[-4:, KNOWN:] = 0
     history[-1, -1] = 200
@@ -238,15 +241,89 @@ def test_an_item_that_dies_after_the_plan_is_bought_only_for_its_backlog(moving)
         assert np.flatnonzero(stopped).tolist() == [ITEMS - 4, ITEMS - 3]
 
 
-def test_the_plan_and_its_backtest_stop_an_item_once_it_is_silent(moving):
+def test_the_plan_and_its_backtest_fade_an_item_once_it_is_silent(moving):
     history = moving[1][:, :KNOWN].copy()
     history[-1] = 10 * drawn(500, KNOWN)[0] * (np.arange(KNOWN) < KNOWN - 12)
     plan = ji.plan(wide(history), TERMS, key=KEY, method="following")
     row, trace = plan.table.iloc[-1], plan.backtest.traces[0]
-    assert row[["status", "flags", "level", "mean"]].tolist() == [*["discontinued"] * 2, 0, 0]
+    assert row[["status", "flags"]].tolist() == ["planned", "possibly discontinued"]
     assert "No sale in the last 12 periods" in row["note"]
     assert trace.row == ITEMS - 1
-    assert (trace.level[-12:] > 0).tolist() == [True] * 4 + [False] * 8
+    assert (np.diff([*trace.level[-8:], row["level"], 0]) < 0).all()
+    # A forecast of demand takes away the doubt, which began after four periods.
+    forecast = np.full((ITEMS, KNOWN + 1), np.nan)
+    forecast[-1, -1] = 1
+    sure = levels(plan, history, forecast=wide(forecast))[-1]
+    assert row["level"] == pytest.approx(sure * 0.5 ** (9 / 4), abs=1)
+
+
+def test_steady_levels_fade_with_silence_and_return_with_a_sale():
+    history = drawn(MEANS, KNOWN + 7)
+    history[-1, KNOWN:] = history[-3:-1, KNOWN - 7 :] = 0
+    history[-3, -1] = 60
+    plan = ji.plan(wide(history[:, :KNOWN]), TERMS, key=KEY, method="steady", holdout=0)
+    last, planned = plan.table[-3:], plan.table["level"].to_numpy()
+    assert set(last["status"]) == {"planned"}
+    assert last["flags"].str.contains("possibly discontinued").tolist() == [True, True, False]
+    full = stats.poisson.ppf(0.9, (LEAD + 1) * last["mean"])
+    np.testing.assert_allclose(planned[-3:], full * [0.5, 0.5, 1], rtol=0.02)
+    np.testing.assert_array_equal(levels(plan, history[:, :KNOWN]), planned)
+    revived, fading, silent = levels(plan, history)[-3:]
+    assert (fading, silent) == pytest.approx(planned[-2:] * [0.5 ** (7 / 4), 0.5], abs=0.5)
+    assert revived > 2 * fading
+
+
+def test_smoothing_is_a_method_that_is_saved_and_follows_demand(moving, tmp_path):
+    _, demand, trained = moving
+    plan = ji.plan(wide(demand[:, :KNOWN]), TERMS, key=KEY, method="smoothing")
+    assert {plan.method, *plan.table["method"]} == {"smoothing"}
+    assert plan.backtest.chosen is None
+    costs = plan.backtest.costs["smoothing"]
+    np.testing.assert_allclose(costs, trained.backtest.costs["smoothing"])
+    assert plan.table["backtest_cost"].sum() == pytest.approx(costs.mean())
+    ji.save(plan, file := tmp_path / "plan.jaxinv")
+    np.testing.assert_array_equal(levels(ji.load(file), demand), levels(untrained(trained), demand))
+    assert "smoothing" in repr(plan)
+
+
+def test_auto_ships_smoothing_where_training_does_harm(moving, monkeypatch, tmp_path):
+    def harmful(*_):
+        network = ji.following.Model.textbook().network
+        return dataclasses.replace(network, biases=(network.biases[0] - 3,))
+
+    monkeypatch.setattr(training, "trained_network", harmful)
+    plan = ji.plan(wide(moving[1][:, :KNOWN]), TERMS, key=KEY)
+    assert plan.method == "smoothing"
+    assert set(plan.backtest.chosen.methods) == {"smoothing"}
+    expected = levels(untrained(moving[2]), moving[1][:, :KNOWN])
+    np.testing.assert_array_equal(plan.table["level"], expected)
+    ji.save(plan, file := tmp_path / "plan.jaxinv")
+    assert ji.load(file).to_dict() == plan.to_dict()
+
+
+def test_a_choice_is_judged_on_periods_that_took_no_part_in_it():
+    """Demand doubles only in the last span, so no earlier choice could know that it moves."""
+    demand = drawn(MEANS * np.where(np.arange(KNOWN) < KNOWN - 10, 1, 2), KNOWN)
+    plan = ji.plan(wide(demand), TERMS, key=KEY)
+    test, found = plan.backtest, plan.to_dict()["rolling_backtest"]["chosen"]
+    assert (plan.method != "steady", found["methods"]) == (True, ["steady"])
+    assert test.periods[-found["periods"]] == test.origins[1]
+    assert found["cost"] == pytest.approx(test.costs["steady"][-found["periods"] :].sum())
+    assert found["fill_rate"] < test.fill_rates[plan.method] - 0.1
+
+
+@pytest.mark.parametrize(
+    ("step", "periods", "counted"), [("D", 840, 39 * 7), ("7D", 150, 39), ("MS", 60, 12)]
+)
+def test_the_backtest_is_as_long_in_days_as_in_weeks(step, periods, counted, monkeypatch):
+    def stop(items, _):
+        raise LookupError(items)
+
+    monkeypatch.setattr(sys.modules[ji.plan.__module__], "backtest", stop)
+    dates = pd.date_range("2021-02-01", periods=periods, freq=step)
+    with pytest.raises(LookupError) as caught:
+        ji.plan(pd.DataFrame({"item": "bolt", "date": dates, "sales": 5}), TERMS, key=KEY)
+    assert _counted_periods(caught.value.args[0], None) == counted
 
 
 def test_a_stale_history_is_a_warning(moving):
@@ -273,7 +350,9 @@ def test_too_short_a_history_gets_the_rule_of_a_new_item(moving):
 
 def test_the_summary_says_which_fill_rate_to_expect_and_when_smoothing_won(moving):
     plan = moving[2]
-    assert f"expect is this backtest's {plan.backtest.fill_rates['following']:.1%}" in repr(plan)
+    assert f"expect is {plan.backtest.chosen.fill_rate:.1%}" in repr(plan)
+    asked = dataclasses.replace(plan, backtest=dataclasses.replace(plan.backtest, chosen=None))
+    assert f"expect is this backtest's {plan.backtest.fill_rates['following']:.1%}" in repr(asked)
     for factor in (0.9, 1.1):
         costs = {**plan.backtest.costs, "smoothing": factor * plan.backtest.costs["following"]}
         other = dataclasses.replace(plan, backtest=dataclasses.replace(plan.backtest, costs=costs))

@@ -187,16 +187,17 @@ def test_odd_items_get_their_rows():
     assert {name: row["status"] for name, row in found.items()} == {
         "new": "too little history",
         "none": "no demand",
-        "gone": "discontinued",
         **dict.fromkeys(["wrong", "choked"], "failed"),
-        **dict.fromkeys(["flat", "tiny", "huge", "launched"], "planned"),
+        **dict.fromkeys(["flat", "tiny", "huge", "launched", "gone"], "planned"),
     }
+    assert found["gone"]["flags"] == "possibly discontinued"
+    assert 0 < found["gone"]["slow_level"] < 0.06 * found["launched"]["slow_level"]
     assert "air.unit_cost" in found["wrong"]["note"]
     assert "The 20 periods before its first sale" in found["launched"]["note"]
     assert "capacity" in found["choked"]["note"]
     assert [found["flat"][name] for name in ("supplier", "level", "cost")] == ["sea", 35, 0]
-    assert found["tiny"]["cost"] * 1e4 == pytest.approx(found["gone"]["cost"], rel=0.005)
-    assert found["huge"]["cost"] / 1e9 == pytest.approx(found["gone"]["cost"], rel=0.005)
+    assert found["tiny"]["cost"] * 1e4 == pytest.approx(found["launched"]["cost"], rel=0.005)
+    assert found["huge"]["cost"] / 1e9 == pytest.approx(found["launched"]["cost"], rel=0.005)
     assert "'buyer' is not a term" in repr(plan)
     with pytest.raises(ji.InputError, match="Rename it to 'holding_cost'"):
         planned(series, overrides=overrides.assign(holding_cots=1))

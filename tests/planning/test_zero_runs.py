@@ -51,3 +51,12 @@ def test_no_run_depends_on_later_periods():
     whole = diagnostics.zero_runs(demand)
     assert whole[:, :61].any()
     np.testing.assert_array_equal(diagnostics.zero_runs(demand[:, :60]), whole[:, :61])
+
+
+def test_the_chance_of_life_halves_with_each_wait_as_long_as_the_first():
+    regular, clumpy = [9] * 60, [9] * 30 + [0] * 10 + [9] * 20
+    demand = np.array([[*life, *[0] * 50, 1] for life in (regular, clumpy)], float)
+    alive = diagnostics.chance_alive(diagnostics.zero_runs(demand).T)[60:].T
+    # The doubt begins after 4 zeros, and after more than one and a half earlier pauses.
+    np.testing.assert_allclose(alive[0, [3, 7, 11, 50, 51]], [1, 0.5, 0.25, 0, 1])
+    np.testing.assert_allclose(alive[1, [15, 31, 47, 51]], [1, 0.5, 0.25, 1])

@@ -1,5 +1,6 @@
 """The bookkeeping of the planning benchmark, against sums done by hand."""
 
+import json
 import sys
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "bench"))
 
+import boosting
 import planning
 from planning import AIR_AND_SEA, RETAIL, Known, Trial
 
@@ -72,3 +74,40 @@ def test_items_are_chosen_from_the_past_alone(tmp_path, capsys):
     with pytest.raises(SystemExit):
         planning.main(["intel", str(file), "--cut", "21"])
     assert "--cut is 21. Give one from 8 to 20." in capsys.readouterr().err
+
+
+def test_boosted_features_see_no_later_demand_and_only_the_coming_drivers():
+    rng = np.random.default_rng(0)
+    demand, price = (pd.DataFrame(rng.gamma(4, 1, (80, 3))) for _ in range(2))
+    known = (
+        demand.where(demand.index.to_series() < 70, axis=0),
+        {"price": price[:72].reindex(range(80))},
+    )
+    whole, _ = boosting.features(demand, {"price": price}, range(1, 2))
+    np.testing.assert_array_equal(boosting.features(*known, range(1, 2))[0][:, :71], whole[:, :71])
+    assert np.isfinite(whole[:, 70]).all()
+
+
+def test_boosted_orders_allow_for_sales_lost_before_they_arrive():
+    orders = boosting.for_lost_sales([np.array([[9.0]]), np.array([[1.0]])], np.array([[10.0]]))
+    assert orders(0, np.array([2]), np.array([[3, 4]])) == [10 - (4 - 1)]
+
+
+def test_promoted_sales_are_scored_into_the_results_file(tmp_path, monkeypatch):
+    weeks = [week for week in range(1, 61) if week != 5]
+    rows = pd.DataFrame({"store": 1, "brand": 2, "week": weeks, "sales": 7, "price": 3.0})
+    file = tmp_path / "juice.csv"
+    pd.concat([rows, rows.assign(brand=3, week=rows["week"].replace(6, 5))]).to_csv(
+        file, index=False
+    )
+    seen = []
+
+    def buyer(known, inventory, due):
+        seen.append(known.arguments()["drivers"]["week"].max() - known.sales.shape[1])
+        return [np.full(2, 7)]
+
+    monkeypatch.setattr(planning, "planned_buyer", lambda *_: (0, buyer))
+    planning.main(["juice", str(file), "--cut", "20", "--results", str(tmp_path / "out.json")])
+    row = json.loads((tmp_path / "out.json").read_text())["rows"]["Juice, week 20"]
+    # The opening stock of one week's sales is held throughout.
+    assert (row["items"], row["scores"]["auto"], set(seen)) == (2, 0.15, {6})
