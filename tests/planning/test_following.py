@@ -253,7 +253,8 @@ def test_the_plan_and_its_backtest_fade_an_item_once_it_is_silent(moving):
     # A forecast of demand takes away the doubt, which began after four periods.
     forecast = np.full((ITEMS, KNOWN + 1), np.nan)
     forecast[-1, -1] = 1
-    sure = levels(plan, history, forecast=wide(forecast))[-1]
+    with pytest.warns(ji.SuspectDataWarning, match="not learnt to trust"):
+        sure = levels(plan, history, forecast=wide(forecast))[-1]
     assert row["level"] == pytest.approx(sure * 0.5 ** (9 / 4), abs=1)
 
 
@@ -281,7 +282,7 @@ def test_smoothing_is_a_method_that_is_saved_and_follows_demand(moving, tmp_path
     costs = plan.backtest.costs["smoothing"]
     np.testing.assert_allclose(costs, trained.backtest.costs["smoothing"])
     assert plan.table["backtest_cost"].sum() == pytest.approx(costs.mean())
-    ji.save(plan, file := tmp_path / "plan.jaxinv")
+    ji.save(file := tmp_path / "plan.jaxinv", plan)
     np.testing.assert_array_equal(levels(ji.load(file), demand), levels(untrained(trained), demand))
     assert "smoothing" in repr(plan)
 
@@ -297,7 +298,7 @@ def test_auto_ships_smoothing_where_training_does_harm(moving, monkeypatch, tmp_
     assert set(plan.backtest.chosen.methods) == {"smoothing"}
     expected = levels(untrained(moving[2]), moving[1][:, :KNOWN])
     np.testing.assert_array_equal(plan.table["level"], expected)
-    ji.save(plan, file := tmp_path / "plan.jaxinv")
+    ji.save(file := tmp_path / "plan.jaxinv", plan)
     assert ji.load(file).to_dict() == plan.to_dict()
 
 
