@@ -11,6 +11,7 @@ import pytest
 sys.path.insert(0, str(Path(__file__).parents[2] / "bench"))
 
 import boosting
+
 import planning
 from planning import AIR_AND_SEA, RETAIL, Known, Trial
 
