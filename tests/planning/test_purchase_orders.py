@@ -207,6 +207,19 @@ def test_a_budget_says_what_it_cut(plan):
     assert tight["reason"].str.endswith("fewer to keep to the budget").any()
 
 
+def test_no_money_buys_nothing_and_fractions_break_no_term(plan):
+    stock = stock_of(plan, 10.4)
+    assert set(ji.purchase_orders(plan, stock, budget=0)["supplier"]) == {"hub"}
+    lines = ji.purchase_orders(with_shared(plan, "Van", capacity=20.5), stock, budget=1899.99)
+    by = lines["supplier"]
+    assert (lines["quantity"] % 1 == 0).all()
+    assert 0 < lines["value"].sum() <= 1899.99
+    assert (
+        0 < (lines["quantity"] * lines["item"].map(VOLUME).astype(float))[by == "Van"].sum() <= 20.5
+    )
+    assert lines[(by == "hub") & (lines["item"] == "d")]["quantity"].sum() == 10
+
+
 def test_order_gives_the_same_quantities_and_names_the_suppliers(plan):
     stock = stock_of(plan, 12)
     lines, orders = ji.purchase_orders(plan, stock), ji.order(plan, stock)
