@@ -449,7 +449,7 @@ def test_a_coming_promotion_raises_the_levels_of_a_saved_plan(tmp_path):
     prices = wide(4 * paid).melt("item", var_name="week", value_name="tag")
     options = {"key": KEY, "method": "following", "holdout": 0, "drivers": prices}
     plan = ji.plan(wide(demand[:, :KNOWN]), TERMS, **options)
-    assert not any(note.startswith("Warning") for note in plan.notes)
+    assert not any(note.startswith("WARNING") for note in plan.notes)
     (note,) = (note for note in plan.notes if note.startswith("10% off 'tag' sells"))
     assert float(note.split()[4].rstrip("%")) == pytest.approx(100 * (0.9**-3 - 1), abs=2)
 
