@@ -36,7 +36,8 @@ def windows(
     past, size = items.history, chunk_size(items.history, None)
     rows, _ = training_sample(past, past.periods, np.zeros(len(items), bool))
     with Sampling(len(items)).computing():
-        return windows_of(plan.model, past.take(rows), strategy.take(rows), past.periods, size)
+        sample, pace = (past.take(rows), strategy.take(rows)), items.settings.periods_per_week
+        return windows_of(plan.model, *sample, past.periods, size, pace)
 
 
 def with_network(plan: Plan, network: Network) -> Plan:

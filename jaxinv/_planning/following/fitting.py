@@ -193,7 +193,8 @@ def fit_model(
     model = fit_index(selling, items.settings.cycles, groups)
     lead_time = int(np.median(strategy.lead_times[1][: len(items)]))
     both = indices(model, past, origin, origin)
-    rate, trust = forecasts.fit_smoothing(past.demand, *both, lead_time)
+    pace = items.settings.periods_per_week
+    rate, trust = forecasts.fit_smoothing(past.demand, *both, lead_time, pace)
     model = dataclasses.replace(model, rate=np.array(rate), trust=np.array(trust))
     if not (trained and (steps := training.steps_for(past.demand))):
         return model
@@ -203,7 +204,7 @@ def fit_model(
         targets = ServiceTargets(*(field[rows] for field in items.targets))
         shortage_cost = targets.charged(shortage_cost * _MULTIPLIER_RANGE**powers)
     sample = items.history.take(rows), strategy.at(shortage_cost)
-    windows = training.windows_of(model, *sample, origin, chunk_size(items.history, None))
+    windows = training.windows_of(model, *sample, origin, chunk_size(items.history, None), pace)
     network = training.trained_network(windows, steps, sampling)
     return dataclasses.replace(model, network=network)
 

@@ -29,12 +29,12 @@ _LEAST_GAIN = 0.002
 # It counts in full if its gain is this share of the deviance, or so many standard errors.
 _CLEAR_GAIN, _CLEAR_SCORE = 0.1, 4.0
 
-_RATES = 0.3, 0.2, 0.14, 0.1, 0.07, 0.05, 0.03, 0.015
+_RATES = 0.6, 0.45, 0.3, 0.2, 0.14, 0.1, 0.07, 0.05, 0.03, 0.015, 0.007
 _TRUSTS = 0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0
 # A forecast is measured against its own mean at this rate, which removes any bias.
 _FORECAST_RATE = 0.03
-# Only a long lead time calls for a rate below this. The network sees slower means anyway.
-_SLOWEST = 0.05
+# Weekly rates. Only a long lead time calls for a slow one: the network sees slower means anyway.
+_FASTEST, _SLOW, _SLOWEST = 0.3, 0.05, 0.015
 _ALIKE = 0.01
 _LEAST_INDEX = 0.02
 
@@ -181,6 +181,11 @@ def forecast_index(
     return np.where(usable, np.minimum(forecast / np.where(usable, usual, 1), 1e3), season)
 
 
+def mirrored(values: np.ndarray, origin: int) -> np.ndarray:
+    """Return each row with its periods before `origin` in reverse order."""
+    return np.hstack([values[:, :origin][:, ::-1], values[:, origin:]])
+
+
 def blended(season: np.ndarray, forecast: np.ndarray, trust: float) -> np.ndarray:
     """Return the index that demand is expected to follow."""
     return np.maximum(season + trust * (forecast - season), _LEAST_INDEX)
@@ -191,8 +196,12 @@ def fit_smoothing(
     season: Float[np.ndarray, "items periods"],
     forecast: Float[np.ndarray, "items periods"],
     lead_time: int,
+    periods_per_week: float = 1.0,
 ) -> tuple[float, float]:
-    """Return the smoothing rate and the trust with the least error over `lead_time`."""
+    """Return the smoothing rate and the trust with the least error over `lead_time`.
+
+    Periods shorter than a week may have slower rates, and longer ones faster rates.
+    """
     known = ~np.isnan(demand)
     size = np.nansum(demand, axis=1, keepdims=True) / np.maximum(known.sum(1, keepdims=True), 1)
     lag = 1 + lead_time
@@ -207,7 +216,9 @@ def fit_smoothing(
     # Both are read off between the values tried, so that one cell cannot tip them a whole step.
     trusts = _TRUSTS if np.any(forecast != season) else _TRUSTS[:1]
     trust = _lowest_point(trusts, [error(0.1, trust) for trust in trusts])
-    rates = [rate for rate in _RATES if rate >= min(_SLOWEST, 0.3 / lag)]
+    shorter, longer = max(periods_per_week, 1), min(periods_per_week, 1)
+    slowest = np.clip(_FASTEST / lag, _SLOWEST / shorter, _SLOW / shorter)
+    rates = [rate for rate in _RATES if slowest <= rate <= _FASTEST / longer]
     errors = np.array([error(rate, trust) for rate in rates])
     # Of rates that forecast about as well, the slowest gives the steadiest orders.
     allowed = (1 + _ALIKE) * errors.min()

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxinv._planning import diagnostics, outliers
 from jaxinv._planning.following import forecasts
 from jaxinv._planning.following.drivers import DriverEffects, DriverScales, Observed
-from jaxinv._planning.following.forecasts import Season, seasonal_index
+from jaxinv._planning.following.forecasts import Season, mirrored, seasonal_index
 from jaxinv._planning.items import ItemHistory
 from jaxinv._planning.replay import Sampling, faded
 from jaxinv._planning.sites.echelons import EchelonTerms
@@ -257,11 +257,20 @@ def indices(
 
 
 def features_of(
-    model: Model, history: ItemHistory, strategy: Strategy, origin: int, mesh: Mesh | None
+    model: Model,
+    history: ItemHistory,
+    strategy: Strategy,
+    origin: int,
+    mesh: Mesh | None,
+    *,
+    backwards: bool = False,
 ) -> tuple[Forecast, Float[Array, "periods rows features"]]:
     """Return the forecast and the features of the `padding`, each period, and the next one."""
     ahead = history.periods + 2 * strategy.stocks.pipeline_length + 3
     season, forecast = indices(model, history, origin, ahead)
+    if backwards:
+        demand, season, forecast = (mirrored(x, origin) for x in (history.demand, season, forecast))
+        history = history._replace(demand=demand)
     index = forecasts.blended(season, forecast, float(model.trust))
     # A forecast that deserves no trust must not be leant on by the network either.
     forecast = forecasts.blended(season, forecast, min(4 * float(model.trust), 1))

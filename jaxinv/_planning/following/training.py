@@ -7,6 +7,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,6 +19,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxinv._planning.following.forecasts import mirrored
 from jaxinv._planning.following.model import (
     FEATURES,
     Ensemble,
@@ -38,6 +40,7 @@ from jaxinv._tuning.descent import Training, central_differences, check_gradient
 from jaxinv._tuning.search import Seed, key_of
 from jaxinv._tuning.starts.textbook import (
     OUTPUTS,
+    SLOW_LEVEL,
     Forecast,
     Strategy,
     order_quantity,
@@ -52,11 +55,14 @@ _PERIODS_PER_STEP, _FEWEST_STEPS, _MOST_STEPS = 80, 6, 700
 # The members of an ensemble take about so many steps together.
 _ENSEMBLE_STEPS, _MEMBERS = 1024, (2, 6)
 _WINDOWS = 2**17
-# A window's chance of being drawn halves with this age, in periods.
+# A window's chance of being drawn halves with this age, in weeks.
 _HALF_LIFE = 104
 # The penalty on the squares of the outputs keeps the textbook's levels where the history is
 # indifferent. Like a prior, it counts for less once more than so many periods are known.
 _REGULARISATION, _AMPLE = 0.01, 20_000
+# Stock that is committed to the slower of two suppliers is stranded if demand ends, which a short
+# history seldom shows. So raising that level has so many times the penalty.
+_COMMITMENT = 10.0
 # Differences this wide, in the units of the outputs, see the jumps that fixed costs make.
 _DIFFERENCE = 0.8
 
@@ -83,15 +89,52 @@ _order_quantity = program(order_quantity)
 
 
 def windows_of(
-    model: Model, history: ItemHistory, strategy: Strategy, origin: int, size: int
+    model: Model,
+    history: ItemHistory,
+    strategy: Strategy,
+    origin: int,
+    size: int,
+    periods_per_week: float = 1.0,
 ) -> Windows:
-    """Return the windows that start before period `origin`, in arrays of `size` rows."""
+    """Return the windows that start before period `origin`, from arrays of `size` rows.
+
+    Half of them run backwards in time. A history has few turns, which many items share, so a
+    network would learn that its one rise or fall goes on. Backwards, each rise is also a fall.
+    """
+    sample = model, history, strategy, origin, size
+    forwards = _one_way(*sample, _HALF_LIFE * periods_per_week, backwards=False)
+    # A forecast was made from the past, so backwards it would give the future away.
+    if model.trust > 0:
+        return forwards
+    back = _one_way(*sample, math.inf, backwards=True)
+    back = dataclasses.replace(back, starts=back.starts + np.array([0, size], "int32"))
+    fields: dict[str, Any] = {"strategy": forwards.strategy.take(np.tile(np.arange(size), 2))}
+    for name in "forecast", "features", "demand":
+        both = getattr(forwards, name), getattr(back, name)
+        fields[name] = jax.tree.map(lambda *each: np.concatenate(each, axis=1), *both)
+    for name in "starts", "weights", "cost_scale":
+        fields[name] = np.concatenate([getattr(each, name)[::2] for each in (forwards, back)])
+    return dataclasses.replace(forwards, **fields)
+
+
+def _one_way(
+    model: Model,
+    history: ItemHistory,
+    strategy: Strategy,
+    origin: int,
+    size: int,
+    half_life: float,
+    *,
+    backwards: bool,
+) -> Windows:
     rows = padded(np.arange(len(history.demand)), size)
     repeated = np.arange(size) >= len(history.demand)
     unseen = repeated[:, None] | (np.arange(history.periods) >= origin)
     history, strategy = history.take(rows), strategy.take(rows)
     history = history._replace(demand=np.where(unseen, np.nan, history.demand))
-    forecast, features = features_of(model, history, strategy, origin, None)
+    forecast, features = features_of(model, history, strategy, origin, None, backwards=backwards)
+    if backwards:
+        history = history._replace(demand=mirrored(history.demand, origin))
     forecast, until = jax.device_get(forecast), padding(history) + origin
     demand = np.pad(history.demand.T, ((padding(history), 1), (0, 0)), constant_values=np.nan)
     level, error, _, far, _ = (np.asarray(each, float) for each in forecast)
@@ -104,7 +147,7 @@ def windows_of(
     now, known = np.arange(until), np.cumsum(~np.isnan(demand), axis=0)
     scored = known[np.minimum(now + length, until)] - known[np.minimum(now + length // 3, until)]
     usable = (known[:until] > 1) & (scored > 0)
-    recency = 0.5 ** ((until - now[:, None]) / max(_HALF_LIFE, 5 * length))
+    recency = 0.5 ** ((until - now[:, None]) / max(half_life, 5 * length))
     counted = (usable + 1e-12) * scale[:until] ** 0.5 * recency
     worth = np.sum(counted * scale[:until] ** 0.25, axis=0)[~repeated]
     shares = np.pad(fair_shares(worth), (0, size - len(worth)))
@@ -182,7 +225,10 @@ def replayed_cost(
 
     outputs = outputs_of(network, cut(windows.features))
     costs = cost(outputs) if strategy.batched is None else _seeing_fixed_costs(cost, outputs)
-    costs = costs / windows.cost_scale[picks] + windows.regularisation * (outputs**2).sum((0, 2))
+    raised = (jnp.maximum(outputs[..., SLOW_LEVEL], 0) ** 2).sum(0)
+    backed = ~(strategy.single | strategy.has_batches)
+    penalty = (outputs**2).sum((0, 2)) + jnp.where(backed, _COMMITMENT * raised, 0)
+    costs = costs / windows.cost_scale[picks] + windows.regularisation * penalty
     return (costs * windows.weights[picks]).mean() / windows.length
 
 
