@@ -37,8 +37,7 @@ from jaxinv._planning.diagnostics import FEWEST_PERIODS
 from jaxinv._planning.following.choosing import choose_method, chosen_ahead
 from jaxinv._planning.following.driver_notes import driver_notes
 from jaxinv._planning.following.fitting import fit_following
-from jaxinv._planning.following.model import Model
-from jaxinv._planning.following.new_forecasts import is_untried
+from jaxinv._planning.following.model_notes import model_notes
 from jaxinv._planning.items import Items, clean
 from jaxinv._planning.joint.history import fitted_numbers
 from jaxinv._planning.questions.replaying import answer, checked_cover
@@ -395,7 +394,7 @@ def _report(findings: _Findings, options: FitOptions) -> Plan:
         held = " The backtest is of a rule fitted without the last ones." * (options.holdout != 0)
         notes = [*notes, f"Each item's rule is fitted to {window}.{held}"]
     else:
-        notes = [*notes, *_model_notes(fitted.model, catalogue, settings.cycles)]
+        notes = [*notes, *model_notes(fitted.model, catalogue, settings.cycles)]
         priced = zip(catalogue.items, rows, fitted.shortage_cost.tolist(), strict=True)
         settings = dataclasses.replace(
             settings,
@@ -424,23 +423,6 @@ def _cycles(unit: str, cycle: int | None) -> tuple[float, ...]:
     if cycle is None:
         return CalendarRules(unit).length.cycles
     return tuple(sorted({float(cycle), *[7.0] * (unit == "day")})) if cycle > 1 else ()
-
-
-def _model_notes(model: Model, catalogue: Catalogue, cycles: Sequence[float]) -> list[str]:
-    notes = []
-    for cycle in cycles:
-        pools = [season.pool for season in model.seasons if season.cycle == cycle]
-        found = f"learnt by {' and '.join(pools)}" if pools else "not borne out by this history"
-        notes.append(f"A season of {cycle:.0f} periods is {found}.")
-    if not catalogue.unit and not cycles:
-        notes.append("The periods have no dates. If there is a season, give its length as cycle.")
-    if catalogue.forecast is not None:
-        notes.append(f"Expected demand takes {model.trust:.0%} of the forecast's ups and downs.")
-        if is_untried(catalogue.forecast, len(catalogue.periods)):
-            notes.append("The forecast has no past to be judged by, so it is taken as it stands.")
-        if model.trust and np.isnan(catalogue.forecast[:, len(catalogue.periods) :]).all():
-            notes.append("The forecast has no future periods, so today's levels cannot use it.")
-    return notes
 
 
 def _check_names(item_columns: Sequence[str], suppliers: list[str]) -> None:

@@ -17,8 +17,9 @@ from jaxinv._model.problem import Problem
 from jaxinv._planning.ahead.events import Event
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.following.drivers import DriverEffects, DriverScales
+from jaxinv._planning.following.ensemble import Ensemble
 from jaxinv._planning.following.forecasts import Pool, Season
-from jaxinv._planning.following.model import FEATURES, FEATURES_VERSION, Ensemble, Model
+from jaxinv._planning.following.model import FEATURES, FEATURES_VERSION, Model
 from jaxinv._planning.questions.answers import Answers
 from jaxinv._planning.result import METHODS, Backtest, ChosenAhead, Plan, Trace
 from jaxinv._planning.service import CATALOGUE, ITEM

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxinv._planning import diagnostics, outliers
 from jaxinv._planning.following import forecasts
 from jaxinv._planning.following.drivers import DriverEffects, DriverScales, Observed
+from jaxinv._planning.following.ensemble import Ensemble
 from jaxinv._planning.following.forecasts import Season, mirrored, seasonal_index
 from jaxinv._planning.items import ItemHistory
 from jaxinv._planning.replay import Sampling, faded
@@ -63,26 +64,6 @@ must keep the old meaning for the plans that were saved with it.
 _RATES = 1.0, 0.5, 0.2, 0.08, 0.03, 0.0
 _ERROR_RATES = 0.2, 0.04
 _MEANS = 1 + len(_RATES)
-
-
-class Ensemble(eqx.Module):
-    """The mean of a few multilayer perceptrons of one shape."""
-
-    weights: tuple[Float[Numeric, "members inputs outputs"], ...]
-    biases: tuple[Float[Numeric, "members outputs"], ...]
-
-    def __call__(self, features: Float[Array, " features"]) -> Float[Array, " outputs"]:
-        """Return the outputs for one item in one period."""
-        members = []
-        for k in range(len(self.weights[0])):
-            x = features
-            for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-                # This is squareplus, less 1/2. JAX's own guards against overflow, which is slow.
-                x = (x + jnp.sqrt(x * x + 1) - 1) / 2 if layer else x
-                x = jnp.dot(x, jnp.asarray(weight[k], x.dtype), precision="highest")
-                x += jnp.asarray(bias[k], x.dtype)
-            members.append(x)
-        return sum(members[1:], members[0]) / len(members)
 
 
 class Model(eqx.Module):

@@ -19,10 +19,10 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxinv._planning.following.ensemble import Ensemble
 from jaxinv._planning.following.forecasts import mirrored
 from jaxinv._planning.following.model import (
     FEATURES,
-    Ensemble,
     Model,
     Network,
     features_of,
