@@ -1,5 +1,7 @@
 """The curves of moving demand, and the backtest through shared terms."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,12 @@ import pytest
 from scipy import optimize, stats
 
 import jaxinv as ji
+from jaxinv._planning.following.fitting import whole_levels
 from jaxinv._planning.joint.curves import DemandUntil, Horizons, LineCosts, MovingCurves
+from jaxinv._planning.joint.history import JointHistory
+from jaxinv._planning.joint.replay import numbers_of
+from jaxinv._planning.ordering.updating import as_planned
+from jaxinv._planning.replay import Sampling
 
 MEAN, STD, LEAD_TIME, HOLDING, SHORTAGE = 20.0, 8.0, 2, 1.0, 19.0
 
@@ -52,3 +59,20 @@ def test_the_backtest_orders_only_on_a_suppliers_order_days():
     # Four weeks' demand comes at once, so the weeks end with 30, 20, 10 and 0 units.
     assert plan.backtest.costs["steady"][-12:].mean() == pytest.approx(15, abs=1)
     assert plan.backtest.fill_rates["steady"] > 0.99
+
+
+def test_a_sample_of_whole_suppliers_and_hubs_orders_as_the_catalogue_does():
+    plan = ji.load(Path(__file__).parents[1] / "fixtures" / "v3-shared-terms-plan.jaxinv")
+    items, _, strategy, *_ = as_planned(plan, plan._basis.history)
+    periods, sampling = items.history.periods, Sampling(len(items))
+    when = range(periods - 13, periods)
+    with sampling.computing():
+        found = whole_levels(plan.model, items, strategy, periods, when, sampling)
+        about = found.levels, found.forecast, when, periods, items.customers
+        whole = JointHistory.of(items, plan.model, strategy, *about)
+        part = whole.sample(2)
+        runs = [each.run(numbers_of({}), sampling).inventory.T for each in (whole, part)]
+    assert 2 <= len(runs[1]) < len(runs[0])
+    # Ties are broken by a line's place, so a unit or a pack may go to another line.
+    apart = np.abs(runs[0][None] - runs[1][:, None]).mean(axis=2).min(axis=1)
+    assert apart.mean() < 0.05 * np.abs(runs[1]).mean()

@@ -23,6 +23,8 @@ from jaxinv_kernels.loops import short_loop
 _ROUNDS, _PRICE_STEPS, _SHARE_STEPS = 3, 10, 10
 # A smaller share of a limit is not worth another round.
 _NEGLIGIBLE = 0.002
+# Among more lines some pool always has a remainder, of about a pack, and all would wait for it.
+_MANY_LINES = 4096
 # Prices run from 0 to 1,500 times their scale: in even steps at first, and then in even ratios.
 _PRICE_RANGE, _PRICE_UNIT = 11.0, 0.05
 
@@ -109,10 +111,11 @@ def share_out(
         return number + 1, settled, fits.any()
 
     def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-        return carry[2] & (carry[0] < _ROUNDS)
+        return carry[2] & (carry[0] < rounds)
 
     first = jnp.int32(0), start, jnp.array(True)
-    return short_loop(unfinished, round_of, first, _ROUNDS)[1]
+    rounds = _ROUNDS if len(start) <= _MANY_LINES else 1
+    return short_loop(unfinished, round_of, first, rounds)[1]
 
 
 class _Narrowing(NamedTuple):

@@ -6,10 +6,12 @@ from typing import NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxinv._dynamics.scenarios import scored, standing_in
 from jaxinv._model.chains.flows import added_up
+from jaxinv._model.scarcity.limits import Purchasing
+from jaxinv._model.sharing import Transfers, completed
 from jaxinv._model.stocks import StockState
 from jaxinv._planning import diagnostics
 from jaxinv._planning.following import forecasts
@@ -23,10 +25,13 @@ from jaxinv._planning.joint.replay import JointRun, numbers_of, run, tuned_numbe
 from jaxinv._planning.replay import HistoryRun, Sampling
 from jaxinv._planning.rows import Fitted
 from jaxinv._planning.settings import STEADY
+from jaxinv._planning.sites.tree import SiteTree
 from jaxinv._tuning.starts.textbook import Forecast, LineLevels, Strategy
 
 # The shared numbers are tuned on so many of the latest periods, but not on a history's first few.
 _TUNED_ON, _FIRST_PERIODS = 78, 8
+# Of a large catalogue, about so many rows are enough for so few numbers.
+_TUNED_ROWS = 1500
 
 
 def is_joined(items: Items) -> bool:
@@ -104,6 +109,49 @@ class JointHistory(NamedTuple):
             *map(np.asarray, (found.keeping + found.buying, found.unmet, found.inventory))
         )
 
+    def sample(self, rows: int) -> "JointHistory":
+        """Return about so many rows: all that buy mainly from some suppliers, and their sites."""
+        stocks, count = self.joint.stocks, self.demand.shape[1]
+        lines, sharing = stocks.lines, Purchasing.of(stocks).sharing
+        parent = (
+            np.full(count, -1)
+            if sharing.transfers is None
+            else np.asarray(sharing.transfers.parent)
+        )
+        main, slow = np.zeros(count, int), self.joint.used & ~self.joint.expedites
+        main[lines.stock[slow]] = lines.supplier[slow]
+        root = SiteTree(parent).root
+        # Items of a supplier whose order shares nothing can be told apart.
+        shared = completed(sharing.terms, stocks.supplier_count)
+        together = (shared.rewards_waiting | np.isfinite(shared.capacity))[main[root]]
+        group = np.where(together, main[root], stocks.supplier_count + root)
+        turn = np.random.default_rng(0).permutation(group.max() + 1)[group]
+        kept = turn <= np.sort(turn)[min(rows, count) - 1]
+        if kept.all():
+            return self
+        own, number = (
+            kept[lines.stock],
+            np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1).astype("int32"),
+        )
+
+        def of_lines(tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda a: a[..., own] if np.ndim(a) else a, tree)
+
+        def of_rows(tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda a: a[..., kept], tree)
+
+        if (transfers := sharing.transfers) is not None:
+            tree = number[transfers.source], number[parent[kept]], transfers.depth[kept]
+            transfers = Transfers(*tree, transfers.depths)
+        sharing = dataclasses.replace(sharing, volume=sharing.volume[own], transfers=transfers)
+        stocks = dataclasses.replace(stocks.take(np.flatnonzero(kept)), sharing=sharing)
+        now = self.course.situations
+        by_row = {name: of_rows(getattr(now, name)) for name in ("mean", "error", "reserve")}
+        by_line = {x: of_lines(getattr(now, x)) for x in ("levels", "wanted", "on_top", "early")}
+        joint = of_lines(self.joint._replace(stocks=None))._replace(stocks=stocks)  # type: ignore[arg-type]
+        course = Course(now._replace(**by_row, **by_line), of_rows(self.course.index_sums))
+        return JointHistory(joint, course, *of_rows((self.start, self.demand, self.known)))
+
     def tuned(self, sampling: Sampling) -> dict[str, float]:
         """Return the shared numbers that would have cost least, once the first orders arrived."""
         settling = min(self.joint.stocks.pipeline_length + 1, len(self.demand) // 2)
@@ -149,7 +197,7 @@ def numbers_for(
         found = whole_levels(model, items, strategy, origin, when, sampling)
         constant = found.levels, found.forecast
     past = JointHistory.of(items, model, strategy, *constant, when, origin, items.customers)
-    return past.tuned(sampling)
+    return past.sample(_TUNED_ROWS).tuned(sampling)
 
 
 def fitted_numbers(items: Items, fitted: Fitted, sampling: Sampling) -> dict[str, float]:
