@@ -63,7 +63,8 @@ def test_the_backtest_orders_only_on_a_suppliers_order_days():
 
 def test_a_sample_of_whole_suppliers_and_hubs_orders_as_the_catalogue_does():
     plan = ji.load(Path(__file__).parents[1] / "fixtures" / "v3-shared-terms-plan.jaxinv")
-    items, _, strategy, *_ = as_planned(plan, plan._basis.history)
+    planned = as_planned(plan, plan._basis.history)
+    items, strategy = planned.items, planned.strategy
     periods, sampling = items.history.periods, Sampling(len(items))
     when = range(periods - 13, periods)
     with sampling.computing():

@@ -156,9 +156,9 @@ class JointHistory(NamedTuple):
         """Return the shared numbers that would have cost least, once the first orders arrived."""
         settling = min(self.joint.stocks.pipeline_length + 1, len(self.demand) // 2)
 
-        def cost(numbers: SharedNumbers) -> float:
+        def cost(numbers: SharedNumbers) -> np.ndarray:
             found = self.run(numbers, sampling)
-            return float((found.keeping + found.buying)[settling:].sum(dtype=float))
+            return np.asarray(found.keeping + found.buying)[settling:].sum(axis=1, dtype=float)
 
         return tuned_numbers(self.joint, cost)
 

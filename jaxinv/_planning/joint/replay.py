@@ -27,6 +27,8 @@ NAMES = *_TIMING, *ROLES
 """Of the shared numbers, as a plan stores them."""
 # The moves of the search. A number must gain this share of the cost, or it may be fitted to luck.
 _STRIDES, _LEAST_GAIN, _FURTHEST = (0.5, 0.25), 0.004, 2.0
+# It must also gain so many standard errors, judged by so many spans of the history.
+_LEAST_SCORE, _SPANS = 1.5, 6
 # A history holds few order cycles, so the numbers that suit it best count only for this much.
 _SHRINKAGE = 0.5
 
@@ -109,8 +111,10 @@ def _block(
     return paths, found
 
 
-def tuned_numbers(joint: JointLines, cost: Callable[[SharedNumbers], float]) -> dict[str, float]:
-    """Return the numbers with the least `cost`, by moving each in turn while that gains."""
+def tuned_numbers(
+    joint: JointLines, cost: Callable[[SharedNumbers], np.ndarray]
+) -> dict[str, float]:
+    """Move each number in turn, for as long as that clearly lowers the `cost` by period."""
     assert joint.stocks.sharing is not None
     shared = completed(joint.stocks.sharing.terms, joint.stocks.supplier_count)
     waits = np.asarray(shared.rewards_waiting)[joint.stocks.lines.supplier] & joint.used
@@ -120,15 +124,24 @@ def tuned_numbers(joint: JointLines, cost: Callable[[SharedNumbers], float]) -> 
     names = [ROLES[role] for role in roles] + [*_TIMING[:3]] * bool(waits.any())
     names += ["volume_value"] * bool(np.any(shared.container_cost))
     best = dict.fromkeys(names, 0.0)
-    least = cost(numbers_of(best)) if names else 0.0
+    if not names:
+        return {}
+    least = cost(numbers_of(best))
     for stride in _STRIDES:
         for name in names:
             for move in stride, -stride:
                 before = least
                 while abs((tried := best | {name: best[name] + move})[name]) <= _FURTHEST:
-                    if not (found := cost(numbers_of(tried))) < least - _LEAST_GAIN * abs(least):
+                    if not _is_clearly_less(found := cost(numbers_of(tried)), least):
                         break
                     best, least = tried, found
-                if least < before:
+                if least is not before:
                     break
     return {name: _SHRINKAGE * number for name, number in best.items()}
+
+
+def _is_clearly_less(costs: np.ndarray, others: np.ndarray) -> bool:
+    """Return whether the gain stands out from how it varies between spans of the periods."""
+    gains = np.array([span.sum() for span in np.array_split(others - costs, _SPANS)])
+    error = gains.std(ddof=1) * np.sqrt(_SPANS)
+    return bool(gains.sum() > max(_LEAST_GAIN * abs(others.sum()), _LEAST_SCORE * error))
