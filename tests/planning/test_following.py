@@ -255,7 +255,7 @@ def test_the_plan_and_its_backtest_fade_an_item_once_it_is_silent(moving):
     forecast[-1, -1] = 1
     with pytest.warns(ji.SuspectDataWarning, match="not learnt to trust"):
         sure = levels(plan, history, forecast=wide(forecast))[-1]
-    assert row["level"] == pytest.approx(sure * 0.5 ** (9 / 4), abs=1)
+    assert row["level"] == round(sure * 0.5 ** (9 / 4), -1)  # It is sold in tens.
 
 
 def test_steady_levels_fade_with_silence_and_return_with_a_sale():

@@ -29,7 +29,7 @@ _LEAST_GAIN = 0.002
 # It counts in full if its gain is this share of the deviance, or so many standard errors.
 _CLEAR_GAIN, _CLEAR_SCORE = 0.1, 4.0
 
-_RATES = 0.6, 0.45, 0.3, 0.2, 0.14, 0.1, 0.07, 0.05, 0.03, 0.015, 0.007
+_RATES = 0.6, 0.45, 0.3, 0.2, 0.14, 0.1, 0.07, 0.05, 0.03, 0.015, 0.008
 _TRUSTS = 0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0
 # A forecast is measured against its own mean at this rate, which removes any bias.
 _FORECAST_RATE = 0.03
