@@ -157,6 +157,8 @@ def test_a_saved_plan_keeps_events_and_takes_past_ones_out(tmp_path):
     assert plan.table[["mean", "std"]].to_numpy().tolist() == [[100, 0], [50, 0], [20, 0]]
     ji.save(path := tmp_path / "plan.jaxinv", plan)
     assert bought(ji.order(path, stock(), history=history)) == [0, 1000]
+    with pytest.warns(SuspectDataWarning, match="table holds neither events.*1 item.*'bolt'"):
+        assert bought(ji.order(plan.table, stock())) == [0, 100]
     moved = ji.order(path, stock(), events=event(5))
     assert bought(moved) == [0, 100]
     assert any("no longer has 1 event" in note for note in moved.attrs["notes"])

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from jaxinv import InputError
 from jaxinv._io.tables.history import Reading
 from jaxinv._planning.ahead.drivers import missing_ahead
-from jaxinv._planning.ahead.events import read_events
+from jaxinv._planning.ahead.events import Audience, read_events, without_events
 from jaxinv._planning.catalogue import read_catalogue
 
 MONDAYS = pd.date_range("2024-01-01", periods=8, freq="7D").strftime("%Y-%m-%d").tolist()
@@ -36,6 +36,25 @@ def test_columns_of_the_history_are_averaged_and_reach_into_the_future():
         ("price", "deal", "shelf=end"),
     )
     assert_array_equal(found.drivers[0].T, [[3, 5, nan, 6], [0.5, 0, 0, 1], [0, 1, 0, 1]])
+
+
+def test_a_price_of_zero_is_missing_but_no_discount_is_zero():
+    columns = {"Unit Price": [4, 0, 3], "price cut": [0, 0, 1.5], "new price": [0, 0, 1]}
+    history = pd.DataFrame({"item": "A", "week": [1, 2, 3], "sales": [5, 0, 9]} | columns)
+    found = read_catalogue(history, item="item", drivers=[*columns])
+    assert_array_equal(found.drivers[0].T, [[4, nan, 3], [0, 0, 1.5], [0, 0, 1]])
+    assert any("'Unit Price' as missing in 1 row" in note for note in found.notes)
+
+
+def test_a_past_event_is_taken_out_by_what_was_known_before_it():
+    def usual(later):
+        sales = {"A": [30, 30, 60, *[30] * 9], "B": [10, 10, 20, *[later] * 9]}
+        rows = [(item, t, x) for item in sales for t, x in enumerate(sales[item], 1)]
+        past = read_catalogue(pd.DataFrame(rows, columns=["item", "week", "sales"]))
+        events, _ = read_events(past.axes(Reading()), pd.DataFrame({"first": [3], "extra": 40}))
+        return without_events(past, events, Audience.of({}, past)).sales[:, 2].tolist()
+
+    assert usual(0) == usual(500) == [30, 10]
 
 
 def test_a_table_with_some_item_columns_holds_for_all_that_match(catalogue):

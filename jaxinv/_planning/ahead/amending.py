@@ -24,6 +24,9 @@ from jaxinv._planning.sourcing.tables import TableReading, read_price_list
 from jaxinv._planning.terms import Overrides, read_overrides
 from jaxinv._runtime.errors import InputError
 
+NOT_IN_TABLE = "Its events, and any stock that it takes over, count only with the saved plan."
+"""The note by which a plan's table tells `order` what it lacks. Stored tables have these words."""
+
 
 def with_events(
     settings: PlanSettings, history: Catalogue, source: Source | None, **reading: Any
@@ -157,15 +160,19 @@ def unmatched(
 
 
 def mark_lives(rows: Sequence[Cells], history: Catalogue, items: Items) -> None:
-    """Say in a plan's `rows` which items are not bought, and which start from another's demand."""
+    """Say in a plan's `rows` which items are not bought, borrow demand, or have events to come."""
     lives = Lifecycles.of(items.settings, history.items)
     stopped, borrowing, outside = lives.stopped, lives.borrowing(history), items.tree.parent < 0
-    peaks = inherited_peaks(lives, history, items)
+    peaks, settings = inherited_peaks(lives, history, items), items.settings
+    coming = [event for event in settings.events if event.last > settings.last]
+    affected = {k for own in Audience.of(settings.groups, history).matches(coming) for k in own}
     for k, (row, item) in enumerate(zip(rows, history.items, strict=True)):
         # A site is still sent what its source has left.
         if item in stopped and outside[k] and "policy" in row:
             row |= {"status": DISCONTINUED, "note": stopped[item]}
         row["note"] = f"{borrowing.get(item, '')} {row['note']}".strip()
+        if k in affected or item in lives.replaces:
+            row["note"] = f"{row['note']} {NOT_IN_TABLE}".strip()
         row[PEAK] = float(np.fmax(row[PEAK], peaks[k]))
 
 

@@ -36,8 +36,11 @@ _MOST_DRIVERS, _MOST_CATEGORIES, _FURTHEST = 32, 12, 400
 _QUIET = 60
 _WORDS = NO_NUMBER | FLAGS | {"x": 1}
 _PERCENT = re.compile(r"(-?\d+([.,]\d+)?)\s*%")
+_PRICE = re.compile(r"price|preis|prix|precio")
 # A missing value of these is not a zero, however few are given.
-_NEVER_ZERO = re.compile(r"price|preis|prix|precio|temp|index")
+_NEVER_ZERO = re.compile(rf"{_PRICE.pattern}|temp|index")
+# Beside a word for the price, these name something that is 0 when there is no offer.
+_OFFER = re.compile(r"promo|deal|special|discount|off|cut|reduc|drop|change|diff|gap|aktion")
 
 
 class Drivers(NamedTuple):
@@ -197,7 +200,7 @@ def _of_column(
     digits = any(re.search(r"\d", x) for x in texts[numeric])
     plain = all(numeric | blank) or (mostly_numbers and digits)
     if not kinds and (plain or folded(name) in map(folded, known)):
-        yield name, numbers_in(table, column)
+        yield name, _without_free(table, name, numbers_in(table, column))
         return
     if not kinds:
         texts = np.where(blank, "", texts)
@@ -209,6 +212,19 @@ def _of_column(
         kinds = [x for x in distinct[not listing :] if x]
     for kind in kinds:
         yield f"{name}={kind}", (texts == folded(kind))[codes].astype(float)
+
+
+def _without_free(table: Sheet, name: str, values: np.ndarray) -> np.ndarray:
+    """Return a column in which a price of 0 is missing.
+
+    Exports write 0 where nothing sold, from which a plan would learn that low prices sell less.
+    """
+    is_flag = np.isin(values[~np.isnan(values)], (0, 1)).all()
+    is_price = _PRICE.search(folded(name)) and not _OFFER.search(folded(name)) and not is_flag
+    if not (is_price and (zeros := np.count_nonzero(values == 0))):
+        return values
+    table.notes.append(f"Counted {quoted(name)} as missing in {counted(zeros, 'row')} with a 0.")
+    return np.where(values == 0, np.nan, values)
 
 
 def numbers_in(table: Sheet, column: int, *, words: bool = True) -> Float[np.ndarray, " rows"]:
@@ -265,7 +281,7 @@ def _lists(new: Drivers, now: int, old: Drivers | None) -> list[str]:
 
 
 def missing_ahead(drivers: Drivers, now: int, periods: int) -> list[str]:
-    """Return a note on the drivers that are missing in so many `periods` from `now`."""
+    """Return a note on the drivers that are missing in the next `periods` from period `now`."""
     values = drivers.named(drivers.names, now + periods)
     used = ~np.isnan(values[:, :now]).all(axis=1)
     lacking = used & np.isnan(values[:, now : now + periods]).any(axis=1)

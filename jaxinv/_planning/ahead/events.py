@@ -30,7 +30,7 @@ _HEADINGS = {
     "extra": spellings("extra, additional", "units quantity qty demand"),
 }
 _HIGHEST_FACTOR = 100
-# Extra units for several items are shared by their mean sales in so many of the last periods.
+# Extra units for several items are shared by their mean sales in so many periods before.
 _RECENT = 26
 
 
@@ -187,6 +187,11 @@ def joined_events(
     return (*(old for old in left if old not in gone), *later), [note] * bool(withdrawn)
 
 
+def _recent_mean(sales: Float[np.ndarray, "items periods"]) -> Float[np.ndarray, " items"]:
+    recent = sales[:, -_RECENT:]
+    return np.asarray(np.nansum(recent, axis=1) / np.maximum(np.sum(~np.isnan(recent), axis=1), 1))
+
+
 class Audience(NamedTuple):
     """The items that events may be for, with the group and the recent mean sales of each."""
 
@@ -199,9 +204,7 @@ class Audience(NamedTuple):
         """Return the items of any of the `histories`. What a later one says of an item wins."""
         sales, named = dict[Item, float](), dict(groups)
         for each in filter(None, histories):
-            recent = each.sales[:, -_RECENT:]
-            mean = np.nansum(recent, axis=1) / np.maximum(np.sum(~np.isnan(recent), axis=1), 1)
-            sales |= zip(each.items, mean.tolist(), strict=True)
+            sales |= zip(each.items, _recent_mean(each.sales).tolist(), strict=True)
             named |= zip(each.items, each.groups or (), strict=False)
         return cls([*sales], [named.get(item, "") for item in sales], np.array([*sales.values()]))
 
@@ -220,37 +223,51 @@ class Audience(NamedTuple):
             yield [k for k in found if self.items[k] == event.item] or found
 
     def effects(
-        self, events: Sequence[Event], items: Sequence[Item], periods: range
+        self,
+        events: Sequence[Event],
+        items: Sequence[Item],
+        periods: range,
+        sold: Float[np.ndarray, "items periods"] | None = None,
     ) -> tuple[Float[np.ndarray, "items periods"], Float[np.ndarray, "items periods"]]:
-        """Return the factor and the extra units of these `items` in periods of the calendar."""
+        """Return the factor and the extra units of these `items` in periods of the calendar.
+
+        Past periods come with what was `sold` in them. An event is then shared by the sales
+        before it, as it was when its units were bought, so that no later sale changes the past.
+        """
+        places = {item: k for k, item in enumerate(self.items)}
+        wanted = np.array([places.get(item, -1) for item in items], int)
+        among = np.full(len(self.items) + 1, -1)
+        among[wanted] = np.arange(len(items))
         shape = len(self.items) + 1, len(periods)
         factor, extra = np.ones(shape), np.zeros(shape)
         events = [x for x in events if x.first < periods.stop and x.last >= periods.start]
         for event, rows in zip(events, self.matches(events), strict=True):
             when = slice(max(event.first - periods.start, 0), event.last + 1 - periods.start)
-            weights = self.sales[rows] if self.sales[rows].any() else np.ones(len(rows))
+            weights, own = self.sales[rows], among[rows]
+            if sold is not None:
+                weights[own >= 0] = _recent_mean(sold[own[own >= 0], : max(when.start, 1)])
+            weights = weights if weights.any() else np.ones(len(rows))
             factor[rows, when] *= event.factor
             units = event.extra / (event.last + 1 - event.first)
             extra[rows, when] += units * weights[:, None] / weights.sum()
-        places = {item: k for k, item in enumerate(self.items)}
-        wanted = [places.get(item, -1) for item in items]
         return factor[wanted], extra[wanted]
 
 
 def without_events(history: Catalogue, events: Sequence[Event], audience: Audience) -> Catalogue:
     """Return `history` with the sales that there would have been without the `events`.
 
-    Where the extra units exceed the usual demand, the rest says more about the error in the stated
-    number than about that demand. Such a period is unknown, and so is one with a factor of 0.
+    Where the extra units exceed the mean demand until then, the rest says more about the error in
+    the stated number than about that demand. Such a period is unknown, as is one with factor 0.
     """
     periods = range(history.first, history.first + len(history.periods))
     if not any(x.first < periods.stop and x.last >= periods.start for x in events):
         return history
-    (factor, extra), sales = audience.effects(events, history.items, periods), history.sales
+    sales = history.sales
+    factor, extra = audience.effects(events, history.items, periods, sales)
     quiet = (factor == 1) & (extra == 0)
     known = quiet & ~np.isnan(sales)
-    usual = np.sum(sales, axis=1, where=known) / np.maximum(known.sum(axis=1), 1)
+    usual = np.cumsum(np.where(known, sales, 0), axis=1) / np.maximum(np.cumsum(known, axis=1), 1)
     rest = np.maximum(sales - extra, 0) / np.where(factor > 0, factor, np.nan)
     whole = np.all(np.nan_to_num(sales) % 1 == 0, axis=1, keepdims=True)
-    rest = np.where(np.abs(extra) > usual[:, None], np.nan, np.where(whole, rest.round(), rest))
+    rest = np.where(np.abs(extra) > usual, np.nan, np.where(whole, rest.round(), rest))
     return dataclasses.replace(history, sales=np.where(quiet, sales, rest))

@@ -85,6 +85,40 @@ def driven(
     return past, [*past.notes[earlier:], *(f"Drivers: {note}" for note in missing)]
 
 
+def left_behind(rules: Sequence[StoredRule]) -> list[str]:
+    """Return a warning if the plan that wrote a table knew more of these `rules` than it holds."""
+    names = [" ".join(rule.item) for rule in rules if amending.NOT_IN_TABLE in rule.note]
+    return [
+        f"{WARNING}a plan's table holds neither events nor the stock of replaced items, so the "
+        f"orders of {counted(len(names), 'item')} leave those out: {joined(names, 3)}. Give what "
+        "`plan` returned, or the file from `jaxinv plan --save FILE`."
+    ] * bool(names)
+
+
+def disbelieved(plan: Plan, past: Catalogue | None, coming: range) -> list[str]:
+    """Return a warning if the model takes a driver of the `coming` periods for a slip."""
+    effects = plan.model.effects
+    if past is None or past.drivers is None or effects is None or plan.method == STEADY:
+        return []
+    now = len(past.periods)
+    seen, given = past.drivers[:, :now], past.drivers[:, now + coming.start : now + coming.stop]
+    low, high = (extreme.reduce(seen, axis=1, keepdims=True) for extreme in (np.fmin, np.fmax))
+    novel = (given < low) | (given > high)
+    if not len(rows := np.flatnonzero(novel.any(axis=(1, 2)))):
+        return []
+    start, (periods, count) = now + coming.start, given.shape[1:]
+    terms = effects.scales.terms(past.drivers[rows], start + periods)[:, start:, :count]
+    ignored = (novel[rows] & (terms == 0)).any(axis=1)
+    if not (names := [" ".join(past.items[k]) for k in rows[ignored.any(axis=1)]]):
+        return []
+    drivers = [past.driver_names[k] for k in np.flatnonzero(ignored.any(axis=0))]
+    return [
+        f"{WARNING}{joined(drivers)} is far from anything in the history, and counts as usual, for "
+        f"{counted(len(names), 'item')}: {joined(names, 3)}. Correct it, or state its effect with "
+        f"{option('events')}."
+    ]
+
+
 def unheeded(plan: Plan, past: Catalogue | None, coming: range) -> list[str]:
     """Return a warning if the forecast for the `coming` periods moves the levels little or not."""
     if past is None or past.forecast is None:

@@ -273,6 +273,7 @@ def read_situation(request: OrderRequest, *, labelled: bool = False) -> Situatio
         coming = range(max(ahead, 0), max(ahead, 0) + lead_time + 1)
         past, said = foresight.driven(plan, past, request.drivers, coming, **reading)
         told += said + foresight.unheeded(plan, past or settings.history, coming)
+        told += foresight.disbelieved(plan, past or settings.history, coming)
         lives = Lifecycles.of(settings, Audience.of({}, settings.history, past).items)
         renewed |= foresight.to_renew(settings, rules, lives, sold_since=has_history)
     history = past or (remembered(plan) if renewed else None)
@@ -291,6 +292,8 @@ def read_situation(request: OrderRequest, *, labelled: bool = False) -> Situatio
         stock, said = foresight.stocked(settings, stock, past, lives)
         advice += [note for note in told + said if not note.startswith(WARNING)]
         alarms += [note for note in told if note.startswith(WARNING)]
+    else:
+        alarms += foresight.left_behind(rules)
     lines: list[Line] = []
     if listed is not None:
         lines, remarks = read_lines(listed, keys, rules, stock.units, now, dates)
