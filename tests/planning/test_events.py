@@ -202,6 +202,23 @@ def test_a_forecast_that_is_not_trusted_is_not_dropped_silently(plan):
     assert (orders["item"][3], orders["mean"][3]) == ("cog", pytest.approx(40))
 
 
+def test_a_coming_price_moves_the_order_or_else_is_named():
+    weeks = np.arange(1, TODAY + 2)
+    prices = pd.DataFrame({"item": "bolt", "week": weeks, "price": np.where(weeks % 5 == 3, 8, 10)})
+    history = HISTORY[:WEEKS].assign(sales=np.where(prices["price"][:WEEKS] == 8, 200, 100))
+    terms = TERMS | {"suppliers": AIR_SEA[:1]}
+    plan = planned(history, terms, method="smoothing", drivers=prices)
+
+    def ordered(price):
+        later = prices.assign(price=[*prices["price"][:-1], price])
+        held = pd.DataFrame({"item": ["bolt"], "inventory": 0, "due_0": 100})
+        return ji.order(plan, held, drivers=later)["air.order"][0]
+
+    assert ordered(8) - ordered(10) == pytest.approx(100, rel=0.15)
+    with pytest.warns(SuspectDataWarning, match="'price' is far from anything.*'bolt'.*events"):
+        assert ordered(0.08) == ordered(0)
+
+
 def test_a_new_item_starts_like_another_and_then_follows_its_own_sales(plan):
     like = pd.DataFrame({"item": ["Cog"], "like": ["BOLT"]})
 

@@ -144,26 +144,26 @@ class Observed(NamedTuple):
     first: int
 
 
-class _Evidence(NamedTuple):
+class _Likelihood(NamedTuple):
     """The log-likelihood of effects `b` in each fold, as `b @ slope - b @ curvature @ b / 2`."""
 
     curvature: Float[np.ndarray, "pools folds terms terms"]
     slope: Float[np.ndarray, "pools folds terms"]
 
-    def pooled(self, members: Int[np.ndarray, " items"], pools: int) -> "_Evidence":
+    def pooled(self, members: Int[np.ndarray, " items"], pools: int) -> "_Likelihood":
         """Return the sums over each pool. An item of pool -1 is in none."""
-        sums = _Evidence(*(np.zeros((pools + 1, *each.shape[1:])) for each in self))
+        sums = _Likelihood(*(np.zeros((pools + 1, *each.shape[1:])) for each in self))
         for total, each in zip(sums, self, strict=True):
             np.add.at(total, members, each)
-        return _Evidence(*(each[:-1] for each in sums))
+        return _Likelihood(*(each[:-1] for each in sums))
 
-    def whole(self) -> "_Evidence":
+    def whole(self) -> "_Likelihood":
         """Return that of all periods, as one fold."""
-        return _Evidence(*(each.sum(axis=1, keepdims=True) for each in self))
+        return _Likelihood(*(each.sum(axis=1, keepdims=True) for each in self))
 
-    def others(self) -> "_Evidence":
+    def others(self) -> "_Likelihood":
         """Return for each fold that of all the others."""
-        return _Evidence(*(total - each for total, each in zip(self.whole(), self, strict=True)))
+        return _Likelihood(*(total - each for total, each in zip(self.whole(), self, strict=True)))
 
     def effects(self, spread: np.ndarray) -> Float[np.ndarray, "pools folds terms"]:
         """Return the likeliest effects, under normal priors with these standard deviations."""
@@ -172,7 +172,7 @@ class _Evidence(NamedTuple):
 
     def best_spread(self) -> Float[np.ndarray, " terms"]:
         """Return the priors under which the other folds best foretell each one."""
-        own = _Evidence(*(each[:: 1 + len(each) // _JUDGED] for each in self))
+        own = _Likelihood(*(each[:: 1 + len(each) // _JUDGED] for each in self))
         others, count = own.others(), self.slope.shape[-1]
 
         def gains(spread: np.ndarray) -> Float[np.ndarray, " folds"]:
@@ -198,7 +198,7 @@ def _lift(logarithm: np.ndarray) -> Cells:
     return np.exp(np.clip(logarithm, -np.log(_MOST_LIFT), np.log(_MOST_LIFT)))
 
 
-def _evidence(past: Observed, settled: np.ndarray, own: np.ndarray) -> _Evidence:
+def _evidence(past: Observed, settled: np.ndarray, own: np.ndarray) -> _Likelihood:
     """Return each item's evidence on what to add to its `settled` effects, near its `own` guess."""
     known, demand = ~np.isnan(past.demand), np.nan_to_num(past.demand)
     index = past.index * _lift(_times(past.terms, settled + own))
@@ -220,7 +220,7 @@ def _evidence(past: Observed, settled: np.ndarray, own: np.ndarray) -> _Evidence
         (weight[..., None] * terms).swapaxes(1, 2),
     )
     inside = [np.flatnonzero(folds == k) for k in range(_FOLDS)]
-    return _Evidence(
+    return _Likelihood(
         np.stack([weighted[..., t] @ terms[:, t] for t in inside], axis=1),
         np.stack([_times(weighted[..., t], error[:, t]) for t in inside], axis=1),
     )

@@ -69,7 +69,7 @@ class TableReading(NamedTuple):
         return self.history.rules if dated else None
 
 
-class _Opened(NamedTuple):
+class _TermsSheet(NamedTuple):
     """A table with the column of each role that it has, and any unit that a heading gives."""
 
     sheet: Sheet
@@ -121,7 +121,9 @@ class _Opened(NamedTuple):
         self.how.notes.extend(f"{self.sheet.name}: {note}" for note in self.sheet.notes)
 
 
-def _open(name: str, table: StatedTable, how: TableReading, keys: Sequence[str] = ()) -> _Opened:
+def _open(
+    name: str, table: StatedTable, how: TableReading, keys: Sequence[str] = ()
+) -> _TermsSheet:
     roles = [role for role in ROLES[name] if role != "item"]
     spelt = [*roles, *(x for role in roles for x in _USUAL_HEADINGS.get(role, "").split())]
     expect = *keys, *spelt, *(x.replace("_", " ") for x in spelt), *how.choices.columns
@@ -149,7 +151,7 @@ def _open(name: str, table: StatedTable, how: TableReading, keys: Sequence[str] 
     if free:
         sheet.notes.append(f"Columns not used: {joined(free)}.")
     unit = _HEADING_UNIT.fullmatch(plain(columns.get("lead_time", "")))
-    return _Opened(sheet, columns, unit[2].replace("_", " ") if unit else "", how)
+    return _TermsSheet(sheet, columns, unit[2].replace("_", " ") if unit else "", how)
 
 
 def _headed(role: str, free: Sequence[str], roles: Sequence[str], sheet: Sheet) -> str | None:
@@ -224,7 +226,7 @@ def read_suppliers(table: StatedTable, how: TableReading) -> SupplierRows:
     return SupplierRows(sellers, opened.sheet.rows.tolist(), unstated)
 
 
-def _days_of(labels: list[set[str]], opened: _Opened) -> dict[str, tuple[int, int]]:
+def _days_of(labels: list[set[str]], opened: _TermsSheet) -> dict[str, tuple[int, int]]:
     """Return the first and last day of each row's dates and periods, as in a `Schedule`."""
     how, rules = opened.how, opened.how.rules
     rows = {label: row for row, each in reversed(list(enumerate(labels))) for label in sorted(each)}
