@@ -18,7 +18,7 @@ _TREES, _YEAR = 150, 52
 
 
 def features(
-    demand: pd.DataFrame, drivers: Mapping[str, pd.DataFrame], coming: range
+    demand: pd.DataFrame, drivers: Mapping[str, pd.DataFrame], coming: range, yearly: bool = True
 ) -> tuple[Float[np.ndarray, "items periods features"], Table]:
     """Describe each item before each period, and return its scale. Tables are periods by items.
 
@@ -29,15 +29,16 @@ def features(
     scale = scale.where(scale > 0)
 
     def described() -> Iterator[pd.DataFrame]:
-        yield from (np.log(scale), past.notna().cumsum(), (past == 0).ewm(alpha=0.1).mean())
+        yield from (np.log(scale), (past == 0).ewm(alpha=0.1).mean())
         recent = past, past.shift(1), past.ewm(alpha=0.3).mean(), past.rolling(13, 1).min()
         medians = (past.rolling(window, 1).median() for window in (8, 26))
         yield from (each / scale for each in (*recent, *medians, past.rolling(13, 2).std()))
-        # What the same periods brought a year ago, for the item and for the catalogue.
-        then = sum(demand.shift(_YEAR - k) for k in coming) / len(coming)
-        usual = scale.shift(_YEAR).where(then.notna())
-        yield then / usual
-        yield (0 * scale).add(then.where(usual > 0).sum(axis=1) / usual.sum(axis=1), axis=0)
+        if yearly:
+            # What the same periods brought a year ago, for the item and for the catalogue.
+            then = sum(demand.shift(_YEAR - k) for k in coming) / len(coming)
+            usual = scale.shift(_YEAR).where(then.notna())
+            yield then / usual
+            yield (0 * scale).add(then.where(usual > 0).sum(axis=1) / usual.sum(axis=1), axis=0)
         for table in drivers.values():
             usual, last = table.shift(1).ewm(alpha=0.08).mean(), table.shift(-coming[-1])
             yield from (last, last / usual.where(usual > 0))
@@ -53,11 +54,13 @@ def quantiles(
     cut: int,
     coming: range,
     shares: Sequence[float],
+    *,
+    yearly: bool,
 ) -> list[Table]:
     """Return these quantiles of the total demand of the `coming` periods, from the `cut` on."""
     import lightgbm
 
-    inputs, scale = features(demand, drivers, coming)
+    inputs, scale = features(demand, drivers, coming, yearly)
     inputs = np.dstack([inputs, np.broadcast_to(groups[:, None], scale.shape)])
     target = sum(demand.shift(-k) for k in coming).to_numpy().T / scale
     seen = np.isfinite(target) & (np.arange(len(demand)) + coming[-1] < cut)

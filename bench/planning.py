@@ -74,7 +74,7 @@ _OPENING_PERIODS = 8
 _MEAN_RATE, _ERROR_RATE = 0.2, 0.1
 _KNOWN_AHEAD = 6
 # LightGBM's quantiles: with lost sales, and with backlog for the fast and the slow supplier.
-_SHARES, _DUAL_SHARES = (0.55, 0.63, 0.72, 0.83), ((0.85, 0.9, 0.95), (0.3, 0.45, 0.6))
+_SHARES, _DUAL_SHARES = (0.62, 0.7, 0.8, 0.87, 0.92), ((0.85, 0.9, 0.95), (0.3, 0.45, 0.6, 0.75))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -234,7 +234,8 @@ def boosted_buyers(trial: Trial) -> list[Buyer]:
     leads = [supplier["lead_time"] for supplier in trial.terms["suppliers"]]
 
     def quantiles(first: int, last: int, shares: Sequence[float]) -> list[np.ndarray]:
-        return boosting.quantiles(demand, drivers, groups, cut, range(first, last + 1), shares)
+        known, coming = (demand, drivers, groups, cut), range(first, last + 1)
+        return boosting.quantiles(*known, coming, shares, yearly=trial.cycle > 1)
 
     if trial.terms.get("unmet_demand") == "lost":
         medians = [quantiles(k, k, [0.5])[0] for k in range(leads[0])]
