@@ -262,6 +262,19 @@ def test_active_says_what_is_never_bought_and_what_is_never_discontinued():
     assert sum(bought(orders, 1)) > 100
 
 
+@pytest.mark.parametrize("sales_since", [False, True])
+def test_active_restores_a_faded_item_without_a_new_plan(sales_since):
+    silent = (HISTORY["item"] == "nut") & (HISTORY["week"] >= 18)
+    history = HISTORY.assign(sales=HISTORY["sales"] * ~silent)
+    plan, held = planned(history), stock().assign(due_0=0, due_1=0, due_2=0, due_3=0)
+    given = {"history": history} if sales_since else {}
+    active = pd.DataFrame({"item": ["bolt", "nut"], "active": "yes"})
+    faded, restored = (ji.order(plan, held, overrides=x, **given) for x in (None, active))
+    assert bought(restored) == bought(faded)
+    assert sum(bought(faded, 1)) < 100 <= sum(bought(restored, 1))
+    assert restored["mean"][1] == pytest.approx(50)
+
+
 @pytest.mark.parametrize(
     ("others", "message"),
     [(["nut", "bolt"], "cycle.*'bolt' replaces 'nut' replaces 'bolt'"), (["cgo", ""], "'cgo'")],

@@ -18,7 +18,7 @@ from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.columns import StoredRule
 from jaxinv._planning.ordering.positions import caseless
 from jaxinv._planning.ordering.stock import Stock, StockTable
-from jaxinv._planning.ordering.updating import REVISED, settings_of
+from jaxinv._planning.ordering.updating import REVISED, in_doubt, settings_of
 from jaxinv._planning.result import Plan
 from jaxinv._planning.settings import STEADY, PlanSettings
 from jaxinv._planning.terms import Item
@@ -139,16 +139,18 @@ def unheeded(plan: Plan, past: Catalogue | None, coming: range) -> list[str]:
 
 
 def to_renew(
-    settings: PlanSettings, rules: Sequence[StoredRule], lives: Lifecycles, *, sold_since: bool
+    plan: Plan, rules: Sequence[StoredRule], lives: Lifecycles, *, sold_since: bool
 ) -> set[Item]:
     """Return the items for which more is known than their rule in the plan's table has."""
-    if (history := settings.history) is None:
+    if (history := settings_of(plan).history) is None:
         return set()
-    known = {*lives.like, *lives.replaces, *(item for item, on in lives.active.items() if on)}
+    active = {item for item, on in lives.active.items() if on}
+    known = {*lives.like, *lives.replaces, *active}
     if history.forecast is not None:
         foreseen = np.any(history.forecast[:, len(history.periods) :] > 0, axis=1)
         known |= {history.items[k] for k in np.flatnonzero(foreseen)} & _unsold(history)
     found = {rule.item for rule in rules if rule.status in REVISED} & known
+    found |= active & in_doubt(plan, rules)
     return found | set(lives.borrowing(history) if sold_since else ())
 
 

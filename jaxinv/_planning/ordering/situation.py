@@ -275,7 +275,7 @@ def read_situation(request: OrderRequest, *, labelled: bool = False) -> Situatio
         told += said + foresight.unheeded(plan, past or settings.history, coming)
         told += foresight.disbelieved(plan, past or settings.history, coming)
         lives = Lifecycles.of(settings, Audience.of({}, settings.history, past).items)
-        renewed |= foresight.to_renew(settings, rules, lives, sold_since=has_history)
+        renewed |= foresight.to_renew(plan, rules, lives, sold_since=has_history)
     history = past or (remembered(plan) if renewed else None)
     cleaned = None if history is None else as_planned(cast(Plan, plan), history)
     rules, evidence, alarms = _up_to_date(

@@ -153,7 +153,10 @@ def updated(
     """
     catalogue, places, strategy = planned.catalogue, planned.places, planned.strategy
     items = at_face_value(plan.model, planned.items)
-    if ahead > 0 and plan.method != STEADY:
+    if plan.method == STEADY:
+        doubted = in_doubt(plan, rules)
+        items = _before_silence(items, np.array([item in doubted for item in catalogue.items]))
+    elif ahead > 0:
         items = _moved_on(items, ahead)
     history, sampling = items.history, Sampling(len(items))
     with sampling.computing():
@@ -223,6 +226,24 @@ def updated(
     listed |= items.tree.supplying(listed & np.isin(np.arange(len(items)), [*unplanned.values()]))
     new = [item for item, k in unplanned.items() if listed[k]]
     return found + [following(item, "It is new since the plan.") for item in new]
+
+
+def in_doubt(plan: Plan, rules: Sequence[StoredRule]) -> set[Item]:
+    """Return the items whose levels `plan` lowered, since they may be discontinued."""
+    flagged = zip(rules, plan.table.get("flags", ()), strict=False)
+    return {rule.item for rule, flags in flagged if diagnostics.DOUBTFUL in str(flags)}
+
+
+def _before_silence(items: Items, doubted: np.ndarray) -> Items:
+    """Return `items` with nothing known since the last sale of the `doubted` that are active.
+
+    Otherwise, the user's word that one still sells would give it lower levels than the doubt did.
+    """
+    history = items.history
+    silent = ~np.logical_or.accumulate(history.demand[:, ::-1] > 0, axis=1)[:, ::-1]
+    excused = silent & (doubted & history.kept_active)[:, None]
+    history = history._replace(demand=np.where(excused, np.nan, history.demand))
+    return dataclasses.replace(items, history=history)
 
 
 def _faded(rule: StoredRule, share: float) -> StoredRule:
