@@ -362,7 +362,7 @@ def _read(sources: _Sources) -> Inputs:
         service_by=sources.service_by,
         sourcing=sourcing,
     )
-    settings, said = amending.with_events(settings, catalogue, sources.events)
+    settings, _, said = amending.with_events(settings, catalogue, sources.events)
     catalogue = amending.with_newcomers(settings, catalogue)
     settings = settings.remembering(catalogue)
     suspects.warn(alarms := amending.unmatched(settings, None, ()), stacklevel=4)

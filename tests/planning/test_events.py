@@ -164,6 +164,16 @@ def test_a_saved_plan_keeps_events_and_takes_past_ones_out(tmp_path):
     assert any("no longer has 1 event" in note for note in moved.attrs["notes"])
 
 
+def test_an_event_that_has_happened_is_not_withdrawn_by_a_table_of_the_next():
+    plan = planned(
+        terms=TERMS | {"suppliers": AIR_SEA[:1]}, method="smoothing", events=event(0, factor=3)
+    )
+    since = pd.DataFrame({"item": [*SALES], "week": TODAY, "sales": [300, 50, 20]})
+    held = pd.DataFrame({"item": [*SALES], "inventory": 0})
+    orders = ji.order(plan, held, history=since, events=event(9))
+    assert orders["mean"].tolist() == pytest.approx([*SALES.values()])
+
+
 def test_what_is_on_order_for_an_event_is_not_taken_for_a_typo(plan):
     orders = ji.order(plan, stock(due_3=90_100), events=event(3, extra=90_000))
     assert (orders["status"][0], bought(orders)) == ("ok", [0, 100])

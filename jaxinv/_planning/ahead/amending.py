@@ -9,7 +9,13 @@ import numpy as np
 from jaxinv._io.tables.cells import counted, joined, option
 from jaxinv._io.tables.history.losses import WARNING
 from jaxinv._io.tables.sources import Source
-from jaxinv._planning.ahead.events import Audience, joined_events, read_events, without_events
+from jaxinv._planning.ahead.events import (
+    Audience,
+    Event,
+    joined_events,
+    read_events,
+    without_events,
+)
 from jaxinv._planning.ahead.lifecycles import Lifecycles, newcomers
 from jaxinv._planning.ahead.tables import Item
 from jaxinv._planning.catalogue import Catalogue
@@ -30,15 +36,14 @@ NOT_IN_TABLE = "Its events, and any stock that it takes over, count only with th
 
 def with_events(
     settings: PlanSettings, history: Catalogue, source: Source | None, **reading: Any
-) -> tuple[PlanSettings, list[str]]:
-    """Return `settings` with the events of a table joined to its own, and notes."""
+) -> tuple[PlanSettings, list[Event], list[str]]:
+    """Return `settings` with the events of a table joined to its own, those it omits, and notes."""
     if source is None:
-        return settings, []
+        return settings, [], []
     axes = history.axes(settings.reader(**reading))
     later, notes = read_events(axes, source, settings.reading.get("group"))
-    events, withdrawn = joined_events(settings.events, later, settings.last + 1)
-    notes = [f"Events: {note}" for note in notes + withdrawn]
-    return dataclasses.replace(settings, events=events), notes
+    events, omitted = joined_events(settings.events, later)
+    return dataclasses.replace(settings, events=events), omitted, [f"Events: {x}" for x in notes]
 
 
 def with_later_terms(

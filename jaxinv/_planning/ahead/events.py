@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxinv._io.records import entry, texts
 from jaxinv._io.tables import Sheet
-from jaxinv._io.tables.cells import counted, folded, joined, quoted
+from jaxinv._io.tables.cells import folded, joined, quoted
 from jaxinv._io.tables.choices import COLUMNS
 from jaxinv._io.tables.history import find_items
 from jaxinv._io.tables.roles import USUAL_NAMES, Roles, spellings
@@ -164,11 +164,11 @@ def _sizes(table: Sheet, factor: list[int], extra: list[int]) -> tuple[np.ndarra
 
 
 def joined_events(
-    kept: Sequence[Event], later: Sequence[Event], now: int
-) -> tuple[tuple[Event, ...], list[str]]:
-    """Return the events of a plan and a `later` table, and a note on those that it withdraws.
+    kept: Sequence[Event], later: Sequence[Event]
+) -> tuple[tuple[Event, ...], list[Event]]:
+    """Return a plan's events and a `later` table's, which replace those that they overlap.
 
-    For each item or group that it names, it replaces those to come, and past ones that it overlaps.
+    Also return the plan's events that the table omits, although it names their item or group.
     """
     named = collections.defaultdict(list)
     for event in later:
@@ -178,13 +178,7 @@ def joined_events(
         return any(x.first <= old.last and old.first <= x.last for x in named.get(old.subject, ()))
 
     left = [old for old in kept if not overlaps(old)]
-    withdrawn = [old for old in left if old.subject in named and old.first >= now]
-    note = (
-        f"The table no longer has {counted(len(withdrawn), 'event')} of the plan, which no longer "
-        f"counts: {joined([x.name for x in withdrawn], 3)}. List it again to keep it."
-    )
-    gone = set(withdrawn)
-    return (*(old for old in left if old not in gone), *later), [note] * bool(withdrawn)
+    return (*left, *later), [old for old in left if old.subject in named]
 
 
 def _recent_mean(sales: Float[np.ndarray, "items periods"]) -> Float[np.ndarray, " items"]:

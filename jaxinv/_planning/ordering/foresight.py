@@ -12,7 +12,7 @@ from jaxinv._io.tables.sources import Source
 from jaxinv._planning import columns
 from jaxinv._planning.ahead import amending
 from jaxinv._planning.ahead.drivers import DriverSource, column_names, missing_ahead
-from jaxinv._planning.ahead.events import Audience
+from jaxinv._planning.ahead.events import Audience, Event
 from jaxinv._planning.ahead.lifecycles import Lifecycles
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.columns import StoredRule
@@ -36,17 +36,19 @@ class Amended(NamedTuple):
 
     Attributes:
         renewed: The items that they add, or whose terms they change.
+        omitted: The plan's events that today's table lacks for the items that it names.
     """
 
     plan: Plan
     renewed: set[Item]
+    omitted: list[Event]
     notes: list[str]
 
 
 def amended(plan: Plan, tables: Mapping[str, Source | None], **reading: Any) -> Amended:
     """Return `plan` with the `tables` called events, price_list and overrides."""
     if not (given := [name for name, table in tables.items() if table is not None]):
-        return Amended(plan, set(), [])
+        return Amended(plan, set(), [], [])
     if (history := (settings := settings_of(plan, option(given[0]))).history) is None:
         raise InputError(
             f"{option(given[0])} needs a plan that remembers its history, but this one was saved "
@@ -54,10 +56,27 @@ def amended(plan: Plan, tables: Mapping[str, Source | None], **reading: Any) -> 
         )
     terms = tables["price_list"], tables["overrides"]
     settings, changed, notes = amending.with_later_terms(settings, *terms, **reading)
-    settings, more = amending.with_events(settings, history, tables["events"], **reading)
+    settings, omitted, more = amending.with_events(settings, history, tables["events"], **reading)
     longer = amending.with_newcomers(settings, history)
     plan = dataclasses.replace(plan, _basis=dataclasses.replace(settings, history=longer))
-    return Amended(plan, {*changed, *longer.items[len(history.items) :]}, notes + more)
+    return Amended(plan, {*changed, *longer.items[len(history.items) :]}, omitted, notes + more)
+
+
+def withdrawn(plan: Plan, omitted: Collection[Event], period: int) -> tuple[Plan, list[str]]:
+    """Return `plan` without the `omitted` events that have not begun by today's `period`.
+
+    Those that have are kept, or their sales would be taken for usual demand.
+    """
+    if not (gone := dict.fromkeys(event for event in omitted if event.first >= period)):
+        return plan, []
+    settings = settings_of(plan)
+    settings = dataclasses.replace(
+        settings, events=tuple(x for x in settings.events if x not in gone)
+    )
+    return dataclasses.replace(plan, _basis=settings), [
+        f"Events: The table no longer has {counted(len(gone), 'event')} of the plan, which no "
+        f"longer counts: {joined([x.name for x in gone], 3)}. List it again to keep it."
+    ]
 
 
 def driven(

@@ -21,7 +21,7 @@ from jaxinv._model.order_terms import OrderTerms
 from jaxinv._model.problem import terms_of
 from jaxinv._planning.ahead.amending import unmatched
 from jaxinv._planning.ahead.drivers import DriverSource, column_names
-from jaxinv._planning.ahead.events import Audience
+from jaxinv._planning.ahead.events import Audience, Event
 from jaxinv._planning.ahead.lifecycles import Lifecycles
 from jaxinv._planning.catalogue import Catalogue
 from jaxinv._planning.checking import suspects
@@ -202,9 +202,7 @@ class Situation:
     @property
     def period(self) -> int:
         """The calendar's number of today's period, given the whole plan."""
-        past = self.past
-        last = past.first + len(past.periods) - 1 if past else settings_of(self.request.plan).last
-        return last + 1 + self.ahead
+        return _period(self.request.plan, self.past, self.ahead)
 
     @property
     def day(self) -> np.datetime64 | None:
@@ -251,9 +249,9 @@ def read_situation(request: OrderRequest, *, labelled: bool = False) -> Situatio
     counted, listed = opened["stock"], opened.get("open_orders")
     reading: dict[str, Any] = {"dates": dates, "decimal": request.decimal}
     reading |= {"encoding": request.encoding} | choices.options()
-    renewed, told = set[Item](), list[str]()
+    renewed, omitted, told = set[Item](), list[Event](), list[str]()
     if isinstance(plan, Plan):
-        plan, renewed, told = foresight.amended(plan, request.amendments, **reading)
+        plan, renewed, omitted, told = foresight.amended(plan, request.amendments, **reading)
         request = request._replace(plan=plan)
 
     ending, past, advice, timing = ending_of(plan, planned), None, list[str](), list[str]()
@@ -269,6 +267,8 @@ def read_situation(request: OrderRequest, *, labelled: bool = False) -> Situatio
         past = remembered(plan) if isinstance(plan, Plan) and plan.method != STEADY else None
     lives, settings = Lifecycles({}, {}, {}, []), plan._basis if isinstance(plan, Plan) else None
     if isinstance(plan, Plan) and settings:
+        plan, said = foresight.withdrawn(plan, omitted, _period(plan, past, ahead))
+        request, settings, told = request._replace(plan=plan), settings_of(plan), told + said
         lead_time = max(max(rule.lead_times, default=0) for rule in rules)
         coming = range(max(ahead, 0), max(ahead, 0) + lead_time + 1)
         past, said = foresight.driven(plan, past, request.drivers, coming, **reading)
@@ -316,6 +316,10 @@ def read_situation(request: OrderRequest, *, labelled: bool = False) -> Situatio
         *((counted, listed or counted), evidence, read + timing, advice + aging, alarms, lives),
         cleaned,
     )
+
+
+def _period(plan: object, past: Catalogue | None, ahead: int) -> int:
+    return ahead + (past.first + len(past.periods) if past else settings_of(plan).last + 1)
 
 
 def _opened(request: OrderRequest, keys: Sequence[str]) -> tuple[dict[str, Sheet], Choices]:
