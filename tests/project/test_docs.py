@@ -16,6 +16,7 @@ and the ML engineer's tutorial goes on from its files.
 import doctest
 import inspect
 import itertools
+import json
 import os
 import re
 import shlex
@@ -159,6 +160,21 @@ def test_the_summary_of_a_published_table_is_the_benchmarks(number):
         f"{largest_gap('Gap')}%",
         f"{largest_gap('Best heuristic')}%",
     ]
+
+
+def test_the_planning_figures_are_the_benchmarks():
+    rows = json.loads((ROOT / "bench/planning.json").read_text(encoding="utf-8"))["rows"]
+    page = (ROOT / "docs/how-it-works/plans.md").read_text(encoding="utf-8").replace("−", "-")
+    excesses = []
+    for name, row in rows.items():
+        scores = [row["scores"][method] for method in ("auto", "smoothing", "lightgbm")]
+        excesses.append(scores[0] / min(scores[1:]) - 1)
+        cells = [*name.split(", week "), *(f"{x:.3f}" for x in scores), f"{excesses[-1]:+.0%}"]
+        assert cells in table_rows(page)
+    ends = (f"{abs(x):.0%} {'more' if x > 0 else 'less'}" for x in (min(excesses), max(excesses)))
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert "from {} to {}".format(*ends) in readme
+    assert f"loses in {sum(x > 0 for x in excesses)} of {len(rows)} replays" in readme
 
 
 def test_the_readme_lists_every_page():
