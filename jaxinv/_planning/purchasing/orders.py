@@ -82,20 +82,20 @@ def purchase_orders(
         Its `attrs` are plain data, with None for what is unknown:
 
         - "suppliers": a row for each. Its `state` is "ordered", "topped up", "waits", "rationed",
-          "cut by the budget", "closed", "no order day", "terms not met" or "nothing needed",
-          which `note` explains.
-          It has `lines`, `units`, `value`, `premium` (for items with no price), `volume`,
-          `containers`, their `fill`, `freight`, `fixed_cost`, the units `pulled_forward`,
-          `topped_up`, `held_back` and `cut`, the `next_order`, and whether it is a `transfer`.
+            "cut by the budget", "closed", "no order day", "terms not met" or "nothing needed",
+            which `note` explains. It has `lines`, `units`, `value`, `premium` (for items with no
+            price), `volume`, `containers`, their `fill`, `freight`, `fixed_cost`, the units
+            `pulled_forward`, `topped_up`, `held_back` and `cut`, the `next_order`, and whether it
+            is a `transfer`.
         - "budget": what was `wanted` and `spent`, `lines_cut`, `units_cut`, the units of
-          `shortage_added` in expectation, and all that as `text`.
+            `shortage_added` in expectation, and all that as `text`.
         - "look_ahead": a row for each `period` and supplier, with the `lines`, `units`, `value`,
-          `freight` (fixed costs included) and `cash` ordered in it, and the closing `stock_units`
-          and `stock_value` of the items that mostly come from that supplier.
+            `freight` (fixed costs included) and `cash` ordered in it, and the closing `stock_units`
+            and `stock_value` of the items that mostly come from that supplier.
         - "unordered": each item for which no order could be worked out, with its `status` and
-          `note` as in `order`.
+            `note` as in `order`.
         - "notes": as in `order`. Those on money are in "remarks" too, and "priced" says whether
-          every line bought has a price.
+            every line bought has a price.
 
     Warns:
         SuspectDataWarning: If an order is implausible, or an item gets none because of a fault,
