@@ -29,7 +29,8 @@ test: $(VENV)/.installed-dev
 
 # Compile for GPUs and a TPU with their own compilers, on Linux, without the hardware. Each word of
 # DEVICES is one process. To narrow it: make accelerators DEVICES=t4 ONLY="plan or lead-7"
-accelerators: $(VENV)/gpu-compiler/.installed $(VENV)/tpu-compiler/.installed
+COMPILERS := $(sort $(foreach each,$(DEVICES),$(if $(findstring v5e,$(each)),tpu,gpu)))
+accelerators: $(COMPILERS:%=$(VENV)/%-compiler/.installed)
 	$(MAKE) --jobs 2 --keep-going --output-sync --no-print-directory $(DEVICES:%=compile-for-%)
 
 # A compiler that aborts ends only the one worker, and its last words are not captured.

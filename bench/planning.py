@@ -74,7 +74,8 @@ _OPENING_PERIODS = 8
 _MEAN_RATE, _ERROR_RATE = 0.2, 0.1
 _KNOWN_AHEAD = 6
 # LightGBM's quantiles: with lost sales, and with backlog for the fast and the slow supplier.
-_SHARES, _DUAL_SHARES = (0.62, 0.7, 0.8, 0.87, 0.92), ((0.85, 0.9, 0.95), (0.3, 0.45, 0.6, 0.75))
+_SHARES = 0.3, 0.38, 0.46, 0.54, 0.62, 0.7, 0.8, 0.87, 0.92
+_DUAL_SHARES = (0.85, 0.9, 0.95), (0.3, 0.45, 0.6, 0.75)
 
 
 @dataclasses.dataclass(frozen=True)
