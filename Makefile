@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 DEMO := build/demo
 DEVICES ?= h100,t4 v5e
 
-.PHONY: demo test accelerators notebooks docs lowest lint clean
+.PHONY: demo test test-slow accelerators notebooks docs lowest lint clean
 .PHONY: bench bench-cuda bench-tpu bench-lost-sales bench-smoke
 
 demo: $(VENV)/.installed
@@ -23,9 +23,10 @@ demo: $(VENV)/.installed
 	@echo "The purchase orders are in $(DEMO)/orders.xlsx. Open $(DEMO)/report.html for the rest."
 
 # Bytecode first, or each process that a test starts may compile the library's source again.
-test: $(VENV)/.installed-dev
+test test-slow: $(VENV)/.installed-dev
 	$(BIN)/python -m compileall -q jaxinv kernels
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal \
+	    -m "$(if $(findstring slow,$@),slow,not slow)"
 
 # Compile for GPUs and a TPU with their own compilers, on Linux, without the hardware. Each word of
 # DEVICES is one process. To narrow it: make accelerators DEVICES=t4 ONLY="plan or lead-7"

@@ -6,6 +6,7 @@ import pytest
 
 import jaxinv as ji
 from compilers import Program, recording
+from jaxinv._tuning.chains import search
 
 KEY = jax.random.key(0)
 
@@ -35,9 +36,12 @@ def up_to(levels):
     return lambda state: jnp.maximum(levels - state.position(), 0)
 
 
-def test_tuning_and_simulating_a_chain(compile_all, chain):
+def test_tuning_and_simulating_a_chain(compile_all, chain, monkeypatch):
+    monkeypatch.setattr(search, "_TRIAL", 2**11)
     with recording() as programs:
-        ji.tune(chain, key=KEY, steps=2)
+        # `tune` would end with a simulation that takes minutes, for nothing more to compile.
+        rule, _ = search.tuned_rule(chain, ji.policies.Coordinated, KEY, steps=2)
+        ji.simulate(chain, rule, key=KEY, paths=16, periods=32, warmup=32)
     assert programs, "Nothing ran on the device."
     compile_all(programs)
 

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import jax
 import pytest
@@ -63,6 +64,14 @@ def pytest_configure(config):
         directory = os.environ[_CACHE] = tempfile.mkdtemp(prefix="jaxinv-tests-")
         config.add_cleanup(lambda: shutil.rmtree(directory, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ[_CACHE])
+
+
+def pytest_collection_modifyitems(items):
+    """Mark the tests that `slow.txt` lists, so that `make test` can leave them to `test-slow`."""
+    listed = Path(__file__).with_name("slow.txt").read_text(encoding="utf-8").splitlines()[1:]
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(tuple(listed)):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -224,7 +224,9 @@ def test_an_order_that_arrives_whole_or_not_at_all_is_not_inflated():
     assert row["farm.factor"] == 1
 
 
-def test_a_new_item_is_backtested_with_the_inflation_that_order_gives_it():
+def test_a_new_item_is_backtested_with_the_inflation_that_order_gives_it(monkeypatch):
+    # Smoothing fits its rate. At the textbook's, the two methods could differ only by inflation.
+    monkeypatch.setattr("jaxinv._planning.following.forecasts.fit_smoothing", lambda *_: (0.2, 0.0))
     source = {"name": "farm", "random_yield": {"kind": "all_or_nothing", "probability": 0.6}}
     series = {"old": SERIES["poisson"][:600], "new": SERIES["poisson"][:12]}
     plan = planned(series, TERMS | {"suppliers": [source]})
